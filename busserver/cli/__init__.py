@@ -1,0 +1,17 @@
+"""The `busserver` command."""
+
+import click
+
+from .._version import __version__
+from .credentials import passwd, token
+from .serve import serve
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(__version__, "-V", "--version", prog_name="busserver", message="%(prog)s %(version)s")
+def main() -> None:
+    """A message bus that needs nothing but HTTP."""
+
+
+for command in (serve, token, passwd):
+    main.add_command(command)

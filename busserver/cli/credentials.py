@@ -1,0 +1,31 @@
+"""`busserver token` and `busserver passwd`."""
+
+import sys
+
+import click
+
+from ..core.errors import Invalid
+from ..core.text import decode_text
+from ..web.credentials import hash_password, hash_token, new_token
+
+
+@click.command()
+def token() -> None:
+    """Print a new token, and its line for the settings file."""
+    secret = new_token()
+    click.echo(f'{secret}\ntokens = ["{hash_token(secret)}"]')
+
+
+@click.command()
+def passwd() -> None:
+    """Read a password from the terminal or standard input, and print its line for the settings file."""
+    if sys.stdin.isatty():
+        password = click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True)
+    else:
+        try:
+            password = decode_text(sys.stdin.buffer.read(4096)).strip("\r\n")
+        except Invalid:
+            raise click.ClickException("the password is not valid UTF-8") from None
+    if not password:
+        raise click.ClickException("the password is empty")
+    click.echo(f'password = "{hash_password(password)}"')

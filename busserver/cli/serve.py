@@ -1,0 +1,146 @@
+"""`busserver serve`: the process around the server."""
+
+import asyncio
+import gc
+import logging
+import os
+import resource
+import signal
+import socket
+import sys
+import syslog
+from collections.abc import Callable
+from contextlib import suppress
+from ipaddress import ip_address
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from .._version import __version__
+from ..core.errors import CannotStart
+from ..web.settings import Settings
+from . import settings as sources
+
+if TYPE_CHECKING:
+    from ..web.server import Server
+
+log = logging.getLogger("busserver")
+
+# Descriptors that are kept from connections, for the store and for telling further clients that there is no room.
+_SPARE_DESCRIPTORS = 256
+
+
+@click.command()
+@click.option(
+    "--config", metavar="FILE", envvar="BUSSERVER_CONFIG", help="Settings in TOML; see config/busserver.toml."
+)
+@sources.flags
+@click.version_option(__version__, "-V", "--version", prog_name="busserver", message="%(prog)s %(version)s")
+def serve(config: str | None, **flags: Any) -> None:
+    """Run the server.
+
+    Each flag is also a key in the settings file (max_age) and a variable (BUSSERVER_MAX_AGE).
+    A flag beats a variable, which beats the file.
+    """
+
+    def load() -> Settings:
+        return sources.load(config, flags, os.environ)
+
+    try:
+        settings = load()
+        _set_up_logging(settings.syslog)
+        with asyncio.Runner(loop_factory=_event_loop) as runner:
+            runner.run(_run(settings, load))
+    except CannotStart as error:
+        raise click.ClickException(str(error)) from None
+
+
+def _event_loop() -> asyncio.AbstractEventLoop:
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.new_event_loop()
+    return uvloop.new_event_loop()
+
+
+async def _run(settings: Settings, load: Callable[[], Settings]) -> None:
+    # The other commands start faster without these.
+    from ..stores import make_store
+    from ..web.server import Server
+
+    server = Server(settings, make_store(settings.database, fsync=not settings.no_fsync))
+    descriptors = _raise_descriptor_limit()
+    server.listener.limit = min(settings.max_connections, max(descriptors // 2, descriptors - _SPARE_DESCRIPTORS))
+    await server.start()
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+    loop.add_signal_handler(signal.SIGTERM, stop.set)
+    loop.add_signal_handler(signal.SIGINT, stop.set)
+    loop.add_signal_handler(signal.SIGHUP, _reload, server, load)
+    # Messages make no cycles, and a collection for every few hundred of them costs a tenth of the publishing rate.
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)
+    _greet(server)
+    _notify("READY=1")
+    await stop.wait()
+    _notify("STOPPING=1")
+    await server.stop()
+    log.info("stopped")
+
+
+def _greet(server: "Server") -> None:
+    site = server.site
+    for line in sources.unknown_variables(os.environ):
+        log.warning("%s", line)
+    if site.access.is_open and not all(ip_address(each.getsockname()[0]).is_loopback for each in server.sockets):
+        log.warning("there are no users in the settings, so anyone who can reach %s may do anything", site.url)
+    log.info("started, with room for %d connections", server.listener.limit)
+    url = site.settings.public_url or site.url
+    user = "" if site.access.is_open else " -u USER"
+    click.echo(
+        f"busserver {__version__} is listening on {site.url}\n"
+        f"Store: {site.hub.store.name}\n"
+        f"""Try:   curl{user} -d '{{"mag": 5.1}}' {url}/demo/pub/quakes"""
+    )
+
+
+def _reload(server: "Server", load: Callable[[], Settings]) -> None:
+    try:
+        server.reload(load())
+    except CannotStart as error:
+        log.error("not reloaded: %s", error)
+    else:
+        log.info("reloaded the users and the certificate")
+
+
+def _raise_descriptor_limit() -> int:
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    for wanted in (hard, 10240):  # macOS reports no hard limit, and refuses to go that far
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            break
+    soft = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return sys.maxsize if soft == resource.RLIM_INFINITY else soft
+
+
+def _notify(state: str) -> None:
+    """Tell systemd, if it is listening."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel, suppress(OSError):
+            channel.sendto(state.encode(), "\0" + address[1:] if address.startswith("@") else address)
+
+
+class _Syslog(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        priorities = {logging.INFO: syslog.LOG_INFO, logging.WARNING: syslog.LOG_WARNING}
+        syslog.syslog(priorities.get(record.levelno, syslog.LOG_ERR), self.format(record))
+
+
+def _set_up_logging(to_syslog: bool) -> None:
+    if to_syslog:
+        syslog.openlog("busserver", syslog.LOG_PID, syslog.LOG_LOCAL0)
+        logging.basicConfig(format="%(message)s", handlers=[_Syslog()])
+    else:
+        logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    log.setLevel(logging.INFO)
+    # Below this level Tornado reports clients' mistakes, and quotes their headers and URLs.
+    logging.getLogger("tornado").setLevel(logging.ERROR)

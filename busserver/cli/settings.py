@@ -1,0 +1,182 @@
+"""Reading the settings: a flag beats a variable, which beats the file."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import Field, fields, is_dataclass, replace
+from ipaddress import ip_network
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, TypeVar, Union, get_args, get_origin
+
+import click
+
+from ..core.errors import CannotStart, Invalid, quoted
+from ..core.jsonio import whole_number
+from ..core.text import decode_text
+from ..core.times import parse_duration
+from ..web.credentials import PASSWORD_HASH, TOKEN_HASH
+from ..web.options import parse_boolean
+from ..web.settings import Anonymous, Duration, Settings, User
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+SIMPLE = [field for field in fields(Settings) if field.metadata]
+_URL = re.compile(r"https?://[A-Za-z0-9.:\[\]_-]+")
+_PATH = re.compile(r"(/[A-Za-z0-9._~-]+)*")
+
+
+def variable(name: str) -> str:
+    return f"BUSSERVER_{name.upper()}"
+
+
+def flags(command: F) -> F:
+    """Give a click command a flag for each setting. One that is not given is None or empty."""
+    for field in reversed(SIMPLE):
+        names = filter(None, (field.metadata["short"], "--" + field.name.replace("_", "-")))
+        kind, default = _plain(field.type), field.default
+        many = get_origin(kind) is tuple
+        shown = " ".join(default) if isinstance(default, tuple) else default
+        help = field.metadata["help"] + (" Repeatable." if many else "") + (f"  [default: {shown}]" if shown else "")
+        style: dict[str, Any] = (
+            {"is_flag": True} if kind is bool else {"metavar": {int: "N", Duration: "TIME"}.get(kind, "TEXT")}
+        )
+        command = click.option(*names, field.name, default=None, multiple=many, help=help, **style)(command)
+    return command
+
+
+def load(config: str | None, given: Mapping[str, Any], environment: Mapping[str, str]) -> Settings:
+    try:
+        values = _from_file(Path(config)) if config else {}
+        for field in SIMPLE:
+            flag = given.get(field.name)
+            if flag is not None and flag != ():
+                values[field.name] = _convert("--" + field.name.replace("_", "-"), field.type, flag, field)
+            elif text := environment.get(variable(field.name)):
+                values[field.name] = _convert(variable(field.name), field.type, text, field)
+        return _checked(Settings(**values))
+    except Invalid as error:
+        raise CannotStart(str(error)) from None
+
+
+def unknown_variables(environment: Iterable[str]) -> list[str]:
+    """A line for each variable that looks like a misspelt setting. Others may be the client's, or Kubernetes'."""
+    known = [variable(field.name) for field in SIMPLE]
+    near = ((name, difflib.get_close_matches(name, known, 1, 0.92)) for name in environment if name not in known)
+    return [f"{name} is not a setting; did you mean {match[0]}?" for name, match in near if match]
+
+
+def _from_file(path: Path) -> dict[str, Any]:
+    try:
+        return _table("", Settings, tomllib.loads(decode_text(path.read_bytes())))
+    except OSError as error:
+        raise Invalid(f"cannot read {path}: {error.strerror}") from None
+    except (tomllib.TOMLDecodeError, Invalid, RecursionError) as error:
+        raise Invalid(f"{path}: {error}") from None
+
+
+def _table(where: str, kind: Any, table: object) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise Invalid(f"{where.rstrip('.')}: expected a table")
+    known = {field.name: field for field in fields(kind)}
+    values = {}
+    for key, value in table.items():
+        name = key.replace("-", "_")
+        if name not in known:
+            if kind is not Settings and name in {field.name for field in SIMPLE}:
+                raise Invalid(f"unknown key {quoted(where + key)}; move it above the first [table]")
+            nearest = difflib.get_close_matches(name.lower(), known, 1, 0)[0]
+            raise Invalid(f"unknown key {quoted(where + key)}; did you mean {nearest!r}?")
+        values[name] = _convert(where + name, known[name].type, value, known[name])
+    return values
+
+
+def _plain(kind: Any) -> Any:
+    """`X` from `X | None`."""
+    return (
+        next(each for each in get_args(kind) if each is not NoneType)
+        if get_origin(kind) in (Union, UnionType)
+        else kind
+    )
+
+
+def _convert(name: str, kind: Any, value: Any, field: "Field[Any]") -> Any:
+    kind = _plain(kind)
+    if is_dataclass(kind) and isinstance(kind, type):
+        return kind(**_table(name + ".", kind, value))
+    if get_origin(kind) is dict:
+        if not isinstance(value, dict):
+            raise Invalid(f"{name}: expected a table")
+        return {key: _convert(f"{name}.{key}", get_args(kind)[1], each, field) for key, each in value.items()}
+    if get_origin(kind) is tuple:
+        items = [each.strip() for each in value.split(",")] if isinstance(value, str) else value
+        return tuple(
+            _convert(name, get_args(kind)[0], each, field)
+            for each in (items if isinstance(items, list | tuple) else [items])
+        )
+    if kind is bool:
+        return value if isinstance(value, bool) else parse_boolean(name, str(value))
+    if kind is Duration:
+        if (seconds := parse_duration(name, value)) <= 0:
+            raise Invalid(f"{name}: must be more than zero")
+        return seconds
+    if kind is int:
+        number = int(value) if isinstance(value, str) and re.fullmatch(r"\s*-?[0-9]{1,18}\s*", value) else value
+        return whole_number(name, number, field.metadata.get("least", 1), field.metadata.get("most", 2**40))
+    if not isinstance(value, str):
+        raise Invalid(f"{name}: expected a string in quotes")
+    return value
+
+
+def _checked(settings: Settings) -> Settings:
+    prefix = ("/" + settings.prefix.strip("/")).rstrip("/")
+    if not _PATH.fullmatch(prefix):
+        raise Invalid(f"prefix: {quoted(settings.prefix)} is not a plain path, like /bus")
+    public_url = settings.public_url and settings.public_url.rstrip("/")
+    if public_url and not re.fullmatch(_URL.pattern + _PATH.pattern, public_url):
+        raise Invalid("public_url: write it like https://bus.example.org or https://example.org/bus")
+    origins = tuple(origin.lower().rstrip("/") for origin in settings.cors_origin)
+    for origin in origins:
+        if origin not in ("*", "null") and not _URL.fullmatch(origin):
+            raise Invalid(f"cors_origin: write {quoted(origin)} like https://example.org, without a path")
+    for network in settings.trusted_proxy:
+        try:
+            ip_network(network, strict=False)
+        except ValueError:
+            raise Invalid(f"trusted_proxy: {quoted(network)} is not an address or a network") from None
+    if settings.tls_key and not settings.tls_cert:
+        raise Invalid("tls_key needs tls_cert")
+    _check_users(settings)
+    for rule in settings.retention:
+        _check_pattern("retention.queues", rule.queues)
+    return replace(settings, prefix=prefix, public_url=public_url, cors_origin=origins)
+
+
+def _check_users(settings: Settings) -> None:
+    seen: set[str] = set()
+    for name, user in settings.users.items():
+        if not name or ":" in name or not name.isprintable() or len(name.encode()) > 128:
+            raise Invalid(f"users: {quoted(name)} is not a user name: 1 to 128 bytes of text, without a colon")
+        if user.password is not None and not PASSWORD_HASH.fullmatch(user.password):
+            raise Invalid(f"users.{name}.password: expected a hash from `busserver passwd`")
+        if not all(map(TOKEN_HASH.fullmatch, user.tokens)):
+            raise Invalid(f"users.{name}.tokens: expected hashes from `busserver token`")
+        if seen & set(user.tokens):
+            raise Invalid(f"users.{name}.tokens: another user has the same token")
+        seen |= set(user.tokens)
+        _check_grants(f"users.{name}", user)
+    _check_grants("anonymous", settings.anonymous)
+
+
+def _check_grants(where: str, holder: User | Anonymous) -> None:
+    for name, patterns in (("read", holder.read), ("write", holder.write)):
+        for pattern in patterns:
+            _check_pattern(f"{where}.{name}", pattern)
+        if patterns and all(pattern.startswith("!") for pattern in patterns):
+            raise Invalid(f"{where}.{name}: a ! pattern needs another one to be an exception to")
+
+
+def _check_pattern(name: str, pattern: str) -> None:
+    if pattern != "*" and pattern.count("/") != 1:
+        raise Invalid(f"{name}: write {quoted(pattern)} as bus/queue, like demo/*")

@@ -1,0 +1,124 @@
+"""Who may do what. Interfaces reach a bus only through `Bus`, which checks every call."""
+
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+from .errors import Forbidden, Refusal, Unauthenticated, quoted
+from .hub import Hub
+from .message import Draft, Message
+from .names import ANNOUNCEMENT, QueueId, check_bus
+from .patterns import Patterns
+from .selector import Selector
+from .store import Description
+from .subscription import Options, Subscription
+
+
+class Grants:
+    """`read` and `write` are `bus/queue` patterns. What is granted `beside` them counts too."""
+
+    def __init__(
+        self, read: Sequence[str] = (), write: Sequence[str] = (), admin: bool = False, beside: "Grants | None" = None
+    ) -> None:
+        self.admin = admin
+        self._read: list[Patterns] = [Patterns(read), *(beside._read if beside else ())]
+        self._write: list[Patterns] = [Patterns(write), *(beside._write if beside else ())]
+        self._read_buses, self._write_buses = (
+            Patterns(each.partition("/")[0] for group in groups for each in group.source if not each.startswith("!"))
+            for groups in (self._read, self._write)
+        )
+
+    def __bool__(self) -> bool:
+        return self.admin or bool(self._read_buses.source or self._write_buses.source)
+
+    def may_read(self, queue: QueueId) -> bool:
+        if queue.name == ANNOUNCEMENT:  # existing clients always open it; it names only what they may read
+            return self.reads_in(queue.bus)
+        return self.admin or any(patterns.match(str(queue)) for patterns in self._read)
+
+    def may_write(self, queue: QueueId) -> bool:
+        return self.admin or any(patterns.match(str(queue)) for patterns in self._write)
+
+    def reads_in(self, bus: str) -> bool:
+        return self.admin or self._read_buses.match(bus)
+
+    def any_in(self, bus: str) -> bool:
+        return self.reads_in(bus) or self._write_buses.match(bus)
+
+
+class Caller(Protocol):
+    @property
+    def name(self) -> str | None:
+        """None without credentials."""
+
+    @property
+    def grants(self) -> Grants:
+        """As they are now: a reload changes them."""
+
+
+def refusal(caller: Caller, action: str) -> Refusal:
+    if caller.name is None:
+        return Unauthenticated(f"credentials are needed to {action}")
+    return Forbidden(f"the user {quoted(caller.name)} may not {action}")
+
+
+class Bus:
+    """One bus, as one caller may use it."""
+
+    __slots__ = ("_hub", "caller", "name")
+
+    def __init__(self, hub: Hub, name: str, caller: Caller) -> None:
+        self._hub = hub
+        self.name = check_bus(name)
+        self.caller = caller
+
+    def may_read(self, queue: str) -> bool:
+        id = QueueId(self.name, queue)
+        return not id.internal and self.caller.grants.may_read(id)
+
+    def readable(self, queue: str) -> QueueId:
+        if not self.may_read(queue):
+            raise refusal(self.caller, f"read the queue {quoted(queue)}")
+        return QueueId(self.name, queue)
+
+    def check_write(self, queue: str) -> None:
+        if not self.caller.grants.may_write(QueueId(self.name, queue)):
+            raise refusal(self.caller, f"write to the queue {quoted(queue)}")
+
+    def check_admin(self, action: str) -> None:
+        if not self.caller.grants.admin:
+            raise refusal(self.caller, action)
+
+    async def publish(self, drafts: list[Draft], key: bytes | None = None) -> int:
+        if not self.caller.grants.admin:
+            for queue in {draft.queue for draft in drafts}:
+                self.check_write(queue)
+        return await self._hub.publish(self.name, drafts, key)
+
+    async def subscribe(self, queue: str, options: Options) -> Subscription:
+        if queue == ANNOUNCEMENT:
+            options = replace(options, selector=options.selector.guarded(self._may_hear))
+        return await self._hub.subscribe(self.readable(queue), options)
+
+    async def state(self, queue: str, topic: str) -> Message | None:
+        message = await self._hub.state(self.readable(queue), topic)
+        return message if message and (queue != ANNOUNCEMENT or self._may_hear(message)) else None
+
+    def states(self, queue: str, selector: Selector) -> AsyncIterator[list[Message]]:
+        return self._hub.states(
+            self.readable(queue), selector.guarded(self._may_hear) if queue == ANNOUNCEMENT else selector
+        )
+
+    async def describe(self, topics: bool) -> list[Description]:
+        descriptions = await self._hub.bounded(self._hub.store.describe(self.name, topics))
+        return [description for description in descriptions if self.may_read(description.name)]
+
+    async def drop(self, queue: str) -> None:
+        self.check_admin("drop a queue")
+        await self._hub.drop(QueueId(self.name, queue))
+
+    def _may_hear(self, announcement: Message) -> bool:
+        if self.caller.grants.admin:
+            return True
+        fields = announcement.document()
+        return fields["type"] != "NEW_QUEUE" or self.may_read(fields["data"]["name"])

@@ -1,0 +1,100 @@
+"""A message before and after it has its number.
+
+A message is checked and made compact once, on entry. It keeps the bytes of the format it came in,
+and is converted to the other format at most once. Beside the bytes stand the few fields that
+readers select by, so that most deliveries decode nothing.
+"""
+
+import struct
+from typing import Any
+
+import bson
+import msgspec
+
+from .bsonio import OPTIONS
+from .jsonio import dump_json
+
+TOMBSTONE = "TOMBSTONE"
+
+_bson_front = struct.Struct("<i5sq").pack
+_SEQ_ELEMENT = b"\x12seq\0"
+_SEQ_SIZE = len(_SEQ_ELEMENT) + 8
+
+
+class Message(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
+    """The order of these fields is part of the SQLite storage format."""
+
+    seq: int
+    topic: str
+    sender: str
+    start: str  # with only one time given, `start` and `end` are equal; with none, both are empty
+    end: str
+    arrival: int
+    tombstone: bool
+    is_bson: bool
+    body: bytes  # the whole message as it is delivered, with `seq` as its first field
+    converted: bytes | None = None
+
+    def document(self) -> dict[str, Any]:
+        fields: dict[str, Any] = bson.decode(self.body, OPTIONS) if self.is_bson else msgspec.json.decode(self.body)
+        return fields
+
+    def json(self) -> bytes:
+        if not self.is_bson:
+            return self.body
+        if self.converted is None:
+            self.converted = dump_json(self.document())
+        return self.converted
+
+    def bson(self) -> bytes:
+        if self.is_bson:
+            return self.body
+        if self.converted is None:
+            fields = self.document()
+            del fields["seq"]
+            self.converted = with_seq(bson.encode(fields), self.seq)
+        return self.converted
+
+
+class Draft(msgspec.Struct, gc=False):
+    """A message that has been checked, and waits for its number."""
+
+    queue: str
+    seq: int | None  # the number that its sender asks for
+    topic: str
+    sender: str
+    start: str
+    end: str
+    tombstone: bool
+    is_bson: bool
+    body: bytes  # without `seq`
+
+    def numbered(self, seq: int, arrival: int) -> Message:
+        body = with_seq(self.body, seq) if self.is_bson else b'{"seq":%d,%b' % (seq, self.body[1:])
+        return Message(seq, self.topic, self.sender, self.start, self.end, arrival, self.tombstone, self.is_bson, body)
+
+
+def with_seq(document: bytes, seq: int) -> bytes:
+    return _bson_front(len(document) + _SEQ_SIZE, _SEQ_ELEMENT, seq) + document[4:]
+
+
+def server_draft(queue: str, kind: str, topic: str = "", data: object = None) -> Draft:
+    """A message that the server itself writes, and so need not check."""
+    fields = {"type": kind, "queue": queue, "topic": topic or None, "data": data}
+    body = dump_json({name: value for name, value in fields.items() if value is not None})
+    return Draft(queue, None, topic, "", "", "", kind == TOMBSTONE, False, body)
+
+
+def same_content(one: Message, other: Message) -> bool:
+    """Whether two messages are equal, apart from their sender and the order of their keys."""
+    return one.body == other.body or _same(one.document() | {"sender": ""}, other.document() | {"sender": ""})
+
+
+def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_same(value, other[key]) for key, value in one.items())
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(_same, one, other))
+    if isinstance(one, float) and one != one:
+        return isinstance(other, float) and other != other
+    return isinstance(one, bool) == isinstance(other, bool) and bool(one == other)

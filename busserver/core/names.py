@@ -1,0 +1,60 @@
+"""What a bus, a queue and a topic may be called. The rules are the same on every store."""
+
+import re
+from typing import NamedTuple
+
+from .errors import Invalid, quoted
+
+ANNOUNCEMENT = "ANNOUNCEMENT"
+INTERNAL = "busserver."
+
+_BUS = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,59}")
+_RESERVED_BUSES = {"admin", "local", "config", "x-nmos"}
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+class QueueId(NamedTuple):
+    bus: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.bus}/{self.name}"
+
+    @property
+    def internal(self) -> bool:
+        """The server's own memory, which no interface lists or serves."""
+        return self.name.startswith(INTERNAL)
+
+    @property
+    def announced(self) -> bool:
+        return self.name != ANNOUNCEMENT and not self.internal
+
+
+def check_bus(name: str) -> str:
+    if not _BUS.fullmatch(name):
+        raise Invalid(f"bus {quoted(name)}: a name is 1 to 60 of A-Z a-z 0-9 _ -, and does not start with -")
+    if name.lower() in _RESERVED_BUSES:
+        raise Invalid(f"bus {quoted(name)}: this name is reserved")
+    return name
+
+
+def check_text(field: str, value: object, limit: int = 256) -> str:
+    """A topic, a type or a client id."""
+    if type(value) is not str:
+        raise Invalid(f"{field}: expected a string, not {quoted(value)}")
+    if len(value) <= limit and _CONTROL.search(value):
+        raise Invalid(f"{field}: {quoted(value)} holds a control character")
+    if len(value) > limit or len(value.encode()) > limit:
+        raise Invalid(f"{field}: {quoted(value)} is longer than {limit} bytes")
+    return value
+
+
+def check_queue(value: object) -> str:
+    if value is None or value == "":
+        raise Invalid("queue: a name is required")
+    name = check_text("queue", value, 120)
+    if any(mark in name for mark in "/$,"):
+        raise Invalid(f"queue: {quoted(name)} may not hold /, $ or a comma")
+    if name.startswith(("system.", INTERNAL)):
+        raise Invalid(f"queue: {quoted(name)} may not start with 'system.' or '{INTERNAL}'")
+    return name

@@ -1,0 +1,66 @@
+"""Which number each message gets. Every store applies these rules inside its commit."""
+
+from collections.abc import Iterable
+
+from .message import Draft, Message, same_content
+from .names import QueueId
+from .store import Batch, Change
+
+
+def wanted_numbers(batches: Iterable[Batch], floor: int, head: int) -> set[int]:
+    """The numbers asked for that may be taken. `Numbering` needs the messages that have them."""
+    return {
+        draft.seq for batch in batches for draft in batch.drafts if draft.seq is not None and floor <= draft.seq < head
+    }
+
+
+class Numbering:
+    """Places one commit's messages in one queue.
+
+    A message goes to the head, or to the free number that it asks for. If the same message has
+    that number already, nothing is stored. If another has it, or retention has passed it, the
+    message goes to the head: a restarted feeder reuses numbers, and would retry a refusal for ever.
+    """
+
+    def __init__(self, head: int, floor: int, taken: Iterable[Message], arrival: int) -> None:
+        self.base = self.head = head
+        self.placed: list[Message] = []
+        self._floor = floor
+        self._taken = {message.seq: message for message in taken}
+        self._indexed = 0  # how much of `placed` is in `_taken`
+        self._arrival = arrival
+        self._renumbered = 0
+
+    def place(self, draft: Draft) -> int:
+        """The draft's number. If it is to be stored, its message is now the last of `placed`."""
+        if draft.seq is not None:
+            if draft.seq >= self._floor:
+                message = draft.numbered(draft.seq, self._arrival)
+                holder = self._holder(draft.seq)
+                if holder is None:
+                    self.placed.append(message)
+                    self.head = max(self.head, draft.seq + 1)
+                if holder is None or same_content(holder, message):
+                    return draft.seq
+            self._renumbered += 1
+        self.placed.append(draft.numbered(self.head, self._arrival))
+        self.head += 1
+        return self.head - 1
+
+    def _holder(self, seq: int) -> Message | None:
+        if seq >= self.head:
+            return None
+        self._taken.update((message.seq, message) for message in self.placed[self._indexed :])
+        self._indexed = len(self.placed)
+        return self._taken.get(seq)
+
+    def in_order(self) -> list[Message]:
+        # Only a message that asks for a number below the head can be out of order.
+        return sorted(self.placed, key=lambda message: message.seq) if self._indexed else self.placed
+
+    def change(self, queue: QueueId) -> Change:
+        messages = self.in_order()
+        filled = None
+        if messages and messages[0].seq < self.base:
+            filled, messages = messages[0].seq, [message for message in messages if message.seq >= self.base]
+        return Change(queue, self.head, base=self.base, messages=messages, filled=filled, renumbered=self._renumbered)

@@ -1,0 +1,114 @@
+"""Following: one consumer's subscriptions, which take turns. Every interface reads through this."""
+
+import asyncio
+from typing import NamedTuple
+
+from .errors import Unavailable
+from .queue import RUN_SIZE
+from .run import Run
+from .subscription import Gap, Subscription
+
+# How many of a reader's subscriptions may hold a run from the store at once.
+_LOADS = 4
+# How many runs one `poll` looks at in vain before it lets other readers in.
+_EMPTY_TURNS = 2
+
+
+class Delivery(NamedTuple):
+    subscription: Subscription
+    start: int  # the cursor before it
+    content: Run | Gap
+
+
+class Reader:
+    __slots__ = ("_loading", "_queued", "_ready", "_waiter", "own_sender", "subscriptions", "trouble")
+
+    def __init__(self, own_sender: str | None = None) -> None:
+        self.own_sender = own_sender
+        self.subscriptions: dict[str, Subscription] = {}
+        self.trouble: Unavailable | None = None  # why the store cannot be read; it is tried again
+        # Dictionaries serve as ordered sets.
+        self._ready: dict[Subscription, None] = {}
+        self._loading: dict[Subscription, None] = {}
+        self._queued: dict[Subscription, None] = {}
+        self._waiter: asyncio.Future[None] | None = None
+
+    def add(self, subscription: Subscription) -> None:
+        self.remove(subscription.queue.id.name)
+        self.subscriptions[subscription.queue.id.name] = subscription
+        subscription.attach(self)
+
+    def remove(self, name: str) -> None:
+        if subscription := self.subscriptions.pop(name, None):
+            subscription.end()
+            self._ready.pop(subscription, None)
+
+    def close(self) -> None:
+        self._queued.clear()
+        for name in list(self.subscriptions):
+            self.remove(name)
+
+    @property
+    def ended(self) -> bool:
+        return not self._ready and all(subscription.ended for subscription in self.subscriptions.values())
+
+    @property
+    def busy(self) -> bool:
+        """Whether more may come without anything being published."""
+        return bool(self._ready or self._loading)
+
+    def poll(self, room: int = RUN_SIZE) -> list[Delivery]:
+        """What there is now, up to about `room` bytes. It moves the cursors, and does not wait."""
+        deliveries = []
+        ready, empty_turns = self._ready, 0
+        while ready and room > 0 and empty_turns < _EMPTY_TURNS:
+            subscription = next(iter(ready))
+            del ready[subscription]
+            start = subscription.cursor
+            content = None if subscription.ended else subscription.take(room)
+            if isinstance(content, Run):
+                room -= content.size
+                if not content.messages:
+                    empty_turns += 1
+                    continue
+            if content is not None:
+                deliveries.append(Delivery(subscription, start, content))
+        return deliveries
+
+    async def wait(self, timeout: float | None = None) -> None:
+        """Until `poll` may have more, `interrupt` is called, or the time is up. It always yields."""
+        if self._ready:
+            await asyncio.sleep(0)
+            return
+        loop = asyncio.get_running_loop()
+        self._waiter = loop.create_future()
+        timer = None if timeout is None else loop.call_later(timeout, self.interrupt)
+        try:
+            await self._waiter
+        finally:
+            if timer:
+                timer.cancel()
+
+    def interrupt(self) -> None:
+        if self._waiter is not None and not self._waiter.done():
+            self._waiter.set_result(None)
+
+    def wake(self, subscription: Subscription) -> None:
+        self._ready[subscription] = None
+        self.interrupt()
+
+    def admit(self, subscription: Subscription) -> None:
+        if len(self._loading) < _LOADS:
+            self._loading[subscription] = None
+            subscription.load()
+        else:
+            self._queued[subscription] = None
+
+    def release(self, subscription: Subscription) -> None:
+        self._queued.pop(subscription, None)
+        if subscription in self._loading:
+            del self._loading[subscription]
+            if self._queued:
+                following = next(iter(self._queued))
+                del self._queued[following]
+                self.admit(following)

@@ -1,0 +1,65 @@
+"""A stretch of a queue, and the work on it that its readers share."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Hashable
+from itertools import accumulate
+from operator import attrgetter
+from typing import Any, TypeVar
+
+from .message import Message
+from .selector import Selector
+
+T = TypeVar("T")
+seq_of = attrgetter("seq")
+
+
+class Run:
+    """Messages with numbers from `start` up to `end`, in order. It never changes."""
+
+    __slots__ = ("__weakref__", "_shared", "end", "messages", "size", "start")
+
+    def __init__(self, messages: list[Message], start: int, end: int) -> None:
+        self.messages = messages
+        self.start = start
+        self.end = end
+        self.size = sum([len(message.body) for message in messages])
+        self._shared: dict[Hashable, Any] = {}
+
+    def shared(self, key: Hashable, make: "Callable[[Run], T]") -> T:
+        """`make(self)`, worked out for the first reader that asks under this key."""
+        if key not in self._shared:
+            self._shared[key] = make(self)
+        result: T = self._shared[key]
+        return result
+
+    def part(self, start: int, stop: int, size: int) -> "Run":
+        """The messages from `start` up to `stop`, ending early with the one that passes `size` bytes."""
+        if start == self.start and stop == self.end and (self.size <= size or len(self.messages) == 1):
+            return self
+        first, last = bisect_left(self.messages, start, key=seq_of), bisect_left(self.messages, stop, key=seq_of)
+        messages = self.messages[first:last]
+        fitting = bisect_right(list(accumulate([len(message.body) for message in messages])), size) + 1
+        if fitting < len(messages):
+            return Run(messages[:fitting], start, messages[fitting - 1].seq + 1)
+        return self if (start, stop) == (self.start, self.end) else Run(messages, start, stop)
+
+    def selected(self, selector: Selector, own_sender: str | None) -> "Run":
+        """What a reader gets of it: the messages that it selects, and did not send itself."""
+        run = self
+        if selector.key is not None:
+            run = self.shared(selector.key, lambda whole: Run(selector.select(whole.messages), self.start, self.end))
+        if own_sender is not None and own_sender in run.shared(_senders, _senders):
+            run = Run([message for message in run.messages if message.sender != own_sender], self.start, self.end)
+        return run
+
+    def first_hole(self, start: int) -> tuple[int, int]:
+        """The first number from `start` on that has no message, and the next one that has."""
+        for index in range(bisect_left(self.messages, start, key=seq_of), len(self.messages)):
+            if self.messages[index].seq != start:
+                return start, self.messages[index].seq
+            start += 1
+        return start, self.end
+
+
+def _senders(run: Run) -> set[str]:
+    return {message.sender for message in run.messages}

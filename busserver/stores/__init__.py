@@ -1,0 +1,38 @@
+"""The stores, and the URLs that name them."""
+
+from pathlib import Path
+from urllib.parse import unquote
+
+from ..core.errors import CannotStart
+from ..core.store import Store
+from .sqlite import SqliteStore
+
+_FILEDB_NAME = "busserver.db"
+
+
+def make_store(url: str, fsync: bool = True) -> Store:
+    scheme, separator, rest = url.partition("://")
+    match scheme.lower() if separator else None:
+        case "sqlite" if rest:
+            return SqliteStore(Path(unquote(rest)).expanduser(), fsync)
+        case "memory":
+            return SqliteStore(None, fsync)
+        case "filedb" if rest:
+            # What follows the ? tunes httpmsgbus's files, and means nothing here.
+            return SqliteStore(_in_filedb_folder(Path(unquote(rest.partition("?")[0]))), fsync)
+        case "mongodb" | "mongodb+srv":
+            from .mongodb import MongoStore  # pymongo takes a while to load
+
+            return MongoStore(url, fsync)
+    raise CannotStart(
+        "the database URL must be sqlite://FILE, mongodb://HOST, mongodb+srv://HOST, filedb://FOLDER or memory://"
+    )
+
+
+def _in_filedb_folder(folder: Path) -> Path:
+    if next(folder.glob("*/*/" + "[0-9a-f]" * 16), None):
+        raise CannotStart(
+            f"{folder} holds httpmsgbus's own files. Name another folder, "
+            "and copy the messages from the running httpmsgbus with `busserver relay`"
+        )
+    return folder / _FILEDB_NAME

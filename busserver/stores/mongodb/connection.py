@@ -1,0 +1,99 @@
+"""The client, its settings, and sessions whose reads include all that this server has learned."""
+
+import re
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from typing import Any
+from urllib.parse import parse_qs, unquote
+
+from bson import Timestamp
+from pymongo import AsyncMongoClient
+from pymongo.asynchronous.client_session import AsyncClientSession
+from pymongo.errors import PyMongoError
+
+from ...core.errors import CannotStart, Unavailable
+
+Document = dict[str, Any]
+Session = AsyncClientSession | None
+
+_OLDEST_WIRE_VERSION = 13  # MongoDB 5.0, the first to store any field name, and to delete from capped collections
+_DEFAULTS = {
+    "appName": "busserver",
+    "w": "majority",
+    "wTimeoutMS": 5000,
+    "serverSelectionTimeoutMS": 5000,
+    "connectTimeoutMS": 5000,
+    "socketTimeoutMS": 30_000,
+    "heartbeatFrequencyMS": 2000,
+}
+# A secondary, or a weaker read, could show what a failover takes back. The URL cannot change these.
+_FIXED = {"readPreference": "primary", "readConcernLevel": "majority", "datetime_conversion": "DATETIME_MS"}
+
+
+class Connection:
+    def __init__(self, url: str, fsync: bool) -> None:
+        self._url = url
+        self._fsync = fsync
+        scheme, _, rest = url.partition("://")
+        credentials, _, place = rest.rpartition("@")
+        self._secret = credentials.partition(":")[2]
+        self.address = f"{scheme}://{re.split('[?]', place)[0]}"  # options can hold secrets too
+        self.replicated = False
+        self._time: Timestamp | None = None
+
+    async def open(self) -> None:
+        given = {name.lower() for name in parse_qs(self._url.partition("?")[2].replace(";", "&"))}
+        options: Document = {**_DEFAULTS, "journal": self._fsync}
+        options = {name: value for name, value in options.items() if name.lower() not in given} | _FIXED
+        try:
+            self.client: AsyncMongoClient[Document] = AsyncMongoClient(self._url, **options)
+        except (PyMongoError, ValueError, OSError) as error:
+            # pymongo quotes parts of a URL that it cannot parse, and they may be the password's.
+            unclear = re.search("[/?#@:]", self._secret)
+            reason = "write special characters in the password as %XX" if unclear else self.explain(error)
+            raise CannotStart(f"the MongoDB URL is not valid: {reason}") from None
+        try:
+            hello = await self.client.admin.command("hello")
+        except PyMongoError as error:
+            await self.client.close()
+            raise CannotStart(f"cannot reach {self.address}: {self.explain(error)}") from None
+        if hello["maxWireVersion"] < _OLDEST_WIRE_VERSION or not self.client.write_concern.acknowledged:
+            await self.client.close()
+            raise CannotStart(f"{self.address}: busserver needs MongoDB 5.0 or later, and w=1 or more")
+        self.replicated = "setName" in hello or hello.get("msg") == "isdbgrid"
+
+    def explain(self, error: Exception) -> str:
+        """One line, without the password."""
+        text = re.split(r" \(configured timeouts|, Timeout: |, full error: |\n", str(error))[0]
+        for secret in filter(None, (self._secret, unquote(self._secret))):
+            text = text.replace(secret, "***")
+        return text[:300]
+
+    @contextmanager
+    def translating(self) -> Iterator[None]:
+        try:
+            yield
+        except PyMongoError as error:
+            raise Unavailable(f"MongoDB: {self.explain(error)}") from None
+
+    def observe(self, time: Timestamp | None) -> None:
+        if time is not None and (self._time is None or time > self._time):
+            self._time = time
+
+    @property
+    def time(self) -> Timestamp | None:
+        return self._time
+
+    @asynccontextmanager
+    async def session(self) -> AsyncIterator[Session]:
+        """A new primary's majority snapshot can be behind the old one's. A causal session waits for it."""
+        if not self.replicated:
+            yield None
+            return
+        async with self.client.start_session(causal_consistency=True) as session:
+            if self._time is not None:
+                session.advance_operation_time(self._time)
+            try:
+                yield session
+            finally:
+                self.observe(session.operation_time)

@@ -1,0 +1,121 @@
+"""The storage format, and opening a file that has it. docs/storage.md describes it for users."""
+
+import fcntl
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+import msgspec
+
+from ...core.errors import CannotStart
+from ...core.limits import MB
+from ...core.message import Message
+
+FORMAT = 1
+WAL_LIMIT = 32 * MB
+_APPLICATION_ID = 0x42555353  # "BUSS"
+
+pack = msgspec.msgpack.encode
+unpack_run = msgspec.msgpack.Decoder(list[Message]).decode
+unpack_message = msgspec.msgpack.Decoder(Message).decode
+
+# A missing time is the empty string, except in `earliest`, where it is NO_START.
+NO_START = "~"
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE queues (
+    id INTEGER PRIMARY KEY, bus TEXT NOT NULL, name TEXT NOT NULL,
+    head INTEGER NOT NULL DEFAULT 0, floor INTEGER NOT NULL DEFAULT 0, dropped INTEGER NOT NULL DEFAULT 0,
+    count INTEGER NOT NULL DEFAULT 0, size INTEGER NOT NULL DEFAULT 0,
+    oldest INTEGER,  -- when the earliest retained message arrived
+    UNIQUE (bus, name)
+);
+-- Messages with consecutive numbers, from one commit and within one span.
+CREATE TABLE runs (
+    queue INTEGER NOT NULL, seq INTEGER NOT NULL, count INTEGER NOT NULL, size INTEGER NOT NULL,
+    arrival INTEGER NOT NULL, earliest TEXT NOT NULL, latest TEXT NOT NULL, latest_start TEXT NOT NULL,
+    starttime TEXT NOT NULL, endtime TEXT NOT NULL, messages BLOB NOT NULL,
+    UNIQUE (queue, seq)
+);
+CREATE TABLE spans (
+    queue INTEGER NOT NULL, seq INTEGER NOT NULL,
+    arrival INTEGER NOT NULL, earliest TEXT NOT NULL, latest TEXT NOT NULL, latest_start TEXT NOT NULL,
+    PRIMARY KEY (queue, seq)
+) WITHOUT ROWID;
+-- A tombstone has no message. It stays while a lower number could still be filled.
+CREATE TABLE state (
+    queue INTEGER NOT NULL, topic TEXT NOT NULL, seq INTEGER NOT NULL,
+    starttime TEXT NOT NULL, endtime TEXT NOT NULL, message BLOB,
+    UNIQUE (queue, topic)
+);
+CREATE INDEX state_in_order ON state (queue, seq) WHERE message IS NOT NULL;
+CREATE INDEX tombstones ON state (queue, seq) WHERE message IS NULL;
+CREATE TABLE receipts (
+    key BLOB NOT NULL, queue INTEGER NOT NULL, seq INTEGER NOT NULL, arrival INTEGER NOT NULL,
+    UNIQUE (key, queue)
+);
+CREATE TABLE probe (id INTEGER PRIMARY KEY, filler BLOB NOT NULL);
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+
+def lock(path: Path) -> IO[bytes]:
+    """Claim the database for this process. The claim ends with the process, however that ends."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    file = open(f"{path}.lock", "ab")  # noqa: SIM115
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        file.close()
+        raise CannotStart(f"{path} is in use by another busserver") from None
+    return file
+
+
+def connect(path: Path | None) -> sqlite3.Connection:
+    return sqlite3.connect(path or ":memory:", isolation_level=None, check_same_thread=False)
+
+
+def open_writer(path: Path | None, fsync: bool) -> sqlite3.Connection:
+    db = connect(path)
+    try:
+        empty = _check_format(db, path)
+        db.execute("PRAGMA journal_mode = WAL")
+        # NORMAL can lose the last commits in a power cut. OFF could corrupt the file.
+        db.execute(f"PRAGMA synchronous = {'FULL' if fsync else 'NORMAL'}")
+        db.execute(f"PRAGMA fullfsync = {int(fsync)}")  # macOS does not flush the drive without it
+        db.execute(f"PRAGMA journal_size_limit = {WAL_LIMIT}")
+        db.execute("PRAGMA secure_delete = OFF")
+        if empty:
+            db.executescript(_SCHEMA)
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def _check_format(db: sqlite3.Connection, path: Path | None) -> bool:
+    """Whether the database is still empty."""
+    if db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] == 0:
+        return True
+    if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+        raise CannotStart(f"{path} is another program's database")
+    version = db.execute("PRAGMA user_version").fetchone()[0]
+    if version > FORMAT:
+        raise CannotStart(f"{path} has storage format {version}, and this busserver reads up to {FORMAT}; upgrade it")
+    return False
+
+
+@contextmanager
+def transaction(db: sqlite3.Connection, mode: str = "IMMEDIATE") -> Iterator[None]:
+    db.execute(f"BEGIN {mode}")
+    try:
+        yield
+        db.execute("COMMIT")
+    finally:
+        if db.in_transaction:  # after some errors, such as a full disk, SQLite has rolled back already
+            db.execute("ROLLBACK")

@@ -1,0 +1,1 @@
+"""The HTTP and WebSocket interfaces. A handler parses, calls the core, and writes."""

@@ -1,0 +1,223 @@
+"""The base of every route. It checks the origin and the caller, and turns refusals into answers.
+
+A route says what it `needs`, and one that does not say needs an admin. A route reaches its bus
+only through `self.bus`, which checks the grant on each queue.
+"""
+
+import logging
+from collections.abc import Awaitable
+from enum import Enum, auto
+from http.client import responses
+from types import TracebackType
+from typing import Any, ClassVar, final
+from urllib.parse import urlsplit
+
+from tornado.iostream import IOStream
+from tornado.web import Finish, HTTPError, RequestHandler
+
+from ..core import errors
+from ..core.errors import Forbidden, Invalid, NotFound, Refusal, quoted
+from ..core.grants import Bus, refusal
+from ..core.jsonio import dump_json
+from .access import Identity
+from .site import Site
+
+log = logging.getLogger(__name__)
+
+JSON = "application/json"
+_STATUS = {
+    errors.TooLarge: 413,
+    errors.Invalid: 400,
+    errors.Unauthenticated: 401,
+    errors.Forbidden: 403,
+    errors.NotFound: 404,
+    errors.Conflict: 409,
+    errors.Throttled: 429,
+    errors.Unavailable: 503,
+}
+
+
+class Need(Enum):
+    NOTHING = auto()  # or the route asks for credentials in its own way
+    ANY_GRANT = auto()
+    BUS_GRANT = auto()
+    ADMIN = auto()
+
+
+class Handler(RequestHandler):
+    needs: ClassVar[Need] = Need.ADMIN
+    any_origin: ClassVar[bool] = False  # open to every origin, unless --cors-origin narrows it
+    caller: Identity
+    bus: Bus
+    _allowed_origin: str | None = None
+
+    def initialize(self, site: Site) -> None:
+        self.site = site
+
+    @final
+    def prepare(self) -> Awaitable[None] | None:
+        try:
+            self._check_origin()
+            access = self.site.access
+            authorization = None if self.needs is Need.NOTHING else self.request.headers.get("Authorization")
+            caller = access.recognise(authorization)
+            if caller is None:
+                return self._prepare_with_password(authorization or "")
+            self._admit(caller)
+        except Refusal as error:
+            self.refuse(error)
+        return None
+
+    async def _prepare_with_password(self, authorization: str) -> None:
+        try:
+            self._admit(await self.site.access.verify(authorization, self.address))
+        except Refusal as error:
+            self.refuse(error)
+
+    def _admit(self, caller: Identity) -> None:
+        self.caller = caller
+        if (name := self.bus_name()) is not None:
+            self.bus = Bus(self.site.hub, name, caller)
+        grants = caller.grants
+        if not (
+            grants.admin
+            or self.needs is Need.NOTHING
+            or (self.needs is Need.ANY_GRANT and grants)
+            or (self.needs is Need.BUS_GRANT and grants.any_in(self.bus.name))
+        ):
+            raise refusal(caller, "use this bus" if self.needs is Need.BUS_GRANT else "use this route")
+        self.admitted()
+
+    def bus_name(self) -> str | None:
+        return self.path_kwargs.pop("bus", None)
+
+    def admitted(self) -> None:
+        """The caller may use the route. The body, if there is one, has not been read yet."""
+
+    def refuse(self, error: Refusal) -> None:
+        raise error
+
+    def _check_origin(self) -> None:
+        headers, settings = self.request.headers, self.site.settings
+        origin = headers["Origin"] if "Origin" in headers else None  # noqa: SIM401 (`get` raises inside, which is slow)
+        listed = "*" in settings.cors_origin or (self.any_origin and not settings.cors_origin)
+        if origin is None:
+            # A browser leaves out Origin when a page embeds a URL, as an image for instance.
+            embedded = "Sec-Fetch-Site" in headers and headers["Sec-Fetch-Site"] in ("cross-site", "same-site")
+            if embedded and not listed and headers.get("Sec-Fetch-Mode") != "navigate":
+                raise Forbidden("a page of another origin may not use this server; see --cors-origin")
+        elif listed or origin.lower() in settings.cors_origin:
+            self._allowed_origin = "*" if listed else origin
+            self._set_cors_headers()
+        elif origin.partition("://")[2].lower() not in (
+            self.request.host.lower(),
+            urlsplit(settings.public_url or "//-").netloc,
+        ):
+            raise Forbidden(f"a page of the origin {quoted(origin)} may not use this server; see --cors-origin")
+        if self.request.method == "OPTIONS":  # a preflight carries no credentials
+            self.set_header("Access-Control-Allow-Methods", ", ".join(self._methods()))
+            self.set_header(
+                "Access-Control-Allow-Headers", headers.get("Access-Control-Request-Headers", "Content-Type, Accept")
+            )
+            self.set_header("Access-Control-Max-Age", 3600)
+            raise Finish
+
+    def _set_cors_headers(self) -> None:
+        if self._allowed_origin:
+            self.set_header("Access-Control-Allow-Origin", self._allowed_origin)
+            self.set_header("Access-Control-Expose-Headers", "Retry-After, Location")
+            self.set_header("Vary", "Origin")
+            if self._allowed_origin != "*":
+                self.set_header("Access-Control-Allow-Credentials", "true")
+
+    def _methods(self) -> list[str]:
+        kind = type(self)
+        names = [
+            name for name in self.SUPPORTED_METHODS if getattr(kind, name.lower()) is not getattr(Handler, name.lower())
+        ]
+        return [*names, "OPTIONS"]
+
+    def set_default_headers(self) -> None:
+        self._headers["Server"] = "busserver"
+        self._set_cors_headers()
+
+    def compute_etag(self) -> None:
+        return None
+
+    @property
+    def stream(self) -> IOStream:
+        stream: IOStream = self.request.connection.stream  # type: ignore[union-attr]
+        return stream
+
+    @property
+    def address(self) -> str:
+        peer = self.request.remote_ip or ""
+        return (
+            self.site.client_address(peer, self.request.headers.get("X-Forwarded-For", ""))
+            if self.site.settings.forwarded
+            else peer
+        )
+
+    def parameters(self, *known: str) -> dict[str, str]:
+        """The query's parameters. One that is misspelt would silently do nothing, so it is refused."""
+        found = {}
+        for name, values in self.request.query_arguments.items():
+            if name not in known:
+                raise Invalid(f"unknown parameter {quoted(name)}; this route takes {', '.join(known) or 'none'}")
+            if len(values) > 1:
+                raise Invalid(f"{name}: given more than once")
+            try:
+                found[name] = values[0].decode()
+            except UnicodeDecodeError:
+                raise Invalid(f"{name}: not valid UTF-8") from None
+        return found
+
+    def decode_argument(self, value: bytes, name: str | None = None) -> str:
+        try:
+            return super().decode_argument(value, name)
+        except HTTPError:
+            raise Invalid(f"the {name} in the URL is not valid UTF-8") from None
+
+    def send_json(self, value: object) -> None:
+        self.set_header("Content-Type", JSON)
+        self.finish(dump_json(value) + b"\n")
+
+    def send_error(self, status_code: int = 500, **kwargs: Any) -> None:
+        error = kwargs["exc_info"][1] if "exc_info" in kwargs else None
+        status = next((status for kind, status in _STATUS.items() if isinstance(error, kind)), status_code)
+        self.site.refusals[status] += 1
+        if self._headers_written:  # a response that is cut short must not look complete
+            self.stream.close()
+            return
+        super().send_error(status, cause=str(error) if isinstance(error, Refusal) else None)
+
+    def write_error(self, status_code: int, **kwargs: Any) -> None:
+        cause = kwargs["cause"] or responses.get(status_code, "error").lower()
+        if status_code == 401:
+            self.set_header("WWW-Authenticate", 'Basic realm="busserver", charset="UTF-8"')
+            self.add_header("WWW-Authenticate", 'Bearer realm="busserver"')
+        elif status_code in (429, 503):
+            self.set_header("Retry-After", 3 if status_code == 429 else 1)
+        elif status_code == 405:
+            self.set_header("Allow", ", ".join(self._methods()))
+            cause = f"this route takes {' or '.join(self._methods()[:-1])}"
+        self.set_header("X-Content-Type-Options", "nosniff")
+        self.write_cause(status_code, cause)
+
+    def write_cause(self, status: int, cause: str) -> None:
+        self.set_header("Content-Type", "text/plain; charset=utf-8")
+        self.finish(cause.encode(errors="replace") + b"\n")
+
+    def log_exception(
+        self, typ: type[BaseException] | None, value: BaseException | None, tb: TracebackType | None
+    ) -> None:
+        # Tornado's own line has the URL, and so the session id.
+        if not isinstance(value, Refusal | HTTPError):
+            log.error("a fault in %s", type(self).__name__, exc_info=value)
+
+
+class NoSuchRoute(Handler):
+    needs = Need.NOTHING
+
+    def admitted(self) -> None:
+        raise NotFound(f"no such route: {quoted(self.request.path, 100)}; a bus's routes are like /BUS/pub/QUEUE")

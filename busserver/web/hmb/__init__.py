@@ -1,0 +1,1 @@
+"""HMB, the protocol of httpmsgbus: sessions that hold cursors."""

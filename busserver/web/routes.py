@@ -1,0 +1,39 @@
+"""Every route of the server."""
+
+import re
+from typing import Any
+
+from .handler import Handler
+from .hmb.handlers import Features, Info, Open, Send, Status
+from .hmb.receiving import Recv, Stream
+from .hmb.sessions import Sessions
+from .operations import Buses, DropQueue, Health, Metrics, MetricsPage
+from .site import Site
+
+Route = tuple[str, type[Handler], dict[str, Any]]
+
+# Existing clients add "/open" to a URL that may end in a slash.
+_BUS = r"/(?P<bus>[^/]+)/+"
+_SID = r"/(?P<sid>[^/]+)"
+_QUEUE = r"/(?P<queue>[^/]+)"
+_CURSOR = rf"(?:{_QUEUE}/(?P<seq>[^/]+))?/?"
+
+
+def routes(site: Site, sessions: Sessions, metrics: Metrics) -> list[Route]:
+    """They are tried in order, so the busiest come first."""
+    hmb = {"sessions": sessions}
+    table: list[Route] = [
+        (f"{_BUS}send{_SID}/?", Send, hmb),
+        (f"{_BUS}recv{_SID}{_CURSOR}", Recv, hmb),
+        (f"{_BUS}stream{_SID}{_CURSOR}", Stream, hmb),
+        (f"{_BUS}open/?", Open, hmb),
+        (f"{_BUS}status/?", Status, hmb),
+        (f"{_BUS}info/?", Info, {}),
+        (f"(?:{_BUS}|/)features/?", Features, {}),
+        (f"{_BUS}queues{_QUEUE}/?", DropQueue, {}),
+        ("/buses/?", Buses, {}),
+        ("/healthz/?", Health, {}),
+        ("/metrics/?", MetricsPage, {"metrics": metrics}),
+    ]
+    prefix = re.escape(site.settings.prefix)
+    return [(prefix + pattern, handler, {"site": site, **arguments}) for pattern, handler, arguments in table]

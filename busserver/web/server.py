@@ -1,0 +1,113 @@
+"""A running server: starting it, reloading it and stopping it."""
+
+import asyncio
+import socket
+import ssl
+import time
+
+from tornado.netutil import bind_sockets
+from tornado.web import Application
+
+from ..core.errors import CannotStart
+from ..core.hub import Hub
+from ..core.store import Store
+from .handler import NoSuchRoute
+from .hmb.sessions import Sessions
+from .listener import Listener
+from .operations import Metrics
+from .routes import routes
+from .settings import Settings
+from .site import Site
+
+_SWEEP_INTERVAL = 0.25
+_ANSWERING_PATIENCE = 1.0
+# A stream without heartbeats would never learn that its client's machine is gone.
+_KEEPALIVE = {"TCP_KEEPIDLE": 60, "TCP_KEEPINTVL": 15, "TCP_KEEPCNT": 4}
+
+
+def _tls(settings: Settings) -> ssl.SSLContext | None:
+    if settings.tls_cert is None:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(settings.tls_cert, settings.tls_key, password=lambda: b"")
+    except OSError as error:
+        reason = (
+            "they are not a PEM certificate and its unencrypted key"
+            if isinstance(error, ssl.SSLError)
+            else error.strerror
+        )
+        raise CannotStart(f"cannot load {settings.tls_cert} and its key: {reason}") from None
+    return context
+
+
+def _bind(settings: Settings) -> list[socket.socket]:
+    try:
+        sockets = bind_sockets(settings.port, settings.bind, backlog=4096)
+    except OSError as error:
+        raise CannotStart(f"cannot listen on {settings.bind}, port {settings.port}: {error.strerror}") from None
+    for listening in sockets:  # connections inherit these
+        listening.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in _KEEPALIVE.items():
+            if hasattr(socket, name):
+                listening.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    return sockets
+
+
+class Server:
+    def __init__(self, settings: Settings, store: Store) -> None:
+        self.site = site = Site(settings, Hub(store, settings.limits()))
+        self._sessions = Sessions(settings)
+        self.routes = routes(site, self._sessions, Metrics(site, self._sessions, lambda: self.listener.connections))
+        application = Application(
+            self.routes,
+            default_handler_class=NoSuchRoute,
+            default_handler_args={"site": site},
+            log_function=lambda handler: None,
+        )
+        self.listener = Listener(application, site, _tls(settings))
+
+    async def start(self) -> None:
+        site, settings = self.site, self.site.settings
+        await site.hub.open()
+        try:
+            self.sockets = _bind(settings)
+        except CannotStart:
+            await site.hub.close()
+            raise
+        host, port = self.sockets[0].getsockname()[:2]
+        host = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
+        site.url = f"{'https' if settings.tls_cert else 'http'}://{host}:{port}{settings.prefix}"
+        self.listener.add_sockets(self.sockets)
+        self._sweeper = asyncio.ensure_future(self._sweep())
+
+    async def _sweep(self) -> None:
+        while True:
+            await asyncio.sleep(_SWEEP_INTERVAL)
+            self._sessions.expire()
+            self.listener.sweep()
+
+    def reload(self, settings: Settings) -> None:
+        """Take the users and the certificate from these settings, or raise `CannotStart` and change nothing."""
+        site = self.site
+        if not site.access.is_open and not settings.restricted:
+            raise CannotStart("the settings have no users any more; restart to open the server to everyone")
+        if self.listener.ssl_options:
+            self.listener.ssl_options = _tls(settings) or self.listener.ssl_options
+        site.access.load(settings)
+        self._sessions.check_access()
+        for follower in list(site.followers):
+            follower.check_access()
+
+    async def stop(self) -> None:
+        """Stop accepting, end the streams, commit what is waiting, and let its publishers hear of it."""
+        self.listener.stop()
+        self._sweeper.cancel()
+        for follower in list(self.site.followers):
+            follower.shut_down()
+        await self.site.hub.committer.close()
+        deadline = time.monotonic() + _ANSWERING_PATIENCE
+        while (self.listener.answering or self.site.sockets) and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
+        await self.listener.close_all_connections()
+        await self.site.hub.close()

@@ -1,0 +1,51 @@
+#!/usr/bin/env python3
+"""Print a queue's messages from the oldest on, as they arrive, with a progressive JSON parser.
+
+python examples/follow.py http://localhost:8000/demo quakes
+"""
+
+import http.client
+import json
+import sys
+import time
+from urllib.request import urlopen
+
+import ijson
+
+
+class Arriving:
+    """ijson asks for large blocks. This hands it whatever has arrived, so that no message waits."""
+
+    def __init__(self, response: http.client.HTTPResponse) -> None:
+        self.read = response.read1
+
+
+def follow(bus: str, queue: str) -> None:
+    seq = 0
+    while True:
+        request = {"heartbeat": 10, "queue": {queue: {"seq": seq, "wait": True}}}
+        try:
+            session = json.load(urlopen(f"{bus}/open", json.dumps(request).encode(), timeout=30))
+            if error := session["queue"][queue]["error"]:
+                sys.exit(error)
+            with urlopen(f"{bus}/stream/{session['sid']}", timeout=30) as response:
+                for _, message in ijson.kvitems(Arriving(response), "", use_float=True):
+                    if "seq" in message:  # a heartbeat has none
+                        print(json.dumps(message, ensure_ascii=False), flush=True)
+                        seq = message["seq"] + 1
+        except BrokenPipeError:
+            return
+        except (OSError, http.client.HTTPException, ijson.JSONError) as error:
+            if 400 <= getattr(error, "code", 0) < 500:
+                sys.exit(error.read().decode().strip())
+            print(f"{error}; trying again", file=sys.stderr)
+        time.sleep(1)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 3:
+        sys.exit(f"usage: {sys.argv[0]} BUS-URL QUEUE")
+    try:
+        follow(sys.argv[1].rstrip("/"), sys.argv[2])
+    except KeyboardInterrupt:
+        sys.exit(130)

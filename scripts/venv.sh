@@ -1,0 +1,40 @@
+# Sourced by the other scripts: `install_into_venv NAME PIP-ARGUMENTS…` runs pip when the dependencies have changed.
+# PYTHON names the interpreter, and BUSSERVER_VENV the environment.
+
+root=$(CDPATH='' cd -- "$(dirname -- "$0")/.." && pwd)
+venv=${BUSSERVER_VENV:-$root/.venv}
+
+find_python() {
+    for python in ${PYTHON:-python3 python3.14 python3.13 python3.12 python3.11 python}; do
+        if "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+            echo "$python"
+            return
+        fi
+    done
+    echo "busserver needs Python 3.11 or later; set PYTHON if it is not on the PATH" >&2
+    return 1
+}
+
+make_venv() {
+    python=$(find_python) || exit 1
+    "$python" -m venv "$venv" >&2 || {
+        echo "cannot make a virtual environment in $venv; on Debian and Ubuntu, install python3-venv" >&2
+        exit 1
+    }
+}
+
+install_into_venv() {
+    stamp=$venv/installed-$1
+    shift
+    wanted=$(echo "$root" | cat - "$root/setup.cfg" "$root/tests/requirements.txt" | cksum)
+    if [ -x "$venv/bin/python" ] && [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ]; then
+        return
+    fi
+    echo "Installing into $venv …" >&2
+    "$venv/bin/python" -m pip --version >/dev/null 2>&1 || make_venv
+    "$venv/bin/python" -m pip install --disable-pip-version-check "$@" >"$venv/pip.log" 2>&1 || {
+        tail -n 20 "$venv/pip.log" >&2
+        exit 1
+    }
+    echo "$wanted" >"$stamp"
+}

@@ -1,0 +1,91 @@
+"""A test that takes `bus` or `start` runs on each store."""
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from .rig.daemon import Daemon
+from .rig.mongod import Mongod, ReplicaSet
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def services(tmp_path_factory):
+    """Starts each long-lived server when a test first asks for it."""
+    running = {}
+
+    def get(name):
+        if name not in running:
+            folder = tmp_path_factory.mktemp(name)
+            if name.startswith("daemon-"):
+                store = name.removeprefix("daemon-")
+                database = "sqlite://bus.db" if store == "sqlite" else get(f"{store}-shared").url
+                running[name] = Daemon(folder, database, "-c", 0)
+            else:
+                running[name] = ReplicaSet(folder, 1) if name.startswith("replica") else Mongod(folder)
+        return running[name]
+
+    yield get
+    failures = []
+    for service in reversed(running.values()):
+        try:
+            service.close()
+        except AssertionError as failure:
+            failures.append(failure)
+    assert not failures
+
+
+@pytest.fixture(params=["sqlite", "mongodb", "replica"])
+def bus(request, services):
+    """A new bus on a server with the default settings, which other tests use too."""
+    return services(f"daemon-{request.param}").bus()
+
+
+@pytest.fixture
+def any_bus(services):
+    """The same, for what does not depend on the store."""
+    return services("daemon-sqlite").bus()
+
+
+@pytest.fixture
+def mongod(services):
+    """An empty standalone MongoDB."""
+    server = services("mongodb")
+    server.wipe()
+    return server
+
+
+@pytest.fixture(params=["sqlite", "mongodb"])
+def database(request, tmp_path, services):
+    """The URL of an empty store."""
+    if request.param == "sqlite":
+        return f"sqlite://{tmp_path}/bus.db"
+    server = services(request.param)
+    server.wipe()
+    return server.url
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Starts a server of the test's own, by default on SQLite."""
+    daemons = []
+
+    def launch(*flags, database="sqlite://bus.db", **options):
+        daemons.append(Daemon(tmp_path, database, "-c", 0, *flags, **options))
+        return daemons[-1]
+
+    yield launch
+    try:
+        for daemon in daemons:
+            daemon.close()
+    finally:
+        for daemon in daemons:
+            daemon.kill()
+
+
+@pytest.fixture
+def start(database, launch):
+    return lambda *flags, **options: launch(*flags, database=database, **options)

@@ -1,0 +1,50 @@
+"""Real servers for the tests, all on loopback."""
+
+import os
+import shutil
+import socket
+import time
+import uuid
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PATIENCE = 30
+
+
+def missing(reason):
+    (pytest.fail if os.environ.get("TESTS_NEED_EVERYTHING") else pytest.skip)(reason)
+
+
+def tool(name, package):
+    return shutil.which(name) or shutil.which(name, path="/usr/sbin") or missing(f"needs {name}: apt install {package}")
+
+
+_ports = iter(range(10_000))
+
+
+def free_port():
+    """From a range of this worker's own, below the one that the kernel hands out, so that it stays free."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+    while True:
+        port = 20_000 + worker % 12 * 1000 + (os.getpid() + next(_ports)) % 1000
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                continue
+        return port
+
+
+def new_name():
+    return "t" + uuid.uuid4().hex[:12]
+
+
+def eventually(condition, patience=PATIENCE):
+    """The condition's first true value."""
+    deadline = time.monotonic() + patience
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.03)
+    return value

@@ -1,0 +1,98 @@
+import re
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+
+from . import PATIENCE, eventually, free_port, new_name
+from .hmb import Bus
+
+BUSSERVER = [sys.executable, "-m", "busserver"]
+
+
+class Daemon:
+    """`busserver serve`, as a process. It keeps its port across restarts."""
+
+    def __init__(self, folder, database, *flags, config=None, prefix="", **popen):
+        self.folder, self.database, self.flags, self.popen = folder, database, [*map(str, flags)], popen
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}{prefix}"
+        self.log_file = folder / f"log-{self.port}"
+        self.config_file = folder / f"settings-{self.port}.toml"
+        if prefix:
+            self.flags += ["--prefix", prefix]
+        if config is not None:
+            self.config_file.write_text(config)
+            self.flags += ["--config", self.config_file]
+        self.start()
+
+    def start(self):
+        command = [*BUSSERVER, "serve", "-P", str(self.port), "-D", self.database, *self.flags]
+        with open(self.log_file, "ab") as log:
+            self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, cwd=self.folder, **self.popen)
+        with self.process.stdout as out:
+            self.greeting = b"".join(out.readline() for _ in range(3)).decode()
+        assert "listening" in self.greeting, self.log
+        self.http = httpx.Client(base_url=self.url, timeout=PATIENCE, trust_env=False, verify=False)
+
+    @property
+    def log(self):
+        return self.log_file.read_text()
+
+    def bus(self, name=None, **options):
+        return Bus(self, name or new_name(), **options)
+
+    def connect(self, request=b"", receive_buffer=None):
+        connection = socket.socket()
+        if receive_buffer:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, receive_buffer)
+        connection.settimeout(PATIENCE)
+        connection.connect(("127.0.0.1", self.port))
+        connection.sendall(request)
+        return connection
+
+    def get_raw(self, path, **options):
+        return self.connect(f"GET {path} HTTP/1.1\r\nHost: here\r\n\r\n".encode(), **options)
+
+    def metric(self, name, **options):
+        page = self.http.get("/metrics", **options).text
+        return float(re.search(rf"^{re.escape(name)} (\S+)$", page, re.MULTILINE)[1])
+
+    def wait_for_readers(self, count, interface="hmb", **options):
+        eventually(lambda: self.metric(f'busserver_readers{{interface="{interface}"}}', **options) == count)
+
+    def memory_mb(self, field="VmRSS"):
+        return int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())[1]) / 1024
+
+    def descriptors(self):
+        return len(list(Path(f"/proc/{self.process.pid}/fd").iterdir()))
+
+    def reload(self, config=None):
+        if config is not None:
+            self.config_file.write_text(config)
+        before = self.log.count("reloaded")
+        self.process.send_signal(signal.SIGHUP)
+        eventually(lambda: self.log.count("reloaded") > before)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def restart(self):
+        """After a SIGKILL, which is the harder case."""
+        self.kill()
+        self.start()
+
+    def close(self):
+        if self.process.poll() is None:
+            self.process.send_signal(signal.SIGCONT)
+            self.process.terminate()
+            try:
+                assert self.process.wait(PATIENCE) == 0, self.log
+            finally:
+                self.kill()
+        self.http.close()
+        assert "Traceback" not in self.log and "never retrieved" not in self.log, self.log
