@@ -8,6 +8,7 @@ import http.client
 import json
 import sys
 import time
+from collections.abc import Iterator
 from urllib.request import urlopen
 
 import ijson
@@ -20,6 +21,20 @@ class Arriving:
         self.read = response.read1
 
 
+def messages(response: http.client.HTTPResponse) -> Iterator[dict]:
+    """Each value of the endless object, at its closing brace. `ijson.kvitems` would wait for the next key."""
+    depth = 0
+    for event, value in ijson.basic_parse(Arriving(response), use_float=True):
+        depth += event.startswith("start_")
+        if depth == 2 and event == "start_map":
+            builder = ijson.ObjectBuilder()
+        if depth >= 2:
+            builder.event(event, value)
+        if depth == 2 and event == "end_map":
+            yield builder.value
+        depth -= event.startswith("end_")
+
+
 def follow(bus: str, queue: str) -> None:
     seq = 0
     while True:
@@ -29,7 +44,7 @@ def follow(bus: str, queue: str) -> None:
             if error := session["queue"][queue]["error"]:
                 sys.exit(error)
             with urlopen(f"{bus}/stream/{session['sid']}", timeout=30) as response:
-                for _, message in ijson.kvitems(Arriving(response), "", use_float=True):
+                for message in messages(response):
                     if "seq" in message:  # a heartbeat has none
                         print(json.dumps(message, ensure_ascii=False), flush=True)
                         seq = message["seq"] + 1

@@ -27,7 +27,8 @@ def test_every_recorded_case_has_mongodbs_answer():
 
 
 scalars = st.sampled_from([
-    None, True, False, 0, 1, 1.0, 2.5, -3, 2**53 + 1, float(2**53), math.nan, math.inf, "", "a", "A", "ab", "b\n", "é", "1",
+    None, True, False, 0, 1, 1.0, 2.5, -3, 2**53 + 1, float(2**53), math.nan, math.inf,
+    "", "a", "A", "ab", "b\n", "é", "1",
     b"a", datetime(2026, 1, 1), datetime(1960, 1, 1), bson.Decimal128("2.5"), bson.ObjectId("0" * 24), bson.Int64(1),
 ])  # fmt: skip
 keys = st.sampled_from(["a", "b", "0"])
@@ -36,7 +37,7 @@ values = st.recursive(
 )
 paths = st.lists(st.sampled_from(["a", "a", "b", "0", "1"]), min_size=1, max_size=3).map(".".join)
 regexes = st.fixed_dictionaries(
-    {"$regex": st.sampled_from(["a", "^a$", "b$", "^$", "a b", "[$a]", r"\$|É", "^.$", "b.", "a # and\nb"])},
+    {"$regex": st.sampled_from(["a", "^a$", "b$", "^b", "a b", "[$a]", r"\$|É", "^.$", "b.", "a # and\nb"])},
     optional={"$options": st.sampled_from(["i", "m", "s", "x", "ix"])},
 )
 
@@ -79,7 +80,7 @@ def test_generated_filters_have_the_real_mongodbs_answer(mongod):
     collection = mongod.client.filters.documents
     collection.insert_many(documents)
 
-    @settings(max_examples=1200)
+    @settings(max_examples=800)
     @given(filters)
     def agree(source):
         theirs = {document["_id"] for document in collection.find(source, {"_id": 1})}

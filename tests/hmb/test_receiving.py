@@ -1,4 +1,5 @@
 import json
+import select
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -147,7 +148,15 @@ def test_the_example_prints_each_message_as_it_arrives_across_a_restart(launch):
         try:
             for data in ({"mag": 5.1}, "again"):
                 bus.send(message(data))
+                assert select.select([example.stdout], [], [], 8)[0], "it waited for the next heartbeat"
                 assert json.loads(example.stdout.readline())["data"] == data
                 daemon.restart()
         finally:
             example.kill()
+
+
+def test_a_replay_is_whole_when_messages_are_far_larger_than_the_average(bus):
+    bus.fill(3000)
+    for _ in range(3):
+        bus.send(message("x" * 7_000_000), message("small"))
+    assert seqs(bus.read(form="bson", seq=2990)) == list(range(2990, 3006))

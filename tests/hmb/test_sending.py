@@ -33,7 +33,8 @@ def test_a_message_arrives_whole_in_either_format(bus, sent_as, read_as):
 
 def test_bson_keeps_every_type(bus):
     known = bson.encode({
-        "long": bson.Int64(1), "date": bson.DatetimeMS(-(2**60)), "id": bson.ObjectId(), "uuid": bson.Binary(b"x" * 16, 4),
+        "long": bson.Int64(1), "date": bson.DatetimeMS(-(2**60)), "id": bson.ObjectId(),
+        "uuid": bson.Binary(b"x" * 16, 4),
         "decimal": bson.Decimal128("1.10"), "code": bson.Code("x", {"a": 1}), "ref": {"$id": 1, "$ref": "c"},
     })  # fmt: skip
     rare = b"\x06undefined\0" + b"\x0esymbol\0\x02\0\0\0s\0"

@@ -9,7 +9,7 @@ from ..rig.hmb import at, message, payloads, seqs
 
 def test_the_answer_says_where_reading_starts(bus):
     bus.send(*(message(n, seq=n) for n in range(10, 20)))
-    starts = {None: 20, -1: 20, -2: 19, -4: 17, -99: 10, 0: 10, 15: 15, 15.0: 15, 20: 20, 21: 20}
+    starts = {None: 20, -1: 20, -2: 19, -4: 17, -99: 10, 0: 10, 15: 15, 16.0: 16, 20: 20, 21: 20}
     assert {seq: bus.open({"Q": {"seq": seq}}).start for seq in starts} == starts
     assert bus.open({"Q": {"starttime": at(0)}}).start == 20
 

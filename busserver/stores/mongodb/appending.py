@@ -110,7 +110,7 @@ class Append:
     async def _numbering(self, head: int, session: Session) -> Numbering:
         log, taken = self._log, []
         if wanted := wanted_numbers((request.rest() for request in self._requests), log.record.floor, head):
-            taken = await log.find({"seq": {"$in": list(wanted)}}, session)
+            taken = [message async for messages in log.numbered(wanted, session) for message in messages]
             await log.reload(session)
             # Those that are taken count too: a crash may have come between an earlier fill and its settling.
             self._filled |= wanted

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from typing import Any
 
 import msgspec
@@ -19,6 +19,8 @@ QUEUES = "busserver.queues"
 STATE = "busserver.state"
 SPANS = "busserver.spans"
 RECEIPTS = "busserver.receipts"
+
+_NUMBERS_AT_ONCE = 1000
 
 
 class Record(msgspec.Struct, frozen=True):
@@ -122,12 +124,20 @@ class Log:
             await self.reload(session)
         return bool(result.matched_count)
 
-    async def find(self, query: Document, session: Session, limit: int = 0) -> list[Message]:
-        """In order. With a limit, the answer may be shorter than it: MongoDB's replies end at 16 MB."""
-        messages: list[Message] = []
-        cursor = self.collection.find_raw_batches(
-            query, sort=[("seq", 1)], hint=[("seq", 1)], limit=-limit, session=session
-        )
-        async for raw in cursor:
-            messages += to_messages(raw)  # type: ignore[arg-type]
-        return messages
+    async def numbered(self, numbers: Collection[int], session: Session) -> AsyncIterator[list[Message]]:
+        """The messages that have these numbers, a reply at a time."""
+        left = sorted(numbers)
+        while left:
+            some = left[:_NUMBERS_AT_ONCE]
+            messages, more = await self.find({"seq": {"$in": some}}, len(some), session)
+            del left[: some.index(messages[-1].seq) + 1 if more else len(some)]
+            if messages:
+                yield messages
+
+    async def find(self, query: Document, limit: int, session: Session) -> tuple[list[Message], bool]:
+        """One reply's worth, in order, and whether there may be more. A reply ends at 16 MB, whatever the limit."""
+        order = [("seq", 1)]
+        cursor = self.collection.find_raw_batches(query, sort=order, hint=order, limit=limit, session=session)
+        async with cursor.batch_size(limit + 1):
+            messages = to_messages(await anext(cursor, b""))  # type: ignore[arg-type]
+            return messages, bool(messages) and (len(messages) == limit or bool(cursor.cursor_id))

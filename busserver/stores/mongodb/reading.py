@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 
-from ...core.limits import MAX_MESSAGE, MB
 from ...core.message import Message
 from ...core.store import LISTED_TOPICS, SPAN, Bounds, Description, Page
 from .connection import Document, Session
@@ -11,7 +10,6 @@ from .log import SPANS, STATE, Log
 from .settling import NO_START, settle, state_id
 
 _MOST = 2048
-_REPLY_SIZE = 16 * MB - _MOST * 400  # less what the documents have beside their messages
 _NAMES_AT_ONCE = 10_000
 
 
@@ -22,21 +20,14 @@ def _page_length(log: Log, size: int) -> int:
     return max(1, min(_MOST, 2 * size // max(average, 200)))
 
 
-def _end(messages: list[Message], length: int, stop: int) -> int:
-    """A reply holds all that there is if it is short of `length`, and even the largest message would have fitted."""
-    cut = len(messages) == length or sum([len(message.body) for message in messages]) > _REPLY_SIZE - MAX_MESSAGE
-    return messages[-1].seq + 1 if cut else stop
-
-
 async def read(log: Log, start: int, stop: int, size: int, bounds: Bounds, session: Session) -> Page:
     first, query = start, {}
     if bounds != Bounds():
         first, stop = await _likely_range(log, start, stop, bounds, session)
         outside = [{"endtime": {"$lt": bounds.start or ""}}, {"starttime": {"$gt": bounds.end or NO_START}}]
         query = {"$nor": outside}
-    length = _page_length(log, size)
-    messages = await log.find({"seq": {"$gte": first, "$lt": stop}, **query}, session, length) if first < stop else []
-    end = _end(messages, length, stop)
+    messages, more = await log.find({"seq": {"$gte": first, "$lt": stop}, **query}, _page_length(log, size), session)
+    end = messages[-1].seq + 1 if more else stop
     floor = 0
     if len(messages) < end - start:
         await log.reload(session)
@@ -103,9 +94,13 @@ async def states(log: Log, start: int, stop: int, size: int, session: Session) -
     length = _page_length(log, size)
     query = _with_state(log, start)
     query["seq"]["$lt"] = stop
-    found = await log.db[STATE].find(query, sort=[("seq", 1)], limit=-length, session=session).to_list()
-    messages = _messages(found)
-    return Page(messages, _end(messages, length, stop))
+    async with log.db[STATE].find(query, sort=[("seq", 1)], limit=length, session=session) as cursor:
+        messages: list[Message] = []
+        async for found in cursor.batch_size(length + 1):
+            messages += _messages([found])
+            if (size := size - len(found["message"])) <= 0 or len(messages) == length:
+                return Page(messages, messages[-1].seq + 1)
+    return Page(messages, stop)
 
 
 async def count_topics(log: Log, adding: Collection[str], session: Session) -> int:

@@ -18,7 +18,6 @@ from .log import SPANS, STATE, Log
 NO_START = "~"  # above every time
 
 _STEP = 50_000
-_STATES_AT_ONCE = 500
 
 
 async def settle(log: Log, session: Session) -> None:
@@ -121,13 +120,10 @@ async def _write_spans(log: Log, groups: list[Document], session: Session) -> No
 
 async def _write_states(log: Log, groups: list[Document], session: Session) -> None:
     first_starts = {group["_id"]["topic"]: group["starttime"] or "" for group in reversed(groups)}
-    numbers = sorted({group["_id"]["topic"]: group["seq"] for group in groups}.values())
-    while numbers:
-        messages = await log.find({"seq": {"$in": numbers[:_STATES_AT_ONCE]}}, session, limit=_STATES_AT_ONCE)
-        if messages:
-            updates = [_state_update(log, message, first_starts[message.topic]) for message in messages]
-            await log.db[STATE].bulk_write(updates, ordered=False, session=session)
-        del numbers[: numbers.index(messages[-1].seq) + 1 if messages else _STATES_AT_ONCE]
+    latest = {group["_id"]["topic"]: group["seq"] for group in groups}
+    async for messages in log.numbered(latest.values(), session):
+        updates = [_state_update(log, message, first_starts[message.topic]) for message in messages]
+        await log.db[STATE].bulk_write(updates, ordered=False, session=session)
 
 
 def state_id(log: Log, topic: str) -> str:

@@ -56,7 +56,7 @@ class Open(_Post):
         is_bson = self.is_bson(body)
         fields = self._fields(body, is_bson)
         session = self._session(fields, is_bson)
-        wanted = fields.get("queue") or {}
+        wanted = {} if fields.get("queue") is None else fields["queue"]
         if not isinstance(wanted, dict):
             raise Invalid(f"queue: expected an object from queue name to options, not {quoted(wanted)}")
         if len(wanted) > self.site.settings.max_queues + 1:
