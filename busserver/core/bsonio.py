@@ -19,6 +19,9 @@ OPTIONS: CodecOptions[dict[str, Any]] = CodecOptions(datetime_conversion=Datetim
 _int32_at = struct.Struct("<i").unpack_from
 int32 = struct.Struct("<i").pack
 
+# Each level of nesting takes at least this many bytes.
+LEVEL_SIZE = 7
+
 _DOCUMENT, _ARRAY, _REGEX, _CODE_WITH_SCOPE = 3, 4, 11, 15
 _FIXED_SIZE = {1: 8, 6: 0, 7: 12, 8: 1, 9: 8, 10: 0, 16: 4, 17: 8, 18: 8, 19: 16, 127: 0, 255: 0}
 _BEYOND_LENGTH = {2: 4, 3: 0, 4: 0, 5: 5, 12: 16, 13: 4, 14: 4, 15: 0}
@@ -46,13 +49,14 @@ def load_bson(body: bytes) -> list[dict[str, Any]]:
         raise Invalid(f"invalid BSON: {quoted(str(error), 120)}") from None
 
 
-def split_documents(body: bytes) -> Iterator[bytes]:
+def split_documents(body: bytes) -> list[bytes]:
     """Each document's bytes, from a body that is known to be valid."""
-    at = 0
-    while at < len(body):
+    documents, at, size = [], 0, len(body)
+    while at < size:
         end = at + _int32_at(body, at)[0]
-        yield body[at:end]
+        documents.append(body[at:end])
         at = end
+    return documents
 
 
 def elements(raw: bytes, document: int = 0) -> Iterator[tuple[int, int, int]]:
@@ -78,9 +82,9 @@ def rewrite(raw: bytes, front: dict[str, Any], without: set[str]) -> bytes:
     return int32(len(content) + 4) + content
 
 
-def check_nesting(raw: bytes, max_nesting: int) -> None:
+def too_deep(raw: bytes, max_nesting: int) -> bool:
     if raw.count(_DOCUMENT) + raw.count(_ARRAY) + raw.count(_CODE_WITH_SCOPE) < max_nesting:
-        return
+        return False
     level = [0]
     for _ in range(max_nesting):
         level = [
@@ -90,5 +94,5 @@ def check_nesting(raw: bytes, max_nesting: int) -> None:
             if raw[at] in (_DOCUMENT, _ARRAY, _CODE_WITH_SCOPE)
         ]
         if not level:
-            return
-    raise Invalid(f"nested more than {max_nesting} levels deep (max_nesting)")
+            return False
+    return True

@@ -4,25 +4,27 @@ Accepted means deliverable, in both formats and from every store. Whatever could
 """
 
 from collections.abc import Callable, Iterable
-from functools import lru_cache
+from operator import methodcaller
 from typing import Any
 
 import bson
 import msgspec
 
-from .bsonio import check_nesting, int32, load_bson, rewrite, split_documents
+from .bsonio import LEVEL_SIZE, int32, load_bson, rewrite, split_documents, too_deep
 from .errors import Invalid, TooLarge, quoted
 from .jsonio import check_value, dump_json, load_json, whole_number
 from .limits import MAX_MESSAGE, MAX_SEQ, MB
 from .message import TOMBSTONE, Draft
-from .names import check_queue, check_text
-from .times import parse_time
+from .names import check_names, check_text
+from .plain import plain_drafts, plain_envelopes
+from .times import DIGITS_AS_ZEROS, parse_time
 
 _PLAIN_FIELDS = frozenset(("type", "queue", "topic", "starttime", "endtime", "data"))
 _ENVELOPE = ("type", "queue", "topic", "sender", "starttime", "endtime")
-_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 _LONG_NUMBER = b"0" * 19
-_EMPTY_TIMESTAMP = bytes(9)  # its name's terminator, and its value
+_EMPTY_TIMESTAMP = bson.Timestamp(0, 0)
+# JSON is nested no deeper than it has opening brackets.
+_brackets = methodcaller("translate", None, bytes(set(range(256)) - set(b"[{")))
 # BSON is less than eight times as large as compact JSON; an array of zeros comes closest.
 _SURELY_FITS = MAX_MESSAGE // 8
 
@@ -39,15 +41,6 @@ class _Key:
 _BATCH: "msgspec.json.Decoder[Any]" = msgspec.json.Decoder(dict[_Key, Any] | list[Any], dec_hook=_Key)
 
 
-@lru_cache(4096)
-def _checked_names(kind: object, queue: object, topic: object) -> tuple[str, str]:
-    if kind is None or kind == "":
-        raise Invalid("type: a type is required")
-    if check_text("type", kind) in ("EOF", "NEW_QUEUE"):
-        raise Invalid(f"type: {quoted(kind)} is reserved for the server")
-    return check_queue(queue), "" if topic is None else check_text("topic", topic)
-
-
 class Intake:
     """Turns one sender's bodies into drafts. A batch is checked whole before any of it is used."""
 
@@ -59,15 +52,48 @@ class Intake:
     def json_batch(self, text: bytes) -> list[Draft]:
         """From UTF-8 JSON: an object with numbered keys, an array, or one bare message."""
         batch = load_json(text, _BATCH)
-        messages = enumerate(batch) if isinstance(batch, list) else _in_key_order(batch)
+        numbers, documents = (range(len(batch)), batch) if isinstance(batch, list) else _in_key_order(batch)
         risky = _may_not_fit_bson(text)
-        return _each(messages, lambda fields: self._from_json(fields, risky))
+        if not risky and (drafts := self._plain_json(documents)):
+            return drafts
+        return _each(zip(numbers, documents, strict=True), lambda fields: self._from_json(fields, risky))
 
     def bson_batch(self, body: bytes) -> list[Draft]:
-        sender = bson.encode({"sender": self._sender})[4:]
-        documents = load_bson(body)
-        originals = split_documents(body)
-        return _each(enumerate(documents), lambda fields: self._from_bson(fields, next(originals), sender))
+        documents, originals = load_bson(body), split_documents(body)
+        return self._plain_bson(documents, originals) or _each(
+            enumerate(zip(documents, originals, strict=True)), lambda pair: self._from_bson(*pair)
+        )
+
+    def _plain_json(self, documents: list[Any]) -> list[Draft] | None:
+        envelopes = plain_envelopes(documents) if self._sender else None
+        if not envelopes:
+            return None
+        ending = b',"sender":%b}' % dump_json(self._sender)
+        try:
+            bodies = [body[:-1] + ending for body in map(dump_json, documents)]
+        except RecursionError:
+            return None
+        brackets = max(map(len, map(_brackets, bodies)))
+        if brackets > self._max_nesting or max(map(len, bodies)) > _SURELY_FITS:
+            return None
+        return plain_drafts(envelopes, self._sender, False, bodies)
+
+    def _plain_bson(self, documents: list[Any], originals: list[bytes]) -> list[Draft] | None:
+        envelopes = plain_envelopes(documents) if self._sender else None
+        if not envelopes or max(map(len, originals)) > _SURELY_FITS:
+            return None
+        shallow = self._max_nesting * LEVEL_SIZE
+        for envelope, raw in zip(envelopes, originals, strict=True):
+            payload = len(envelope.data) if type(envelope.data) is bytes else 0
+            if isinstance(envelope.data, bson.Timestamp) or (
+                len(raw) - payload > shallow and too_deep(raw, self._max_nesting)
+            ):
+                return None
+        ending = bson.encode({"sender": self._sender})[4:]
+        growth = len(ending) - 1
+        return plain_drafts(
+            envelopes, self._sender, True, [int32(len(raw) + growth) + raw[4:-1] + ending for raw in originals]
+        )
 
     def message(self, fields: dict[str, Any]) -> Draft:
         """From an envelope that an interface has put around a JSON value, or around bytes."""
@@ -95,27 +121,24 @@ class Intake:
             draft.body = body = dump_json(fields)
         except RecursionError:
             raise Invalid("the JSON is nested too deeply (max_nesting)") from None
-        if not risky and body.count(b"{") + body.count(b"[") > self._max_nesting:
+        if not risky and len(_brackets(body)) > self._max_nesting:
             check_value(fields, self._max_nesting)
         if len(body) > _SURELY_FITS:
             _within_size(bson.encode(fields))
         return draft
 
-    def _from_bson(self, fields: dict[str, Any], raw: bytes, sender: bytes) -> Draft | None:
-        as_sent = fields.copy()
+    def _from_bson(self, fields: dict[str, Any], raw: bytes) -> Draft | None:
+        as_sent = set(fields)
         draft = self._draft(fields, is_bson=True)
         if draft is None:
             return None
-        check_nesting(raw, self._max_nesting)
-        if _EMPTY_TIMESTAMP in raw and bson.Timestamp(0, 0) in fields.values():
+        if too_deep(raw, self._max_nesting):
+            raise Invalid(f"nested more than {self._max_nesting} levels deep (max_nesting)")
+        if any(type(value) is bson.Timestamp and value == _EMPTY_TIMESTAMP for value in fields.values()):
             raise Invalid("a top-level field holds an empty BSON timestamp, which MongoDB would overwrite")
-        if fields == as_sent and draft.sender:
-            body = b"".join((int32(len(raw) + len(sender) - 1), raw[4:-1], sender))
-        else:
-            fields["sender"] = draft.sender
-            envelope = {name: fields[name] for name in _ENVELOPE if fields.get(name)}
-            body = rewrite(raw, envelope, {"sender", *(as_sent.keys() - fields.keys())})
-        draft.body = _within_size(body)
+        fields["sender"] = draft.sender
+        envelope = {name: fields[name] for name in _ENVELOPE if fields.get(name)}
+        draft.body = _within_size(rewrite(raw, envelope, {"sender", *(as_sent - fields.keys())}))
         return draft
 
     def _draft(self, fields: dict[str, Any], is_bson: bool) -> Draft | None:
@@ -128,9 +151,9 @@ class Intake:
             return None
         names = (kind, fields.get("queue"), fields.get("topic"))
         try:
-            queue, topic = _checked_names(*names)
+            queue, topic = check_names(*names)
         except TypeError:  # one of them cannot be a cache key, so it is no string
-            queue, topic = _checked_names.__wrapped__(*names)
+            queue, topic = check_names.__wrapped__(*names)
         if None in fields.values():
             for name in [name for name, value in fields.items() if value is None]:
                 del fields[name]
@@ -155,7 +178,7 @@ class Intake:
 
 def _may_not_fit_bson(text: bytes) -> bool:
     """False if no key can hold a NUL and no integer can pass 64 bits, so that none need be visited."""
-    return b"\\u0000" in text or _LONG_NUMBER in text.translate(_DIGITS_AS_ZEROS)
+    return b"\\u0000" in text or _LONG_NUMBER in text.translate(DIGITS_AS_ZEROS)
 
 
 def _within_size(document: bytes) -> bytes:
@@ -164,10 +187,12 @@ def _within_size(document: bytes) -> bytes:
     return document
 
 
-def _in_key_order(batch: dict[_Key, Any]) -> Iterable[tuple[int, Any]]:
+def _in_key_order(batch: dict[_Key, Any]) -> tuple[Iterable[int], list[Any]]:
     keys = [key.text for key in batch]
+    if keys == list(map(str, range(len(keys)))):
+        return range(len(keys)), list(batch.values())
     if "type" in keys or "queue" in keys:
-        return [(0, dict(zip(keys, batch.values(), strict=True)))]
+        return [0], [dict(zip(keys, batch.values(), strict=True))]
     numbered: dict[int, Any] = {}
     for key, message in zip(keys, batch.values(), strict=True):
         if not (key.isascii() and key.isdigit() and len(key) < 19):
@@ -177,7 +202,7 @@ def _in_key_order(batch: dict[_Key, Any]) -> Iterable[tuple[int, Any]]:
         if int(key) in numbered:
             raise Invalid(f"message {int(key)}: its key occurs twice in the batch")
         numbered[int(key)] = message
-    return sorted(numbered.items())
+    return sorted(numbered), [numbered[number] for number in sorted(numbered)]
 
 
 def _each(messages: Iterable[tuple[int, Any]], check: Callable[[Any], Draft | None]) -> list[Draft]:

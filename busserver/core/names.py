@@ -1,6 +1,7 @@
 """What a bus, a queue and a topic may be called. The rules are the same on every store."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from .errors import Invalid, quoted
@@ -58,3 +59,13 @@ def check_queue(value: object) -> str:
     if name.startswith(("system.", INTERNAL)):
         raise Invalid(f"queue: {quoted(name)} may not start with 'system.' or '{INTERNAL}'")
     return name
+
+
+@lru_cache(4096)
+def check_names(kind: object, queue: object, topic: object) -> tuple[str, str]:
+    """A message's queue and topic."""
+    if kind is None or kind == "":
+        raise Invalid("type: a type is required")
+    if check_text("type", kind) in ("EOF", "NEW_QUEUE"):
+        raise Invalid(f"type: {quoted(kind)} is reserved for the server")
+    return check_queue(queue), "" if topic is None else check_text("topic", topic)

@@ -47,6 +47,16 @@ class Numbering:
         self.head += 1
         return self.head - 1
 
+    def place_all(self, drafts: list[Draft]) -> int:
+        """The first draft's number."""
+        if any([draft.seq is not None for draft in drafts]):  # noqa: C419 (a list is quicker than a generator)
+            first, *_ = map(self.place, drafts)
+            return first
+        first, arrival = self.head, self._arrival
+        self.placed += [draft.numbered(seq, arrival) for seq, draft in enumerate(drafts, first)]
+        self.head += len(drafts)
+        return first
+
     def _holder(self, seq: int) -> Message | None:
         if seq >= self.head:
             return None

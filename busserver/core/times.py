@@ -15,6 +15,8 @@ from .errors import Invalid, quoted
 
 _EPOCH = datetime(1970, 1, 1)
 _is_canonical = re.compile(r"\d{4}-\d\d-\d\dT(?!24)\d\d:\d\d:\d\d\.\d{6}Z", re.ASCII).fullmatch
+DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
+_SHAPE = b"0000-00-00T00:00:00.000000Z\n"
 _NUMBER = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 _SPELLING = re.compile(
     r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?
@@ -50,6 +52,17 @@ def format_ms(milliseconds: int) -> str:
 
 def to_ms(canonical: str) -> int:
     return (datetime.fromisoformat(canonical[:-1]) - _EPOCH) // timedelta(milliseconds=1)
+
+
+def all_canonical(times: list[str]) -> bool:
+    text = "\n".join([*times, ""])
+    if text.encode().translate(DIGITS_AS_ZEROS) != _SHAPE * len(times) or "T24" in text:
+        return False
+    try:
+        list(map(datetime.fromisoformat, times))
+    except ValueError:
+        return False
+    return True
 
 
 def parse_time(field: str, value: object) -> str:

@@ -19,9 +19,10 @@ def find_mongod():
 
 
 class Mongod:
-    def __init__(self, folder, *options):
+    def __init__(self, folder, *options, cache_gb=0.5):
         self.binary = find_mongod() or missing("needs mongod: put it on the PATH, or name it in MONGOD")
         self.folder, self.options, self.port = folder, options, free_port()
+        self.cache_gb = str(cache_gb)
         self.host = f"127.0.0.1:{self.port}"
         self.url = f"mongodb://{self.host}"
         self.client = pymongo.MongoClient(
@@ -32,7 +33,13 @@ class Mongod:
 
     def start(self):
         command = [self.binary, "--dbpath", self.folder, "--port", str(self.port), "--bind_ip", "127.0.0.1"]
-        command += ["--nounixsocket", "--wiredTigerCacheSizeGB", "0.5", "--setParameter", "enableTestCommands=1"]
+        command += [
+            "--nounixsocket",
+            "--wiredTigerCacheSizeGB",
+            self.cache_gb,
+            "--setParameter",
+            "enableTestCommands=1",
+        ]
         with open(self.folder / "log", "ab") as log:
             self.process = subprocess.Popen([*command, *self.options], stdout=log, stderr=log)
         eventually(self.hello, 60)

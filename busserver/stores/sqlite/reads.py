@@ -9,16 +9,17 @@ from typing import NamedTuple
 from ...core.message import Message
 from ...core.names import QueueId
 from ...core.store import LISTED_TOPICS, SPAN, Bounds, Description, Extent, Page
-from .schema import NO_START, unpack_message, unpack_run
+from .schema import NO_START, unpack_message
 
 _QUEUE = "(SELECT id FROM queues WHERE bus = ? AND name = ?)"
 _ROW_AT = "coalesce((SELECT max(seq) FROM runs WHERE queue = :queue AND seq <= :start), :start)"
 _IN_BOUNDS = "{0}.latest >= :from AND {0}.earliest <= :to AND {0}.arrival >= :since"
-_RUNS = f"SELECT size, messages FROM runs WHERE queue = :queue AND seq >= {_ROW_AT} AND seq < :stop ORDER BY seq"
+_RUNS = f"""SELECT seq + count, size, messages FROM runs
+    WHERE queue = :queue AND seq >= {_ROW_AT} AND seq < :stop AND seq + count > :start ORDER BY seq"""
 # CROSS JOIN makes SQLite look at the spans first. Below, a + keeps it from searching by the wider range.
 _SPANS_AND_RUNS = f"spans s CROSS JOIN runs r ON r.queue = s.queue AND r.seq BETWEEN s.seq AND s.seq + {SPAN - 1}"
 _RUNS_IN_BOUNDS = f"""
-    SELECT r.size, r.messages FROM {_SPANS_AND_RUNS}
+    SELECT r.seq + r.count, r.size, r.messages FROM {_SPANS_AND_RUNS}
     WHERE s.queue = :queue AND s.seq > :start - {SPAN} AND s.seq < :stop AND r.seq + r.count > :start AND +r.seq < :stop
     AND {_IN_BOUNDS.format("s")} AND {_IN_BOUNDS.format("r")} ORDER BY s.seq, r.seq"""
 
@@ -28,11 +29,10 @@ class QueueRow(NamedTuple):
     head: int
     floor: int
     dropped: int
-    size: int
 
 
 def queue_row(db: Connection, queue: QueueId) -> QueueRow | None:
-    row = db.execute("SELECT id, head, floor, dropped, size FROM queues WHERE bus = ? AND name = ?", queue).fetchone()
+    row = db.execute("SELECT id, head, floor, dropped FROM queues WHERE bus = ? AND name = ?", queue).fetchone()
     return QueueRow(*row) if row else None
 
 
@@ -45,38 +45,31 @@ def extent(db: Connection, queue: QueueId) -> Extent:
     return Extent(*row or ())
 
 
-def read(db: Connection, queue: QueueId, start: int, stop: int, size: int, bounds: Bounds) -> Page:
+def read(
+    db: Connection, queue: QueueId, start: int, stop: int, size: int, bounds: Bounds
+) -> tuple[list[bytes], int, int]:
+    """The packed runs that hold a page, where it ends, and the floor."""
     row = queue_row(db, queue)
     if row is None:
-        return Page([], stop)
+        return [], stop, 0
     values = {"queue": row.id, "start": start, "stop": stop}
     limits = {"from": bounds.start or "", "to": bounds.end or NO_START, "since": bounds.since or 0}
-    messages: list[Message] = []
-    end = stop
+    found = []
     with closing(db.execute(_RUNS if bounds == Bounds() else _RUNS_IN_BOUNDS, values | limits)) as runs:
-        for run_size, packed in runs:
-            run = unpack_run(packed)
-            if run := run[max(0, start - run[0].seq) : stop - run[0].seq]:
-                messages += run
-                if (size := size - run_size) <= 0:
-                    end = run[-1].seq + 1
-                    break
-    return Page(messages, end, row.floor)
+        for end, run_size, packed in runs:
+            found.append(packed)
+            if (size := size - run_size) <= 0:
+                return found, min(end, stop), row.floor
+    return found, stop, row.floor
 
 
-def numbered(db: Connection, queue: int, wanted: Collection[int]) -> list[Message]:
-    """The messages that have these numbers."""
-    found: list[Message] = []
-    run: list[Message] = []
-    for seq in sorted(wanted):
-        if not run or seq > run[-1].seq:
-            row = db.execute(
-                f"SELECT messages FROM runs WHERE queue = :queue AND seq = {_ROW_AT} AND seq + count > :start",
-                {"queue": queue, "start": seq},
-            ).fetchone()
-            run = unpack_run(row[0]) if row else []
-        if run:
-            found.append(run[seq - run[0].seq])
+def runs_holding(db: Connection, queue: int, numbers: Collection[int]) -> list[bytes]:
+    query = f"SELECT seq + count, messages FROM runs WHERE queue = :queue AND seq = {_ROW_AT} AND seq + count > :start"
+    found, end = [], 0
+    for seq in sorted(numbers):
+        if seq >= end and (row := db.execute(query, {"queue": queue, "start": seq}).fetchone()):
+            end = row[0]
+            found.append(row[1])
     return found
 
 

@@ -15,6 +15,8 @@ from ...core.message import Message
 
 FORMAT = 1
 WAL_LIMIT = 32 * MB
+# Large pages move a run in few system calls. Larger ones would slow the commit of a single message.
+_PAGE_SIZE = 16384
 _APPLICATION_ID = 0x42555353  # "BUSS"
 
 pack = msgspec.msgpack.encode
@@ -84,7 +86,9 @@ def open_writer(path: Path | None, fsync: bool) -> sqlite3.Connection:
     db = connect(path)
     try:
         empty = _check_format(db, path)
+        db.execute(f"PRAGMA page_size = {_PAGE_SIZE}")
         db.execute("PRAGMA journal_mode = WAL")
+        db.execute(f"PRAGMA wal_autocheckpoint = {WAL_LIMIT // 2 // _PAGE_SIZE}")
         # NORMAL can lose the last commits in a power cut. OFF could corrupt the file.
         db.execute(f"PRAGMA synchronous = {'FULL' if fsync else 'NORMAL'}")
         db.execute(f"PRAGMA fullfsync = {int(fsync)}")  # macOS does not flush the drive without it

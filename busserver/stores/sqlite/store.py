@@ -1,59 +1,21 @@
-"""Runs the SQL off the event loop: one thread writes, and others read beside it."""
+"""The Store protocol on SQLite: one thread writes, and others read beside it."""
 
 import asyncio
 import os
 import sqlite3
 from collections.abc import Callable, Collection
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from queue import SimpleQueue
-from typing import IO, Concatenate, ParamSpec, TypeVar
+from typing import IO
 
-from ...core.errors import CannotStart, Refusal, Unavailable
+from ...core.errors import CannotStart, Refusal
 from ...core.message import Message
-from ...core.names import QueueId
+from ...core.names import ANNOUNCEMENT, QueueId
 from ...core.retention import Retention
 from ...core.store import Batch, Bounds, Change, Description, Extent, Page
 from . import reads, schema, trimming, writes
-
-T = TypeVar("T")
-P = ParamSpec("P")
+from .threads import Threads
 
 _READERS = 2
-
-
-class _Threads:
-    """Threads that each have a connection while they work."""
-
-    def __init__(self, connections: list[sqlite3.Connection], snapshot: bool) -> None:
-        self._connections = connections
-        self._snapshot = snapshot
-        self._pool = ThreadPoolExecutor(len(connections), "sqlite")
-        self._idle: SimpleQueue[sqlite3.Connection] = SimpleQueue()
-        for connection in connections:
-            self._idle.put(connection)
-
-    def run(
-        self, work: Callable[Concatenate[sqlite3.Connection, P], T], *args: P.args, **kwargs: P.kwargs
-    ) -> asyncio.Future[T]:
-        def call() -> T:
-            db = self._idle.get()
-            try:
-                if not self._snapshot:
-                    return work(db, *args, **kwargs)
-                with schema.transaction(db, "DEFERRED"):
-                    return work(db, *args, **kwargs)
-            except (sqlite3.DatabaseError, OSError) as error:
-                raise Unavailable(f"SQLite: {error}") from error
-            finally:
-                self._idle.put(db)
-
-        return asyncio.get_running_loop().run_in_executor(self._pool, call)
-
-    def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
-        for connection in self._connections:
-            connection.close()
 
 
 class SqliteStore:
@@ -63,21 +25,24 @@ class SqliteStore:
         self._path = path.resolve() if path else None
         self._fsync = fsync
         self._lock: IO[bytes] | None = None
+        # Held from reading a queue's numbers to writing what follows from them.
+        self._writing = asyncio.Lock()
+        self._rows: dict[QueueId, reads.QueueRow] = {}
         self.name = f"SQLite, {self._path}" if path else "memory (nothing is kept after a stop)"
 
     async def open(self, listener: Callable[[Change], None]) -> None:
         self._listener = listener
         try:
             self._lock = schema.lock(self._path) if self._path else None
-            self._writer = self._readers = _Threads([schema.open_writer(self._path, self._fsync)], snapshot=False)
+            self._writer = self._readers = Threads([schema.open_writer(self._path, self._fsync)], snapshot=False)
             if self._path:
-                self._readers = _Threads([schema.connect(self._path) for _ in range(_READERS)], snapshot=True)
+                self._readers = Threads([schema.connect(self._path) for _ in range(_READERS)], snapshot=True)
         except (sqlite3.Error, OSError) as error:
             raise CannotStart(f"cannot open {self._path}: {getattr(error, 'strerror', None) or error}") from None
 
     async def close(self) -> None:
-        await asyncio.to_thread(self._readers.close)
-        await asyncio.to_thread(self._writer.close)
+        await self._readers.close()
+        await self._writer.close()
         if self._lock:
             self._lock.close()
 
@@ -85,13 +50,37 @@ class SqliteStore:
         """The whole file is ours."""
 
     async def append(self, batches: list[Batch]) -> list[int | Refusal]:
-        numbers, changes = await self._writer.run(writes.append, batches)
-        for change in changes:
-            self._listener(change)
+        async with self._writing:
+            queues = {batch.queue for batch in batches}
+            queues |= {QueueId(queue.bus, ANNOUNCEMENT) for queue in queues}
+            rows = {queue: self._rows[queue] for queue in queues if queue in self._rows}
+            if len(rows) < len(queues):
+                rows |= await self._writer.run(writes.queue_rows, queues - rows.keys())
+            commit, found = writes.Commit(batches, rows), writes.Found({}, {})
+            if commit.keys or commit.wanted:
+                found = await self._writer.run(writes.look_up, commit.keys, commit.wanted)
+            numbers = commit.plan(found)
+            try:
+                await self._writer.run(commit.write)
+            except BaseException:
+                self._rows.clear()  # a commit that reports an error may still have happened
+                raise
+            self._rows |= {queue: row for queue, row in rows.items() if row.head}
+            self._changed(commit.changes)
         return [*numbers]
 
+    def _changed(self, changes: list[Change]) -> None:
+        for change in changes:
+            if row := self._rows.get(change.queue):
+                self._rows[change.queue] = reads.QueueRow(row.id, change.head, change.floor, change.dropped)
+            self._listener(change)
+
     async def read(self, queue: QueueId, start: int, stop: int, size: int, bounds: Bounds) -> Page:
-        return await self._readers.run(reads.read, queue, start, stop, size, bounds)
+        runs, end, floor = await self._readers.run(reads.read, queue, start, stop, size, bounds)
+        messages: list[Message] = []
+        for run in map(schema.unpack_run, runs):
+            messages += run[max(0, start - run[0].seq) : end - run[0].seq]
+        return Page(messages, end, floor)
 
     async def starts_after(self, queue: QueueId, time: str) -> bool:
         return await self._readers.run(reads.starts_after, queue, time)
@@ -123,9 +112,9 @@ class SqliteStore:
     async def trim(self, retention: Retention) -> None:
         queues = await self._readers.run(trimming.due, retention)
         while queues:
-            changes, queues = await self._writer.run(trimming.trim, queues, retention)
-            for change in changes:
-                self._listener(change)
+            async with self._writing:
+                changes, queues = await self._writer.run(trimming.trim, queues, retention)
+                self._changed(changes)
         await self._writer.run(writes.expire_receipts)
         await self._writer.run(self._bound_wal)
 
@@ -136,7 +125,8 @@ class SqliteStore:
 
     async def drop(self, queue: QueueId) -> None:
         async def drop() -> None:
-            self._listener(await self._writer.run(trimming.drop, queue))
+            async with self._writing:
+                self._changed([await self._writer.run(trimming.drop, queue)])
 
         await asyncio.shield(drop())  # the core hears of it even if the caller gives up
 

@@ -47,10 +47,11 @@ def _trim(db: Connection, queue: QueueId, keep: Keep, most_size: int, most_rows:
     row = reads.queue_row(db, queue)
     assert row is not None
     cutoff, floor, oldest = keep.cutoff(now_ms()), row.floor, None
+    (stored,) = db.execute("SELECT size FROM queues WHERE id = ?", (row.id,)).fetchone()
     rows = count = size = 0
     runs = db.execute("SELECT seq, count, size, arrival FROM runs WHERE queue = ? ORDER BY seq", (row.id,))
     for seq, run_count, run_size, arrival in runs:
-        if (row.size - size <= keep.size and arrival >= cutoff) or size >= most_size or rows >= most_rows:
+        if (stored - size <= keep.size and arrival >= cutoff) or size >= most_size or rows >= most_rows:
             oldest = arrival
             break
         floor, rows, count, size = seq + run_count, rows + 1, count + run_count, size + run_size

@@ -1,0 +1,59 @@
+"""A quick way through the door for the usual batch, whose envelopes need no change.
+
+It checks the batch a column at a time, in C. It only ever accepts: whatever it does not recognise
+goes through `Intake`'s full check, a message at a time, which also finds the words for an error.
+"""
+
+from operator import attrgetter
+from typing import Annotated, Any
+
+import msgspec
+
+from .errors import Invalid
+from .message import TOMBSTONE, Draft
+from .names import check_names
+from .times import all_canonical
+
+_Text = Annotated[str, msgspec.Meta(min_length=1)]
+
+
+class Envelope(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    type: str
+    queue: str
+    data: Any
+    topic: _Text = ""
+    starttime: _Text = ""
+    endtime: _Text = ""
+
+
+_names = attrgetter("type", "queue", "topic")
+
+
+def plain_envelopes(documents: list[Any]) -> list[Envelope] | None:
+    try:
+        envelopes = msgspec.convert(documents, list[Envelope])
+        for names in set(map(_names, envelopes)):
+            check_names(*names)
+    except (msgspec.ValidationError, Invalid, TypeError):
+        return None
+    if any([each.data is None or each.type == "HEARTBEAT" for each in envelopes]):  # noqa: C419
+        return None
+    times = [each.starttime for each in envelopes] + [each.endtime for each in envelopes]
+    return envelopes if all_canonical(list(filter(None, times))) else None
+
+
+def plain_drafts(envelopes: list[Envelope], sender: str, is_bson: bool, bodies: list[bytes]) -> list[Draft]:
+    return [
+        Draft(
+            e.queue,
+            None,
+            e.topic,
+            sender,
+            e.starttime or e.endtime,
+            e.endtime or e.starttime,
+            e.type == TOMBSTONE,
+            is_bson,
+            body,
+        )
+        for e, body in zip(envelopes, bodies, strict=True)
+    ]

@@ -1,0 +1,29 @@
+import argparse
+import platform
+import resource
+
+from . import mongo, single
+from .report import Report
+from .workloads import WORKLOADS
+
+SECTIONS = {"itself": single.against_itself, "scale": single.at_scale, "mongodb": mongo.against_pymongo}
+
+parser = argparse.ArgumentParser(
+    "scripts/bench", description="Start fresh servers on loopback, and print medians and ratios."
+)
+parser.add_argument("parts", nargs="*", metavar="PART", help=f"hmb {' '.join([*SECTIONS, *WORKLOADS])} (default: all)")
+parser.add_argument("--peer", metavar="PATH", help="an httpmsgbus binary that listens on 127.0.0.1")
+parser.add_argument("--rounds", type=int, default=3)
+arguments = parser.parse_args()
+parts = arguments.parts or ["hmb", *SECTIONS]
+if unknown := set(parts) - {"hmb", *SECTIONS, *WORKLOADS}:
+    parser.error(f"no such part: {min(unknown)}")
+
+resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+print(f"Python {platform.python_version()} on {platform.machine()}, medians of {arguments.rounds}")
+report = Report(arguments.rounds)
+if (only := set(parts) & set(WORKLOADS)) or "hmb" in parts:
+    single.against_peer(report, arguments.peer, only)
+for name, section in SECTIONS.items():
+    if name in parts:
+        section(report)

@@ -1,0 +1,70 @@
+"""A fresh server for each measurement."""
+
+import socket
+import subprocess
+import sys
+import tempfile
+from contextlib import closing, contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+
+from ..rig import eventually, free_port
+from ..rig.daemon import Daemon
+from . import load
+
+FLAGS = ["-b", "1000", "-c", "0"]
+
+
+@contextmanager
+def scratch():
+    with tempfile.TemporaryDirectory(prefix="busserver-bench-") as folder:
+        yield Path(folder)
+
+
+@contextmanager
+def ours(*flags, database="sqlite://bus.db"):
+    with scratch() as folder, closing(Daemon(folder, database, *FLAGS, *flags)) as daemon:
+        yield daemon
+
+
+def unflushed():
+    return ours("--no-fsync")
+
+
+def _listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def _process(command, port):
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            eventually(lambda: _listening(port))
+            yield SimpleNamespace(port=port, process=process)
+        finally:
+            process.kill()
+
+
+@contextmanager
+def peer(binary):
+    port = free_port()
+    with scratch() as folder, _process([binary, "-P", str(port), "-D", f"filedb://{folder}", *FLAGS], port) as server:
+        if f"0100007F:{port:04X} 00000000:0000 0A" not in Path("/proc/net/tcp").read_text():
+            sys.exit("the peer listens on every address; build it to listen on 127.0.0.1")
+        yield server
+
+
+def bare_tornado():
+    port = free_port()
+    return _process([sys.executable, Path(__file__).with_name("bare.py"), str(port)], port)
+
+
+def on(server, workload):
+    """A measurement: `workload` against a fresh `server()`."""
+
+    def measure():
+        with server() as running:
+            return load.run(workload, running.port, running.process.pid)
+
+    return measure

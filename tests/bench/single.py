@@ -1,0 +1,91 @@
+"""One server on SQLite: against the peer, against itself, and at ten times the size."""
+
+import json
+import time
+from functools import partial
+from statistics import median
+
+from . import load, servers
+from .load import BSON, JSON, pick, record
+from .report import shown, verdict
+from .servers import on, unflushed
+from .workloads import WORKLOADS, bare_requests, fanout, poll_beside_replay, publish_beside_bystanders, windows
+
+AGAINST_PEER = [
+    ("fanout", "per_s", "≥ 6"),
+    ("replay", "per_s", "≥ 6"),
+    ("replay-filter", "per_s", "≥ 0.8"),
+    ("window", "p50_ms", "≤ 0.5"),
+    ("send-json", "per_s", "≥ 1"),
+    ("send-bson", "per_s", "≥ 0.7"),
+    ("send-single", "per_s", "≥ 0.18"),
+    ("longpoll", "p50_ms", "≤ 3.5"),
+    ("crowd", "kb_each", "≤ 0.6"),
+]
+
+
+def against_peer(report, binary, only):
+    report.table("Against httpmsgbus", "Workload", "httpmsgbus", "busserver", "Ratio", "Target")
+    for name, key, target in AGAINST_PEER:
+        if not only or name in only:
+            theirs = binary and on(partial(servers.peer, binary), WORKLOADS[name])
+            report.compare(name, key, theirs, on(unflushed, WORKLOADS[name]), target)
+    if not only or "send-single" in only:
+        (floor,) = report.medians(on(servers.bare_tornado, bare_requests))
+        report.row("a Tornado handler that does nothing", "", shown(floor, "per_s"), "", "")
+
+
+def against_itself(report):
+    report.table("Against itself", "Workload", "Base", "Changed", "Ratio", "Target")
+    for name in ("send-json", "send-bson"):
+        workload = WORKLOADS[name]
+        report.compare(f"{name}, with fsync", "per_s", on(unflushed, workload), on(servers.ours, workload), "≥ 0.7")
+    alone, beside = on(unflushed, WORKLOADS["send-json"]), on(unflushed, publish_beside_bystanders)
+    report.compare("send-json, with 5,000 streams on another queue", "per_s", alone, beside)
+    filtered = partial(fanout, topics=["P*"], filter={"data.mag": {"$gte": 0}})
+    plain, shared = report.medians(on(unflushed, fanout), on(unflushed, filtered))
+    report.ratio("fanout, with the same topics and filter for all", "per_s", plain, shared)
+    (polls,) = report.medians(on(unflushed, poll_beside_replay))
+    target = verdict(polls["p99_ms"], "≤ 50 ms")
+    report.row("longpoll p99, beside a replay that matches nothing", "", shown(polls, "p99_ms"), "", target)
+
+
+def _at_size(messages, queues):
+    async def fill(bus):
+        bus.name = "big"
+        await bus.fill(record, BSON, messages)
+        conn, request = await bus.publisher(JSON)
+        for start in range(0, queues, 100):
+            await conn.call(request([pick(i) | {"queue": f"q{i}"} for i in range(start, start + 100)]))
+
+    async def query(bus):
+        bus.name, times = "big", []
+        conn = await bus.connect()
+        for _ in range(9):
+            start = time.perf_counter()
+            body = await conn.call(bus.get("info"))
+            times.append(time.perf_counter() - start)
+        assert len(json.loads(body)["queue"]) == queues + 2
+        return {"us": median(times) / queues * 1e6}
+
+    async def window(bus):
+        bus.name = "big"
+        return await windows(bus, messages)
+
+    with servers.ours("--no-fsync", "-q", 4096) as daemon:
+        load.run(fill, daemon.port)
+        figures, starts = {"mb": daemon.memory_mb()}, []
+        for _ in range(3):
+            daemon.close()
+            start = time.perf_counter()
+            daemon.start()
+            starts.append((time.perf_counter() - start) * 1e3)
+        return figures | {"ms": median(starts)} | load.run(window, daemon.port) | load.run(query, daemon.port)
+
+
+def at_scale(report):
+    report.table("At ten times the size", "", "150,000 messages, 500 queues", "1.5 million, 5,000", "Ratio", "Target")
+    small, large = report.medians(partial(_at_size, 150_000, 500), partial(_at_size, 1_500_000, 5000))
+    for name, key in (("start-up", "ms"), ("`/info`, per queue", "us"), ("window, p50", "p50_ms")):
+        report.ratio(name, key, small, large, "≤ 2")
+    report.ratio("memory after storing it", "mb", small, large)
