@@ -4,5 +4,10 @@ The names in `__all__` are the public Python API. Everything else in the package
 """
 
 from ._version import __version__
+from .client.asynchronous import AsyncClient
+from .client.messages import Message
+from .client.protocol import BusError
+from .client.synchronous import Client
+from .core.message import Gap
 
-__all__ = ["__version__"]
+__all__ = ["AsyncClient", "BusError", "Client", "Gap", "Message", "__version__"]

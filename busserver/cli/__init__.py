@@ -4,6 +4,10 @@ import click
 
 from .._version import __version__
 from .credentials import passwd, token
+from .info import info
+from .recv import recv
+from .relay import relay
+from .send import send
 from .serve import serve
 
 
@@ -13,5 +17,5 @@ def main() -> None:
     """A message bus that needs nothing but HTTP."""
 
 
-for command in (serve, token, passwd):
+for command in (serve, send, recv, info, relay, token, passwd):
     main.add_command(command)

@@ -76,9 +76,9 @@ async def _run(settings: Settings, load: Callable[[], Settings]) -> None:
     loop.add_signal_handler(signal.SIGTERM, stop.set)
     loop.add_signal_handler(signal.SIGINT, stop.set)
     loop.add_signal_handler(signal.SIGHUP, _reload, server, load)
-    # Messages make no cycles, and a collection for every few hundred of them costs a tenth of the publishing rate.
+    # Messages make no cycles, and by default the collector would run in the midst of every batch.
     gc.freeze()
-    gc.set_threshold(20_000, 10, 10)
+    gc.set_threshold(5000, 5, 5)
     _greet(server)
     _notify("READY=1")
     await stop.wait()

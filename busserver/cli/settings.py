@@ -116,7 +116,7 @@ def _convert(name: str, kind: Any, value: Any, field: "Field[Any]") -> Any:
             for each in (items if isinstance(items, list | tuple) else [items])
         )
     if kind is bool:
-        return value if isinstance(value, bool) else parse_boolean(name, str(value))
+        return value if isinstance(value, bool) else parse_boolean(name, str(value).strip() or "nothing")
     if kind is Duration:
         if (seconds := parse_duration(name, value)) <= 0:
             raise Invalid(f"{name}: must be more than zero")

@@ -40,7 +40,7 @@ class Filter:
             if len(self.key) > limits.max_filter_size:
                 raise Invalid(f"larger than {limits.max_filter_size // KB} KB (max_filter_size)")
             self.match: Test = _Query(self._clauses(source)).match
-        except Invalid as error:
+        except (Invalid, UnicodeEncodeError) as error:
             raise Invalid(f"filter: {error}") from None
 
     def _count_term(self) -> None:

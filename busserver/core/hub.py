@@ -129,7 +129,7 @@ class Hub:
         if not queue.exists and not options.wait:
             raise NotFound("queue not found")
         furthest = max(options.seq or 0, options.state_until)
-        if options.exact and furthest > queue.head + self.limits.delta:
+        if options.state_until > queue.head or (options.exact and furthest > queue.head + self.limits.delta):
             raise Conflict(f"queue {quoted(id.name)}: position {furthest} is beyond the head, which is {queue.head}")
         if options.state:
             return Subscription(queue, options, queue.dropped, 0, queue.head)
@@ -170,7 +170,7 @@ class Hub:
             async with asyncio.timeout(self.limits.commit_timeout):
                 return await call
         except TimeoutError:
-            raise Unavailable(f"the store did not answer within {self.limits.commit_timeout:g} s") from None
+            raise Unavailable(f"the store did not answer within {self.limits.commit_timeout:g} s (commit_timeout)") from None
 
     async def _tick(self) -> None:
         while True:

@@ -6,7 +6,7 @@ readers select by, so that most deliveries decode nothing.
 """
 
 import struct
-from typing import Any
+from typing import Any, NamedTuple
 
 import bson
 import msgspec
@@ -74,6 +74,14 @@ class Draft(msgspec.Struct, gc=False):
         return Message(seq, self.topic, self.sender, self.start, self.end, arrival, self.tombstone, self.is_bson, body)
 
 
+class Gap(NamedTuple):
+    """Messages that a reader will not get, because retention or `qlen` took them. `endseq` is the last."""
+
+    queue: str
+    seq: int
+    endseq: int
+
+
 def with_seq(document: bytes, seq: int) -> bytes:
     return _bson_front(len(document) + _SEQ_SIZE, _SEQ_ELEMENT, seq) + document[4:]
 
@@ -86,8 +94,12 @@ def server_draft(queue: str, kind: str, topic: str = "", data: object = None) ->
 
 
 def same_content(one: Message, other: Message) -> bool:
+    return one.body == other.body or same_fields(one.document(), other.document())
+
+
+def same_fields(one: dict[str, Any], other: dict[str, Any]) -> bool:
     """Whether two messages are equal, apart from their sender and the order of their keys."""
-    return one.body == other.body or _same(one.document() | {"sender": ""}, other.document() | {"sender": ""})
+    return _same(one | {"sender": ""}, other | {"sender": ""})
 
 
 def _same(one: Any, other: Any) -> bool:

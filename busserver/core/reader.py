@@ -4,9 +4,10 @@ import asyncio
 from typing import NamedTuple
 
 from .errors import Unavailable
+from .message import Gap
 from .queue import RUN_SIZE
 from .run import Run
-from .subscription import Gap, Subscription
+from .subscription import Subscription
 
 # How many of a reader's subscriptions may hold a run from the store at once.
 _LOADS = 4

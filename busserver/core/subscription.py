@@ -12,10 +12,11 @@ What always holds:
 
 import asyncio
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from .errors import Unavailable
 from .limits import KB
+from .message import Gap
 from .queue import RUN_SIZE, Queue
 from .run import Run
 from .selector import EVERYTHING, Selector
@@ -40,12 +41,6 @@ class Options:
     exact: bool = False  # refuse a `seq` beyond the head, where HMB moves it back
     state: bool = False  # begin with each topic's state
     state_until: int = 0  # to resume in the midst of that
-
-
-class Gap(NamedTuple):
-    queue: str
-    seq: int
-    endseq: int
 
 
 def starting_point(options: Options, head: int, first: int, delta: int) -> int:

@@ -3,16 +3,16 @@
 import asyncio
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Protocol
 
 from tornado.iostream import StreamClosedError
 
-from ..core.jsonio import dump_json
 from ..core.limits import KB
+from ..core.message import Gap
 from ..core.queue import RUN_SIZE
 from ..core.reader import Delivery, Reader
 from ..core.run import Run
-from ..core.subscription import Gap
 from .handler import Handler, Need
 
 # A run is written whole. One with a large message in it goes in slices, which all its readers cut from the same bytes.
@@ -30,10 +30,6 @@ class Encoder(Protocol):
 
 def gap_notice(gap: Gap) -> dict[str, object]:
     return {"type": "GAP", "gap": gap._asdict()}
-
-
-def gap_json(gap: Gap) -> bytes:
-    return dump_json(gap_notice(gap))
 
 
 def joined(run: Run, parts: list[bytes]) -> list[bytes]:
@@ -64,7 +60,8 @@ class Following(Handler):
     _more_to_write = False
     _last_write: asyncio.Future[None] | None = None
 
-    def begin(self, reader: Reader, content_type: str) -> None:
+    @contextmanager
+    def following(self, reader: Reader, content_type: str) -> Iterator[None]:
         self.reader = reader
         self.site.followers.add(self)
         self.stopped = self.stream.closed()
@@ -72,9 +69,10 @@ class Following(Handler):
         self._headers["Content-Type"] = content_type
         self._headers["Cache-Control"] = "no-store"
         self._headers["X-Accel-Buffering"] = "no"  # tells nginx to pass each write on at once
-
-    def leave(self) -> None:
-        self.site.followers.discard(self)
+        try:
+            yield
+        finally:
+            self.site.followers.discard(self)
 
     def stop(self) -> None:
         """End the response: in good order if it is waiting, and at once if its client is not reading."""

@@ -25,6 +25,7 @@ from .site import Site
 log = logging.getLogger(__name__)
 
 JSON = "application/json"
+BSON = "application/bson"
 _STATUS = {
     errors.TooLarge: 413,
     errors.Invalid: 400,

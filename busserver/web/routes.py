@@ -7,6 +7,9 @@ from .handler import Handler
 from .hmb.handlers import Features, Info, Open, Send, Status
 from .hmb.receiving import Recv, Stream
 from .hmb.sessions import Sessions
+from .oneliners.last import Last
+from .oneliners.publishing import Pub
+from .oneliners.subscribing import Sub
 from .operations import Buses, DropQueue, Health, Metrics, MetricsPage
 from .site import Site
 
@@ -16,6 +19,7 @@ Route = tuple[str, type[Handler], dict[str, Any]]
 _BUS = r"/(?P<bus>[^/]+)/+"
 _SID = r"/(?P<sid>[^/]+)"
 _QUEUE = r"/(?P<queue>[^/]+)"
+_TOPIC = r"(?:/(?P<topic>.*))?"
 _CURSOR = rf"(?:{_QUEUE}/(?P<seq>[^/]+))?/?"
 
 
@@ -26,6 +30,9 @@ def routes(site: Site, sessions: Sessions, metrics: Metrics) -> list[Route]:
         (f"{_BUS}send{_SID}/?", Send, hmb),
         (f"{_BUS}recv{_SID}{_CURSOR}", Recv, hmb),
         (f"{_BUS}stream{_SID}{_CURSOR}", Stream, hmb),
+        (f"{_BUS}pub{_QUEUE}{_TOPIC}", Pub, {}),
+        (f"{_BUS}sub{_QUEUE}/?", Sub, {}),
+        (f"{_BUS}last{_QUEUE}{_TOPIC}", Last, {}),
         (f"{_BUS}open/?", Open, hmb),
         (f"{_BUS}status/?", Status, hmb),
         (f"{_BUS}info/?", Info, {}),

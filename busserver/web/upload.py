@@ -121,7 +121,7 @@ class Upload(Handler):
 
     def on_connection_close(self) -> None:
         super().on_connection_close()
-        self._closed = True
+        self._closed, self._chunks = True, []
         self._release()
 
     def on_finish(self) -> None:

@@ -75,9 +75,8 @@ class Conn(asyncio.Protocol):
                 if not body.endswith(b"\r\n0\r\n\r\n"):
                     return
                 body = dechunk(body)
-            elif b"content-length:" in head:
-                if len(body) < int(head.split(b"content-length:")[1].split()[0]):
-                    return
+            elif b"content-length:" in head and len(body) < int(head.split(b"content-length:")[1].split()[0]):
+                return
             if head[9:10] == b"2":
                 self.done.set_result(body)
             else:

@@ -38,7 +38,7 @@ def _listening(port):
 
 @contextmanager
 def _process(command, port):
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         try:
             eventually(lambda: _listening(port))
             yield SimpleNamespace(port=port, process=process)

@@ -9,7 +9,15 @@ from . import load, servers
 from .load import BSON, JSON, pick, record
 from .report import shown, verdict
 from .servers import on, unflushed
-from .workloads import WORKLOADS, bare_requests, fanout, poll_beside_replay, publish_beside_bystanders, windows
+from .workloads import (
+    WORKLOADS,
+    bare_requests,
+    fanout,
+    poll_beside_replay,
+    publish_beside_bystanders,
+    sub_fanout,
+    windows,
+)
 
 AGAINST_PEER = [
     ("fanout", "per_s", "≥ 6"),
@@ -45,6 +53,9 @@ def against_itself(report):
     filtered = partial(fanout, topics=["P*"], filter={"data.mag": {"$gte": 0}})
     plain, shared = report.medians(on(unflushed, fanout), on(unflushed, filtered))
     report.ratio("fanout, with the same topics and filter for all", "per_s", plain, shared)
+    for form, accept in (("NDJSON", "*/*"), ("events", "text/event-stream")):
+        sub = on(unflushed, partial(sub_fanout, accept=accept))
+        report.compare(f"fanout, on `/sub` as {form}", "per_s", on(unflushed, fanout), sub, "≥ 0.8")
     (polls,) = report.medians(on(unflushed, poll_beside_replay))
     target = verdict(polls["p99_ms"], "≤ 50 ms")
     report.row("longpoll p99, beside a replay that matches nothing", "", shown(polls, "p99_ms"), "", target)

@@ -36,6 +36,16 @@ async def fanout(bus, readers=200, batch=50, posts=100, **subscription):
     )
 
 
+async def sub_fanout(bus, accept, readers=200, batch=50, posts=100):
+    conn, request = await bus.publisher(JSON)
+    get = bus.get("sub/Q").replace(b"\r\n\r\n", f"\r\nAccept: {accept}\r\n\r\n".encode())
+    streams = [(await bus.connect()).drain(get, batch * posts) for _ in range(readers)]
+    await asyncio.sleep(0.5)
+    return await bus.rate(
+        readers * batch * posts, repeat(conn, request([pick(i) for i in range(batch)]), posts), *streams
+    )
+
+
 async def replay(bus, make, form, count, wanted, **subscription):
     await bus.fill(make, form, count)
     reader, sid = await bus.open(form, seq=0, keep=False, **subscription)

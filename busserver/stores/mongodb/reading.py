@@ -89,8 +89,7 @@ async def state(log: Log, topic: str, session: Session) -> Message | None:
 
 
 async def states(log: Log, start: int, stop: int, size: int, session: Session) -> Page:
-    if log.record.settled < stop:
-        await settle(log, session)
+    await settle(log, session)
     length = _page_length(log, size)
     query = _with_state(log, start)
     query["seq"]["$lt"] = stop

@@ -7,9 +7,7 @@ import bson
 from ...core.jsonio import dump_json
 from ...core.run import Run
 from ..following import WHOLE, joined
-from ..handler import JSON
-
-BSON = "application/bson"
+from ..handler import BSON, JSON
 
 
 class BsonFraming:

@@ -15,11 +15,10 @@ from ...core.store import Description
 from ...core.subscription import Subscription
 from ...core.text import to_utf8
 from ...core.times import format_ms
-from ..handler import Handler, Need
+from ..handler import BSON, Handler, Need
 from ..options import LONGEST_WAIT, boolean, integer, parse_options
 from ..site import Site
 from ..upload import Upload, is_json
-from .framing import BSON
 from .sessions import Session, Sessions
 
 CAPABILITIES = ["JSON", "BSON", "INFO", "STREAM", "WINDOW", "FILTER", "REGEX", "OOD"]
@@ -70,7 +69,7 @@ class Open(_Post):
         for name, outcome in outcomes.items():
             if isinstance(outcome, Subscription):
                 session.reader.add(outcome)
-                answers[name] = {"seq": bson.Int64(outcome.position), "error": None}
+                answers[name] = _opened(outcome)
             else:
                 answers[name] = {"seq": None, "error": outcome}
         answer = {"queue": answers, "sid": session.sid, "cid": session.cid}
@@ -122,6 +121,16 @@ class Open(_Post):
             raise
         except Refusal as error:
             return str(error)
+
+
+def _opened(subscription: Subscription) -> dict[str, Any]:
+    """With what a client needs to open it again at a later position."""
+    answer: dict[str, Any] = {"seq": bson.Int64(subscription.position), "error": None}
+    if subscription.options.state:
+        answer["state_until"] = subscription.state_until
+    if (since := subscription.options.selector.bounds.since) is not None:
+        answer["since"] = format_ms(since)
+    return answer
 
 
 class Send(_Post):

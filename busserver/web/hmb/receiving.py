@@ -43,11 +43,10 @@ class Receiving(Following):
             session.receiver, session.unwritten = self, False
             self._framing = BsonFraming() if session.is_bson else JsonFraming()
             self.content_type = self._framing.content_type
-            self.begin(session.reader, self.content_type)
-            yield session
+            with self.following(session.reader, self.content_type):
+                yield session
         finally:
             self._detach()
-            self.leave()
             self._sessions.leave(session)
 
     def _detach(self) -> None:

@@ -1,0 +1,134 @@
+"""`busserver relay`.
+
+It keeps no file: the destination's head says how far each queue has been copied. Messages go in
+order under their own numbers, so a run that was cut off leaves a prefix, and the next goes on from it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import bson
+import click
+
+from ..client.following import OLDEST, Following
+from ..client.messages import Received, batches
+from ..client.protocol import BusError, Publisher, get_json
+from ..client.synchronous import Driver
+from ..core.bsonio import OPTIONS
+from ..core.errors import Invalid
+from ..core.message import Gap, same_fields
+from ..core.names import ANNOUNCEMENT
+from .remote import client_command, connect, progress, warn, warn_of_gap
+
+
+class _Relay:
+    def __init__(self, source: Driver, target: Driver, patience: float) -> None:
+        self.copied = 0
+        self.failed: set[str] = set()
+        self._source = source
+        self._target = target
+        self._patience = patience
+        self._publisher = Publisher(patience, keep_sender=True)
+        self._next: dict[str, int] = {}
+
+    def survey(self) -> int:
+        """Take on the source's queues that are new to this run. Returns about how many messages they hold."""
+        there = self._source.run(get_json("info", "queue", self._patience))
+        here = self._target.run(get_json("info?topics=false", "queue", self._patience))
+        total = 0
+        for name in sorted(there.keys() - self._next.keys() - self.failed - {ANNOUNCEMENT}):
+            head, done = there[name].get("endseq") or 0, here.get(name, {}).get("endseq") or 0
+            if done > head or (done and not self._same_last_message(name, done - 1)):
+                self._fail(name, "the destination's queue has other messages under the same numbers")
+            else:
+                self._next[name] = done or OLDEST
+                total += head - max(done, there[name].get("startseq") or 0)
+        return total
+
+    def _same_last_message(self, name: str, seq: int) -> bool:
+        """True also if retention has taken it from either side."""
+        found = []
+        for driver in (self._source, self._target):
+            following = Following(name, {"seq": seq, "endseq": seq, "keep": False}, self._patience)
+            while not following.ended:
+                found += [_fields(item) for item in driver.run(following.receive()) if isinstance(item, Received)]
+        return len(found) < 2 or same_fields(*found)
+
+    def _fail(self, name: str, cause: object) -> None:
+        warn(f"queue {name!r} is not copied further: {cause}")
+        self.failed.add(name)
+        self._next.pop(name, None)
+
+    def copy_stored(self, advance: Callable[[int, int], None]) -> None:
+        for name in list(self._next):
+            following = self._following([name], keep=False)
+            while not following.ended and name in self._next:
+                count = self._store(self._source.run(following.receive()))
+                advance(count, count)
+
+    def follow(self, advance: Callable[[int, int], None]) -> None:
+        while True:
+            following = self._following(list(self._next), keep=True)
+            following.queues[ANNOUNCEMENT] = {"wait": True, "keep": True}
+            self._source.run(following.open())
+            known = set(self._next)
+            self.survey()  # after listening for new queues, so that none falls between the two
+            while self._next.keys() == known:
+                items = self._source.run(following.receive())
+                advance(0, self._store(items))
+                if any(_queue(item) == ANNOUNCEMENT for item in items):
+                    self.survey()
+
+    def _following(self, names: list[str], keep: bool) -> Following:
+        following = Following(names, {"keep": keep}, self._patience)
+        for name in names:
+            following.queues[name]["seq"] = self._next[name]
+        return following
+
+    def _store(self, items: list[Received | Gap]) -> int:
+        messages = []
+        for item in items:
+            if isinstance(item, Gap):
+                warn_of_gap(item)
+            elif _queue(item) in self._next:
+                messages.append(item)
+        before = self.copied
+        while messages:
+            stored, refusal = self._target.run(self._publisher.send(next(batches(each.raw for each in messages))))
+            self._next |= {_queue(each): each.fields["seq"] + 1 for each in messages[:stored]}
+            self.copied += stored
+            if refusal:
+                self._fail(_queue(messages[stored]), f"message {messages[stored].fields['seq']}: {refusal}")
+            messages = [each for each in messages[stored:] if _queue(each) in self._next]
+        return self.copied - before
+
+
+def _queue(item: Received | Gap) -> str:
+    return item.queue if isinstance(item, Gap) else str(item.fields["queue"])
+
+
+def _fields(received: Received) -> dict[str, Any]:
+    return {name: value for name, value in bson.decode(received.raw, OPTIONS).items() if value is not None}
+
+
+@client_command
+@click.argument("source", metavar="FROM")
+@click.argument("target", metavar="TO")
+@click.option("--follow", is_flag=True, help="Then go on copying new messages and queues.")
+@click.option("--from-token", envvar="BUSSERVER_FROM_TOKEN", help="The token for FROM; --token is for TO.")
+def relay(source: str, target: str, follow: bool, from_token: str | None, token: str | None, retry_for: float) -> None:
+    """Copy a bus from any HMB server, keeping numbers and senders. It can be run again."""
+    (origin, _), (destination, software) = connect(source, from_token), connect(target, token)
+    if not software.startswith("busserver"):
+        raise Invalid("TO must be a busserver: other servers replace the senders")
+    if origin.transport.url == destination.transport.url:
+        raise Invalid("FROM and TO are the same bus")
+    work = _Relay(origin, destination, retry_for)
+    with progress("Copied", work.survey()) as advance:
+        work.copy_stored(advance)
+    click.echo(f"Copied {work.copied} messages.")
+    if follow:
+        with progress("Following:", None) as advance:
+            work.follow(advance)
+    if work.failed:
+        raise BusError(f"not copied whole: {', '.join(sorted(work.failed))}")

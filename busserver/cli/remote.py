@@ -1,0 +1,84 @@
+"""What the commands that talk to a server share: connecting, failing in one line, and showing progress."""
+
+import functools
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from ..client.protocol import BusError, get_json
+from ..client.synchronous import Driver
+from ..client.transport import Transport
+from ..core.errors import Invalid
+from ..core.message import Gap
+
+_TIMEOUT = 30
+
+
+def printable(text: object) -> str:
+    """A name or an error from elsewhere cannot move the cursor or start a new line."""
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in str(text))
+
+
+def warn(text: str) -> None:
+    click.echo(f"Warning: {printable(text)}", err=True)
+
+
+def warn_of_gap(gap: Gap) -> None:
+    warn(f"queue {gap.queue!r}: messages {gap.seq} to {gap.endseq} are gone")
+
+
+def client_command(function: Callable[..., None]) -> click.Command:
+    @functools.wraps(function)
+    def run(**arguments: Any) -> None:
+        try:
+            function(**arguments)
+        except KeyboardInterrupt:
+            sys.exit(128 + signal.SIGINT)
+        except BrokenPipeError:  # the reader has all that it wants
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (BusError, Invalid) as error:
+            raise click.ClickException(printable(error)) from None
+        except OSError as error:
+            raise click.ClickException(printable(f"{error.filename or 'output'}: {error.strerror}")) from None
+
+    token = click.option("--token", envvar="BUSSERVER_TOKEN", help="Or BUSSERVER_TOKEN, or user:password@ in the URL.")
+    retry = click.option(
+        "--retry-for",
+        type=click.FloatRange(0),
+        default=60.0,
+        metavar="SECONDS",
+        help="How long to wait for a server that goes away.  [default: 60]",
+    )
+    return click.command()(token(retry(run)))
+
+
+def connect(url: str, token: str | None) -> tuple[Driver, str]:
+    """And the name of the server's software. A wrong address fails here at once, before any retrying."""
+    driver = Driver(Transport(url, token, None, _TIMEOUT, verify=True))
+    return driver, str(driver.run(get_json("features", None, 0)).get("software"))
+
+
+@contextmanager
+def progress(label: str, total: int | None, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
+    """Gives `advance(work, messages)`. It shows only on a terminal, and goes away at the end."""
+    if not (shown and sys.stderr.isatty()):
+        yield lambda work, messages: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task, count = bar.add_task(label, total=total), 0
+
+        def advance(work: int, messages: int) -> None:
+            nonlocal count
+            count += messages
+            bar.update(task, advance=work, description=f"{label} {count:,} messages")
+
+        yield advance

@@ -1,0 +1,119 @@
+"""Messages as a program sees them, and as they travel."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import bson
+from bson.codec_options import CodecOptions, DatetimeConversion
+
+from ..core.bsonio import split_documents
+from ..core.errors import Invalid
+from ..core.limits import MB
+from ..core.times import parse_time
+from .protocol import BusError, Request, Retries, Steps, encode, segment
+
+Time = datetime | str | float
+
+BATCH_SIZE = MB
+_OPTIONS: CodecOptions[dict[str, Any]] = CodecOptions(
+    tz_aware=True, datetime_conversion=DatetimeConversion.DATETIME_AUTO
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    """A received message. `publish_many` takes these too, and leaves `queue`, `seq` and `sender` aside."""
+
+    data: Any = None
+    topic: str | None = None
+    type: str = "MSG"
+    starttime: datetime | None = None
+    endtime: datetime | None = None
+    queue: str = ""
+    seq: int = -1
+    sender: str | None = None
+    extra: dict[str, Any] = field(default_factory=dict)  # other top-level fields
+
+
+class Received(NamedTuple):
+    fields: dict[str, Any]
+    raw: bytes
+
+    def message(self) -> Message:
+        extra = {name: value for name, value in self.fields.items() if value is not None}
+        known = {name: extra.pop(name) for name in ("data", "topic", "type", "queue", "sender") if name in extra}
+        times = {name: datetime.fromisoformat(extra.pop(name)) for name in ("starttime", "endtime") if name in extra}
+        return Message(**known, **times, seq=int(extra.pop("seq")), extra=extra)  # type: ignore[arg-type]
+
+
+def decode(body: bytes) -> list[Received]:
+    try:
+        return list(map(Received, bson.decode_all(body, _OPTIONS), split_documents(body)))
+    except bson.InvalidBSON:
+        raise BusError("the server's answer is not BSON") from None
+
+
+def wire_time(name: str, value: Time | None) -> str | None:
+    try:
+        return None if value is None else parse_time(name, value)
+    except Invalid as error:
+        raise BusError(str(error), 400) from None
+
+
+def document(
+    queue: str,
+    data: Any,
+    topic: str | None,
+    type: str,
+    starttime: Time | None = None,
+    endtime: Time | None = None,
+    extra: dict[str, Any] | None = None,
+) -> bytes:
+    if type == "HEARTBEAT":  # the server would acknowledge it, and store nothing
+        raise BusError("type: 'HEARTBEAT' is reserved for the server", 400)
+    times = {"starttime": wire_time("starttime", starttime), "endtime": wire_time("endtime", endtime)}
+    fields = {**(extra or {}), "type": type, "queue": queue, "topic": topic, **times, "data": data}
+    return encode({name: value for name, value in fields.items() if value is not None})
+
+
+def documents(queue: str, items: Iterable[Any], topic: str | None, type: str) -> Iterator[bytes]:
+    if isinstance(items, str | bytes | dict):
+        raise TypeError("publish_many takes a list or an iterator of messages; use publish for one")
+    for item in items:
+        if isinstance(item, Message):
+            yield document(queue, item.data, item.topic or topic, item.type, item.starttime, item.endtime, item.extra)
+        else:
+            yield document(queue, item, topic, type)
+
+
+def batches(encoded: Iterable[bytes]) -> Iterator[list[bytes]]:
+    """What was encoded before an error is still given, so that all before a bad message is stored."""
+    batch: list[bytes] = []
+    size = 0
+    try:
+        for each in encoded:
+            if batch and size + len(each) > BATCH_SIZE:
+                yield batch
+                batch, size = [], 0
+            batch.append(each)
+            size += len(each)
+    except BusError:
+        if batch:
+            yield batch
+        raise
+    if batch:
+        yield batch
+
+
+def last(queue: str, topic: str | None, patience: float) -> Steps[Any]:
+    path = f"last/{segment(queue)}/{segment(topic or '')}"
+    try:
+        body = yield from Retries(patience).call(Request("GET", path, headers={"Accept": "application/bson"}))
+    except BusError as error:
+        if error.status == 404 and str(error).startswith("the topic"):
+            return None
+        raise
+    found = {message.topic or "": message for message in map(Received.message, decode(body))}
+    return found if topic is None else found.get(topic)

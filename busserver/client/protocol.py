@@ -1,0 +1,159 @@
+"""Requests, retries and publishing."""
+
+import json
+import random
+import time
+import uuid
+from collections.abc import Generator, Mapping
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import quote
+
+import bson
+
+T = TypeVar("T")
+
+BSON = "application/bson"
+# A server remembers an idempotency key for ten minutes, so a later retry could store a message twice.
+_LONGEST_PUBLISH = 540
+_LONGEST_PAUSE = 5.0
+_ABOUT_CONTENT = (400, 403, 413)
+_PASSING = (0, 408, 429, 500, 502, 503, 504)
+
+
+class BusError(Exception):
+    """The server refused, or could not be reached. `status` is the HTTP status, or None without an answer."""
+
+    def __init__(self, cause: str, status: int | None = None) -> None:
+        super().__init__(cause)
+        self.status = status
+
+
+class Request(NamedTuple):
+    method: str
+    path: str
+    body: bytes | None = None
+    headers: Mapping[str, str] = {}
+    wait: float = 0  # how long the server may hold it, beyond the usual timeout
+
+
+class Response(NamedTuple):
+    status: int  # 0 if there was no answer, and then `body` says why
+    body: bytes
+
+    @property
+    def ok(self) -> bool:
+        return 200 <= self.status < 300
+
+    @property
+    def session_lost(self) -> bool:
+        return self.status == 400 and self.body.startswith((b"unknown session", b"invalid session"))
+
+    def error(self) -> BusError:
+        text = self.body[:500].decode(errors="replace").strip()
+        if not text or text.startswith("<"):  # a proxy's page
+            text = f"the server answered {self.status}"
+        return BusError(text.splitlines()[0], self.status or None)
+
+
+Steps = Generator[Request | float, Response | None, T]
+
+
+def segment(name: str) -> str:
+    return quote(name, safe="").replace(".", "%2E")
+
+
+def exchange(request: Request) -> Steps[Response]:
+    response = yield request
+    assert response is not None
+    return response
+
+
+class Retries:
+    """Pauses that grow, with jitter so that a server's clients do not all return at once."""
+
+    def __init__(self, patience: float) -> None:
+        self._patience = patience
+        self._began: float | None = None
+        self._pause = 0.05
+
+    def after(self, failure: Response) -> Steps[None]:
+        """Pause before another try, or raise if none can help."""
+        self._began = self._began or time.monotonic()
+        left = self._began + self._patience - time.monotonic()
+        if left <= 0 or not (failure.status in _PASSING or failure.session_lost):
+            raise failure.error()
+        yield min(left, self._pause * random.uniform(0.5, 1.5))
+        self._pause = min(self._pause * 2, _LONGEST_PAUSE)
+
+    def call(self, request: Request) -> Steps[bytes]:
+        while not (response := (yield from exchange(request))).ok:
+            yield from self.after(response)
+        return response.body
+
+
+def open_session(fields: dict[str, Any], retries: Retries) -> Steps[dict[str, Any]]:
+    body = yield from retries.call(Request("POST", "open", encode(fields), {"Content-Type": BSON}))
+    try:
+        answer = bson.decode(body)
+        return {"sid": answer["sid"], "queue": answer["queue"] or {}}
+    except (bson.InvalidBSON, KeyError):
+        raise BusError("the answer to /open is not HMB; is this the URL of a bus?") from None
+
+
+def encode(fields: dict[str, Any]) -> bytes:
+    try:
+        return bson.encode(fields)
+    except (bson.errors.BSONError, OverflowError, ValueError, RecursionError) as error:
+        cause = "an integer does not fit in 64 bits" if isinstance(error, OverflowError) else str(error)[:200]
+        raise BusError(f"it cannot be sent: {cause}", 400) from None
+
+
+def get_json(path: str, key: str | None, patience: float) -> Steps[dict[str, Any]]:
+    body = yield from Retries(patience).call(Request("GET", path))
+    try:
+        return dict(json.loads(body)[key] if key else json.loads(body))
+    except (ValueError, KeyError, TypeError):
+        raise BusError(f"the answer to /{path} is not HMB; is this the URL of a bus?") from None
+
+
+class Publisher:
+    def __init__(self, patience: float, **session: Any) -> None:
+        self._patience = min(patience, _LONGEST_PUBLISH)
+        self._session = {"cid": uuid.uuid4().hex[:16]} | {name: value for name, value in session.items() if value}
+        self._sid: str | None = None
+
+    def send(self, documents: list[bytes]) -> Steps[tuple[int, BusError | None]]:
+        """Store these in order, up to the first that is refused. Returns how many were stored, and why no more.
+
+        If it raises, it is not known how many were.
+        """
+        refusal = yield from self._send(b"".join(documents))
+        if refusal is None:
+            return len(documents), None
+        if len(documents) == 1:
+            return 0, BusError(str(refusal).removeprefix("message 0: "), refusal.status)
+        half = len(documents) // 2
+        stored, error = yield from self.send(documents[:half])
+        if error is None:
+            stored, error = yield from self.send(documents[half:])
+            stored += half
+        return stored, error
+
+    def _send(self, body: bytes) -> Steps[BusError | None]:
+        retries, headers = Retries(self._patience), {"Content-Type": BSON, "Idempotency-Key": uuid.uuid4().hex}
+        in_doubt = False
+        while True:
+            sid, fresh = self._sid, self._sid is None
+            if sid is None:
+                sid = self._sid = (yield from open_session(self._session, retries))["sid"]
+            response = yield from exchange(Request("POST", f"send/{sid}", body, headers))
+            if response.ok:
+                return None
+            if response.session_lost:
+                self._sid = None
+                if not fresh:
+                    continue
+            elif response.status in _ABOUT_CONTENT and not in_doubt:  # parts sent under new keys must be new
+                return response.error()
+            in_doubt = in_doubt or not response.session_lost
+            yield from retries.after(response)

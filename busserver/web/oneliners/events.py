@@ -1,0 +1,102 @@
+"""The two forms of `/sub`: a message a line, and server-sent events with ids to resume from.
+
+An id has a part for each queue, in the URL's order: the last number that the reader has passed.
+While state is being sent, `~` and the number where the live messages begin follow it.
+"""
+
+import re
+from typing import NamedTuple
+
+from ...core.errors import Invalid, quoted
+from ...core.jsonio import dump_json
+from ...core.reader import Delivery, Reader
+from ...core.run import Run
+from ...core.subscription import Subscription
+from ..following import gap_notice, joined
+
+FINISHED = "end"
+_PART = re.compile(r"(-1|[0-9]{1,18})(?:~([0-9]{1,18}))?")
+
+
+class Position(NamedTuple):
+    seq: int  # the next number
+    state_until: int
+
+    def __bytes__(self) -> bytes:
+        return b"%d~%d" % (self.seq - 1, self.state_until) if self.seq < self.state_until else b"%d" % (self.seq - 1)
+
+
+def parse_event_id(text: str, queues: int) -> list[Position]:
+    parts = [_PART.fullmatch(part) for part in text.split(",")]
+    if len(parts) != queues or not all(parts):
+        raise Invalid(f"Last-Event-ID: {quoted(text)} is not an id from a stream of {queues} queue(s)")
+    return [Position(int(part[1]) + 1, int(part[2] or 0)) for part in parts if part]
+
+
+class Lines:
+    content_type = "application/x-ndjson"
+
+    def opening(self) -> list[bytes]:
+        return []
+
+    def encode(self, deliveries: list[Delivery]) -> list[bytes]:
+        pieces = []
+        for _, _, content in deliveries:
+            pieces += (
+                content.shared(_lines, _lines) if isinstance(content, Run) else [dump_json(gap_notice(content)) + b"\n"]
+            )
+        return pieces
+
+    def heartbeat(self) -> bytes:
+        return b" "
+
+    def closing(self) -> list[bytes]:
+        return []
+
+
+def _lines(run: Run) -> list[bytes]:
+    return joined(run, [piece for message in run.messages for piece in (message.json(), b"\n")])
+
+
+class Events:
+    content_type = "text/event-stream"
+
+    def __init__(self, reader: Reader) -> None:
+        self._parts = {each: bytes(Position(each.cursor, each.state_until)) for each in reader.subscriptions.values()}
+
+    def _id(self) -> bytes:
+        return b",".join(self._parts.values())
+
+    def opening(self) -> list[bytes]:
+        """An id without an event, so that a connection lost before the first message resumes from here."""
+        return [b"id: %b\n\n" % self._id()]
+
+    def encode(self, deliveries: list[Delivery]) -> list[bytes]:
+        pieces = []
+        for subscription, start, content in deliveries:
+            if not isinstance(content, Run):
+                self._parts[subscription] = b"%d" % content.endseq
+                pieces.append(b"id: %b\nevent: gap\ndata: %b\n\n" % (self._id(), dump_json(gap_notice(content))))
+            elif len(self._parts) == 1 and start >= subscription.state_until:
+                pieces += content.shared(_events, _events)
+            else:
+                pieces += self._own_events(subscription, content)
+        return pieces
+
+    def _own_events(self, subscription: Subscription, run: Run) -> list[bytes]:
+        pieces = []
+        for message in run.messages:
+            self._parts[subscription] = bytes(Position(message.seq + 1, subscription.state_until))
+            pieces += [b"id: %b\ndata: " % self._id(), message.json(), b"\n\n"]
+        return pieces
+
+    def heartbeat(self) -> bytes:
+        return b":\n\n"
+
+    def closing(self) -> list[bytes]:
+        """An EventSource always reconnects. With this id it is told not to."""
+        return [b"id: %b\n\n" % FINISHED.encode()]
+
+
+def _events(run: Run) -> list[bytes]:
+    return joined(run, [piece for m in run.messages for piece in (b"id: %d\ndata: " % m.seq, m.json(), b"\n\n")])
