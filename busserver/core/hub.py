@@ -14,7 +14,7 @@ from .errors import Conflict, Invalid, NotFound, Unavailable, quoted
 from .limits import Limits
 from .message import Draft, Message
 from .names import ANNOUNCEMENT, QueueId
-from .queue import RUN_SIZE, Queue
+from .queue import Queue
 from .selector import Selector
 from .store import Batch, Change, Store
 from .subscription import Options, Subscription, starting_point
@@ -141,10 +141,11 @@ class Hub:
 
     async def states(self, id: QueueId, selector: Selector) -> AsyncIterator[list[Message]]:
         """Each topic's state, once, a page at a time."""
-        await self.bounded(self._queue(id).refresh())
+        queue = self._queue(id)
+        await self.bounded(queue.refresh())
         start, seen = 0, set[str]()
         while start < _BEYOND_ALL:
-            page = await self.bounded(self.store.states(id, start, _BEYOND_ALL, RUN_SIZE))
+            page = await self.bounded(queue.states(start, _BEYOND_ALL))
             yield selector.select([message for message in page.messages if message.topic not in seen])
             seen.update(message.topic for message in page.messages)
             start = page.end
@@ -170,7 +171,9 @@ class Hub:
             async with asyncio.timeout(self.limits.commit_timeout):
                 return await call
         except TimeoutError:
-            raise Unavailable(f"the store did not answer within {self.limits.commit_timeout:g} s (commit_timeout)") from None
+            raise Unavailable(
+                f"the store did not answer within {self.limits.commit_timeout:g} s (commit_timeout)"
+            ) from None
 
     async def _tick(self) -> None:
         while True:

@@ -25,14 +25,14 @@ class Message(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     """The order of these fields is part of the SQLite storage format."""
 
     seq: int
+    is_bson: bool
+    body: bytes  # the whole message as it is delivered, with `seq` as its first field
     topic: str
     sender: str
     start: str  # with only one time given, `start` and `end` are equal; with none, both are empty
     end: str
     arrival: int
     tombstone: bool
-    is_bson: bool
-    body: bytes  # the whole message as it is delivered, with `seq` as its first field
     converted: bytes | None = None
 
     def document(self) -> dict[str, Any]:
@@ -71,7 +71,7 @@ class Draft(msgspec.Struct, gc=False):
 
     def numbered(self, seq: int, arrival: int) -> Message:
         body = with_seq(self.body, seq) if self.is_bson else b'{"seq":%d,%b' % (seq, self.body[1:])
-        return Message(seq, self.topic, self.sender, self.start, self.end, arrival, self.tombstone, self.is_bson, body)
+        return Message(seq, self.is_bson, body, self.topic, self.sender, self.start, self.end, arrival, self.tombstone)
 
 
 class Gap(NamedTuple):

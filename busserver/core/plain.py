@@ -26,12 +26,13 @@ class Envelope(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     endtime: _Text = ""
 
 
+_Envelopes = list[Envelope]
 _names = attrgetter("type", "queue", "topic")
 
 
 def plain_envelopes(documents: list[Any]) -> list[Envelope] | None:
     try:
-        envelopes = msgspec.convert(documents, list[Envelope])
+        envelopes = msgspec.convert(documents, _Envelopes)
         for names in set(map(_names, envelopes)):
             check_names(*names)
     except (msgspec.ValidationError, Invalid, TypeError):

@@ -58,7 +58,7 @@ class Reader:
         """Whether more may come without anything being published."""
         return bool(self._ready or self._loading)
 
-    def poll(self, room: int = RUN_SIZE) -> list[Delivery]:
+    def poll(self, room: int = 2 * RUN_SIZE) -> list[Delivery]:
         """What there is now, up to about `room` bytes. It moves the cursors, and does not wait."""
         deliveries = []
         ready, empty_turns = self._ready, 0
@@ -69,7 +69,7 @@ class Reader:
             content = None if subscription.ended else subscription.take(room)
             if isinstance(content, Run):
                 room -= content.size
-                if not content.messages:
+                if not content.count:
                     empty_turns += 1
                     continue
             if content is not None:

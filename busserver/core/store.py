@@ -64,8 +64,16 @@ class Bounds(NamedTuple):
     since: int | None = None
 
 
+class Packed(NamedTuple):
+    """Consecutive messages as a BSON reply has them. A plain replay sends these bytes, and never unpacks them."""
+
+    numbers: range
+    bson: bytes
+    unpack: Callable[[], list[Message]]
+
+
 class Page(NamedTuple):
-    messages: list[Message]
+    messages: list[Message] | Packed
     end: int  # the next page starts here
     floor: int = 0  # as it was after the read, if messages may have been lost to retention
 

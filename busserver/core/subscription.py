@@ -88,9 +88,9 @@ class Subscription:
         self._hole = (0, 0.0)  # where the hole that is being waited for ends, and when the wait does
         self._timer: asyncio.TimerHandle | None = None
         self._window_closed = False
-        # A costly filter gets shorter turns, so that it does not hold up the other readers.
+        # A filter gets shorter turns, so that it does not hold up the other readers.
         terms = options.selector.filter.terms if options.selector.filter else 0
-        self._turn_size = max(4 * KB, RUN_SIZE * 4 // terms) if terms > 4 else _NEVER
+        self._turn_size = max(4 * KB, RUN_SIZE // (terms + 2)) if terms else _NEVER
 
     def attach(self, owner: Owner) -> None:
         self._owner = owner

@@ -123,7 +123,7 @@ class Following(Handler):
     def count(self, deliveries: list[Delivery]) -> None:
         for delivery in deliveries:
             if isinstance(delivery.content, Run):
-                self.site.delivered += len(delivery.content.messages)
+                self.site.delivered += delivery.content.count
 
     async def follow(self, encoder: Encoder, heartbeat: float | None) -> bool:
         """Write what the reader gets until it has ended (True), or the response is stopped."""

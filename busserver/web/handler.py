@@ -60,7 +60,9 @@ class Handler(RequestHandler):
         try:
             self._check_origin()
             access = self.site.access
-            authorization = None if self.needs is Need.NOTHING else self.request.headers.get("Authorization")
+            authorization = (
+                None if access.is_open or self.needs is Need.NOTHING else self.request.headers.get("Authorization")
+            )
             caller = access.recognise(authorization)
             if caller is None:
                 return self._prepare_with_password(authorization or "")

@@ -101,9 +101,8 @@ def test_an_open_server_ignores_credentials(any_bus):
 
 def test_passwords_and_tokens_from_the_commands_work_and_stay_out_of_the_log(launch):
     token, token_line = output("token").decode().splitlines()
-    daemon = launch(
-        config=f"[users.ann]\nadmin = true\n{token_line}\n{output('passwd', input='pä:ss'.encode() + b'%c' % 10).decode()}"
-    )
+    password_line = output("passwd", input="pä:ss\n".encode()).decode()
+    daemon = launch(config=f"[users.ann]\nadmin = true\n{token_line}\n{password_line}")
     with Client(daemon.url.replace("//", "//ann:p%C3%A4%3Ass@") + "/demo") as client:
         client.publish("Q", 1)
     session = daemon.bus("demo", **bearer(token)).open()

@@ -132,8 +132,9 @@ def test_clients_that_vanish_leave_nothing_behind(launch):  # field fault 11
     def wave():
         with ExitStack() as stack:
             for n in range(100):
+                path = bus.open({"Q": {}}).path("stream" if n % 2 else "recv")
                 for request in (
-                    f"GET /demo/{'stream' if n % 2 else 'recv'}/{bus.open({'Q': {}}).sid} HTTP/1.1\r\nHost: here\r\n\r\n",
+                    f"GET /demo/{path} HTTP/1.1\r\nHost: here\r\n\r\n",
                     f"GET /demo/sub/Q,new{n}?seq=0 HTTP/1.1\r\nHost: here\r\n\r\n",
                     "POST /demo/pub/Q HTTP/1.1\r\nHost: here\r\nContent-Length: 200000\r\n\r\n" + "x" * 100_000,
                     "POST /demo/open HTTP/1.1\r\nHost: here\r\nContent-Length: 9\r\n\r\n{",

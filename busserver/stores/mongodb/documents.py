@@ -8,17 +8,19 @@ _by       on the highest number of an insert, the server that made it; otherwise
 """
 
 import struct
+from typing import NamedTuple
 
 import bson
 from bson.raw_bson import RawBSONDocument
 
 from ...core.bsonio import OPTIONS, int32, rewrite
 from ...core.message import TOMBSTONE, Message, with_seq
+from ...core.store import Packed
 
 _PREFIX = struct.Struct("<i5sq10sq11s16s7si5sq")
 _ID, _ARRIVAL, _PART, _BY = b"\x12_id\0", b"\x09_arrival\0", b"\x10_part\0", b"\x12_by\0"
 _KEY, _TRY = (b"\x05" + name + b"\0" + int32(16) + b"\0" for name in (b"_key", b"_try"))
-_FRONT = struct.Struct("<i5s8x10sq")
+_FRONT = struct.Struct("<i13x10sq51x5s")  # the size, `_arrival`, and the name of the first field after ours
 _SEQ = b"\x12seq\0"
 _ADDED = _PREFIX.size - 4
 
@@ -37,21 +39,38 @@ def to_document(message: Message, claim: int, keyed: bool, tag: bytes, part: int
     return RawBSONDocument(prefix + body[4:])
 
 
-def to_messages(raw: bytes) -> list[Message]:
+class Found(NamedTuple):
+    """Documents as far as a replay needs them read."""
+
+    bodies: list[bytes]
+    arrivals: list[int]
+
+    def seq(self, index: int) -> int:
+        return int.from_bytes(self.bodies[index][9:17], "little")
+
+    def messages(self) -> list[Message]:
+        return from_bodies(self.bodies, self.arrivals)
+
+    def lazily(self) -> list[Message] | Packed:
+        if len(self.bodies) < 2 or len(numbers := range(self.seq(0), self.seq(-1) + 1)) != len(self.bodies):
+            return self.messages()
+        return Packed(numbers, b"".join(self.bodies), self.messages)
+
+
+def from_documents(raw: bytes) -> Found:
     """From concatenated documents."""
-    bodies, arrivals, at = [], [], 0
-    while at < len(raw):
-        ours = raw.startswith(_SEQ, at + _PREFIX.size) and raw.startswith(_ARRIVAL, at + 17)
-        if ours:
-            size, _, _, arrival = _FRONT.unpack_from(raw, at)
+    bodies, arrivals, at, front = [], [], 0, _FRONT.unpack_from
+    padded, end = raw + bytes(_FRONT.size), len(raw)
+    while at < end:
+        size, name, arrival, first_field = front(padded, at)
+        if name == _ARRIVAL and first_field == _SEQ:
             body = int32(size - _ADDED) + raw[at + _PREFIX.size : at + size]
         else:
-            size = int.from_bytes(raw[at : at + 4], "little")
             body, arrival = _foreign(raw[at : at + size])
         bodies.append(body)
         arrivals.append(arrival)
         at += size
-    return from_bodies(bodies, arrivals)
+    return Found(bodies, arrivals)
 
 
 def from_bodies(bodies: list[bytes], arrivals: list[int]) -> list[Message]:
@@ -60,19 +79,8 @@ def from_bodies(bodies: list[bytes], arrivals: list[int]) -> list[Message]:
         get = fields.get
         start, end = get("starttime", ""), get("endtime", "")
         tombstone = get("type") == TOMBSTONE
-        messages.append(
-            Message(
-                int(fields["seq"]),
-                get("topic", ""),
-                get("sender", ""),
-                start or end,
-                end or start,
-                arrival,
-                tombstone,
-                True,
-                body,
-            )
-        )
+        seq, topic, sender = int(fields["seq"]), get("topic", ""), get("sender", "")
+        messages.append(Message(seq, True, body, topic, sender, start or end, end or start, arrival, tombstone))
     return messages
 
 

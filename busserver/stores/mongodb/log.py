@@ -13,7 +13,7 @@ from ...core.message import Message
 from ...core.names import QueueId
 from ...core.store import Change
 from .connection import Document, Session
-from .documents import to_messages
+from .documents import Found, from_documents
 
 QUEUES = "busserver.queues"
 STATE = "busserver.state"
@@ -129,15 +129,16 @@ class Log:
         left = sorted(numbers)
         while left:
             some = left[:_NUMBERS_AT_ONCE]
-            messages, more = await self.find({"seq": {"$in": some}}, len(some), session)
+            found, more = await self.find({"seq": {"$in": some}}, len(some), session)
+            messages = found.messages()
             del left[: some.index(messages[-1].seq) + 1 if more else len(some)]
             if messages:
                 yield messages
 
-    async def find(self, query: Document, limit: int, session: Session) -> tuple[list[Message], bool]:
+    async def find(self, query: Document, limit: int, session: Session) -> tuple[Found, bool]:
         """One reply's worth, in order, and whether there may be more. A reply ends at 16 MB, whatever the limit."""
         order = [("seq", 1)]
         cursor = self.collection.find_raw_batches(query, sort=order, hint=order, limit=limit, session=session)
         async with cursor.batch_size(limit + 1):
-            messages = to_messages(await anext(cursor, b""))  # type: ignore[arg-type]
-            return messages, bool(messages) and (len(messages) == limit or bool(cursor.cursor_id))
+            found = from_documents(await anext(cursor, b""))  # type: ignore[arg-type]
+            return found, bool(found.bodies) and (len(found.bodies) == limit or bool(cursor.cursor_id))

@@ -17,7 +17,7 @@ def _page_length(log: Log, size: int) -> int:
     """MongoDB limits a reply by count, so the count is guessed from the queue's average message."""
     record = log.record
     average = (record.size + log.unsettled_size) // max(1, record.count + log.head - record.settled)
-    return max(1, min(_MOST, 2 * size // max(average, 200)))
+    return max(1, min(_MOST, 3 * size // 2 // max(average, 200)))
 
 
 async def read(log: Log, start: int, stop: int, size: int, bounds: Bounds, session: Session) -> Page:
@@ -26,14 +26,14 @@ async def read(log: Log, start: int, stop: int, size: int, bounds: Bounds, sessi
         first, stop = await _likely_range(log, start, stop, bounds, session)
         outside = [{"endtime": {"$lt": bounds.start or ""}}, {"starttime": {"$gt": bounds.end or NO_START}}]
         query = {"$nor": outside}
-    messages, more = await log.find({"seq": {"$gte": first, "$lt": stop}, **query}, _page_length(log, size), session)
-    end = messages[-1].seq + 1 if more else stop
+    found, more = await log.find({"seq": {"$gte": first, "$lt": stop}, **query}, _page_length(log, size), session)
+    end = found.seq(-1) + 1 if more else stop
     floor = 0
-    if len(messages) < end - start:
+    if len(found.bodies) < end - start:
         await log.reload(session)
         if log.record.capped:
             floor = await first_seq(log, session)
-    return Page(messages, end, max(floor, log.record.floor))
+    return Page(found.lazily(), end, max(floor, log.record.floor))
 
 
 async def _likely_range(log: Log, start: int, stop: int, bounds: Bounds, session: Session) -> tuple[int, int]:

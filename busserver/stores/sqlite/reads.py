@@ -1,4 +1,4 @@
-"""Queries. Each runs on a reader thread, in one short snapshot."""
+"""Queries. They run on the reader threads, and are short, so that none holds back the log's checkpoints."""
 
 import json
 from collections.abc import Collection
@@ -9,19 +9,31 @@ from typing import NamedTuple
 from ...core.message import Message
 from ...core.names import QueueId
 from ...core.store import LISTED_TOPICS, SPAN, Bounds, Description, Extent, Page
-from .schema import NO_START, unpack_message
+from .packing import unpack_message
+from .schema import NO_START
 
 _QUEUE = "(SELECT id FROM queues WHERE bus = ? AND name = ?)"
 _ROW_AT = "coalesce((SELECT max(seq) FROM runs WHERE queue = :queue AND seq <= :start), :start)"
 _IN_BOUNDS = "{0}.latest >= :from AND {0}.earliest <= :to AND {0}.arrival >= :since"
-_RUNS = f"""SELECT seq + count, size, messages FROM runs
-    WHERE queue = :queue AND seq >= {_ROW_AT} AND seq < :stop AND seq + count > :start ORDER BY seq"""
-# CROSS JOIN makes SQLite look at the spans first. Below, a + keeps it from searching by the wider range.
-_SPANS_AND_RUNS = f"spans s CROSS JOIN runs r ON r.queue = s.queue AND r.seq BETWEEN s.seq AND s.seq + {SPAN - 1}"
-_RUNS_IN_BOUNDS = f"""
-    SELECT r.seq + r.count, r.size, r.messages FROM {_SPANS_AND_RUNS}
-    WHERE s.queue = :queue AND s.seq > :start - {SPAN} AND s.seq < :stop AND r.seq + r.count > :start AND +r.seq < :stop
-    AND {_IN_BOUNDS.format("s")} AND {_IN_BOUNDS.format("r")} ORDER BY s.seq, r.seq"""
+# CROSS JOIN makes SQLite look at the spans first.
+_SPANS_AND_RUNS = f"spans s CROSS JOIN runs r ON r.queue = s.queue AND r.seq BETWEEN {{}} AND s.seq + {SPAN - 1}"
+_NEXT_RUN = "SELECT rowid FROM runs WHERE queue = :queue AND seq >= page.next ORDER BY seq LIMIT 1"
+_NEXT_RUN_IN_BOUNDS = f"""SELECT r.rowid FROM {_SPANS_AND_RUNS.format("max(s.seq, page.next)")}
+    WHERE s.queue = :queue AND s.seq > page.next - {SPAN} AND s.seq < :stop
+    AND {_IN_BOUNDS.format("s")} AND {_IN_BOUNDS.format("r")} ORDER BY s.seq, r.seq LIMIT 1"""
+# A page comes as one row. Each row that Python fetches hands the interpreter lock back and forth,
+# and that would cost more than the reading.
+_PAGE = f"""
+    WITH RECURSIVE page (run, next, size) AS (
+        SELECT NULL, {_ROW_AT}, 0
+        UNION ALL
+        SELECT runs.rowid, runs.seq + runs.count, page.size + runs.size * (runs.seq + runs.count > :start)
+        FROM page JOIN runs ON runs.rowid = ({{}}) WHERE page.size < :size AND runs.seq < :stop
+    )
+    SELECT count(*), CAST(group_concat(messages, '') AS BLOB),
+        CASE WHEN max(page.size) >= :size THEN min(max(next), :stop) ELSE :stop END,
+        (SELECT floor FROM queues WHERE id = :queue)
+    FROM page CROSS JOIN runs ON runs.rowid = run"""
 
 
 class QueueRow(NamedTuple):
@@ -45,22 +57,13 @@ def extent(db: Connection, queue: QueueId) -> Extent:
     return Extent(*row or ())
 
 
-def read(
-    db: Connection, queue: QueueId, start: int, stop: int, size: int, bounds: Bounds
-) -> tuple[list[bytes], int, int]:
-    """The packed runs that hold a page, where it ends, and the floor."""
-    row = queue_row(db, queue)
-    if row is None:
-        return [], stop, 0
-    values = {"queue": row.id, "start": start, "stop": stop}
+def read(db: Connection, queue: int, start: int, stop: int, size: int, bounds: Bounds) -> tuple[int, bytes, int, int]:
+    """How many runs hold the page; those runs, packed and joined; where it ends; and the floor."""
+    values = {"queue": queue, "start": start, "stop": stop, "size": size}
     limits = {"from": bounds.start or "", "to": bounds.end or NO_START, "since": bounds.since or 0}
-    found = []
-    with closing(db.execute(_RUNS if bounds == Bounds() else _RUNS_IN_BOUNDS, values | limits)) as runs:
-        for end, run_size, packed in runs:
-            found.append(packed)
-            if (size := size - run_size) <= 0:
-                return found, min(end, stop), row.floor
-    return found, stop, row.floor
+    query = _PAGE.format(_NEXT_RUN if bounds == Bounds() else _NEXT_RUN_IN_BOUNDS)
+    count, packed, end, floor = db.execute(query, values | limits).fetchone()
+    return count, packed or b"", end, floor
 
 
 def runs_holding(db: Connection, queue: int, numbers: Collection[int]) -> list[bytes]:
@@ -74,7 +77,7 @@ def runs_holding(db: Connection, queue: int, numbers: Collection[int]) -> list[b
 
 
 def starts_after(db: Connection, queue: QueueId, time: str) -> bool:
-    query = f"""SELECT 1 FROM {_SPANS_AND_RUNS}
+    query = f"""SELECT 1 FROM {_SPANS_AND_RUNS.format("s.seq")}
                 WHERE s.queue = {_QUEUE} AND s.latest_start > ? AND r.latest_start > ? LIMIT 1"""
     return bool(db.execute(query, (*queue, time, time)).fetchall())
 

@@ -7,21 +7,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-import msgspec
-
 from ...core.errors import CannotStart
 from ...core.limits import MB
-from ...core.message import Message
 
 FORMAT = 1
 WAL_LIMIT = 32 * MB
 # Large pages move a run in few system calls. Larger ones would slow the commit of a single message.
 _PAGE_SIZE = 16384
 _APPLICATION_ID = 0x42555353  # "BUSS"
-
-pack = msgspec.msgpack.encode
-unpack_run = msgspec.msgpack.Decoder(list[Message]).decode
-unpack_message = msgspec.msgpack.Decoder(Message).decode
 
 # A missing time is the empty string, except in `earliest`, where it is NO_START.
 NO_START = "~"
@@ -115,8 +108,8 @@ def _check_format(db: sqlite3.Connection, path: Path | None) -> bool:
 
 
 @contextmanager
-def transaction(db: sqlite3.Connection, mode: str = "IMMEDIATE") -> Iterator[None]:
-    db.execute(f"BEGIN {mode}")
+def transaction(db: sqlite3.Connection) -> Iterator[None]:
+    db.execute("BEGIN IMMEDIATE")
     try:
         yield
         db.execute("COMMIT")

@@ -13,6 +13,7 @@ from ...core.names import ANNOUNCEMENT, QueueId
 from ...core.retention import Retention
 from ...core.store import Batch, Bounds, Change, Description, Extent, Page
 from . import reads, schema, trimming, writes
+from .packing import unpack_page
 from .threads import Threads
 
 _READERS = 2
@@ -28,15 +29,16 @@ class SqliteStore:
         # Held from reading a queue's numbers to writing what follows from them.
         self._writing = asyncio.Lock()
         self._rows: dict[QueueId, reads.QueueRow] = {}
+        self._ids: dict[QueueId, int] = {}
         self.name = f"SQLite, {self._path}" if path else "memory (nothing is kept after a stop)"
 
     async def open(self, listener: Callable[[Change], None]) -> None:
         self._listener = listener
         try:
             self._lock = schema.lock(self._path) if self._path else None
-            self._writer = self._readers = Threads([schema.open_writer(self._path, self._fsync)], snapshot=False)
+            self._writer = self._readers = Threads([schema.open_writer(self._path, self._fsync)])
             if self._path:
-                self._readers = Threads([schema.connect(self._path) for _ in range(_READERS)], snapshot=True)
+                self._readers = Threads([schema.connect(self._path) for _ in range(_READERS)])
         except (sqlite3.Error, OSError) as error:
             raise CannotStart(f"cannot open {self._path}: {getattr(error, 'strerror', None) or error}") from None
 
@@ -76,11 +78,10 @@ class SqliteStore:
             self._listener(change)
 
     async def read(self, queue: QueueId, start: int, stop: int, size: int, bounds: Bounds) -> Page:
-        runs, end, floor = await self._readers.run(reads.read, queue, start, stop, size, bounds)
-        messages: list[Message] = []
-        for run in map(schema.unpack_run, runs):
-            messages += run[max(0, start - run[0].seq) : end - run[0].seq]
-        return Page(messages, end, floor)
+        if queue not in self._ids and (row := await self._readers.run(reads.queue_row, queue)):
+            self._ids[queue] = row.id
+        count, runs, end, floor = await self._readers.run(reads.read, self._ids[queue], start, stop, size, bounds)
+        return Page(unpack_page(count, runs, start, end, lazily=bounds == Bounds()), end, floor)
 
     async def starts_after(self, queue: QueueId, time: str) -> bool:
         return await self._readers.run(reads.starts_after, queue, time)

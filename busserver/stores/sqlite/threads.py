@@ -12,18 +12,16 @@ from threading import Thread
 from typing import Any, TypeVar, TypeVarTuple
 
 from ...core.errors import Unavailable
-from .schema import transaction
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
 
 class Threads:
-    """One for each connection. With `snapshot`, each piece of work sees the database at one moment."""
+    """One for each connection."""
 
-    def __init__(self, connections: list[sqlite3.Connection], snapshot: bool) -> None:
+    def __init__(self, connections: list[sqlite3.Connection]) -> None:
         self._loop = asyncio.get_running_loop()
-        self._snapshot = snapshot
         self._jobs: SimpleQueue[tuple[asyncio.Future[Any], Callable[..., Any], tuple[Any, ...]] | None] = SimpleQueue()
         self._threads = [Thread(target=self._serve, args=(db,), name="sqlite", daemon=True) for db in connections]
         for thread in self._threads:
@@ -42,10 +40,7 @@ class Threads:
 
     def _attempt(self, db: sqlite3.Connection, work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         try:
-            if not self._snapshot:
-                return work(db, *arguments)
-            with transaction(db, "DEFERRED"):
-                return work(db, *arguments)
+            return work(db, *arguments)
         except (sqlite3.DatabaseError, OSError) as error:
             return Unavailable(f"SQLite: {error}")
         except Exception as error:

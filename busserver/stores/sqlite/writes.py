@@ -1,6 +1,7 @@
 """A commit: its rows are worked out on the event loop, and written by the writer thread in one transaction."""
 
 from collections.abc import Iterator
+from functools import cache
 from sqlite3 import Connection
 from typing import Any, NamedTuple
 
@@ -11,24 +12,26 @@ from ...core.numbering import Numbering, wanted_numbers
 from ...core.store import KEY_LIFETIME_MS, SPAN, Batch, Change, announcement
 from ...core.times import now_ms
 from . import reads
+from .packing import pack, unpack_run
 from .reads import QueueRow
-from .schema import NO_START, pack, transaction, unpack_run
+from .schema import NO_START, transaction
 
 # Retention removes whole rows, and a read decodes whole rows.
 _ROW_SIZE = 64 * KB
+_ROWS_AT_ONCE = 20
 
-_QUEUE = """INSERT INTO queues (id, bus, name, head, count, size, oldest) VALUES (?, ?, ?, ?, ?, ?, ?)
+_QUEUE = """INSERT INTO queues (id, bus, name, head, count, size, oldest) VALUES {}
     ON CONFLICT (id) DO UPDATE SET head = excluded.head, count = count + excluded.count, size = size + excluded.size,
     oldest = coalesce(oldest, excluded.oldest)"""
-_RUN = "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
-_SPAN = """INSERT INTO spans VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (queue, seq) DO UPDATE SET
+_RUN = "INSERT INTO runs VALUES {}"
+_SPAN = """INSERT INTO spans VALUES {} ON CONFLICT (queue, seq) DO UPDATE SET
     arrival = max(arrival, excluded.arrival), earliest = min(earliest, excluded.earliest),
     latest = max(latest, excluded.latest), latest_start = max(latest_start, excluded.latest_start)"""
-_STATE = """INSERT INTO state VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (queue, topic) DO UPDATE SET
+_STATE = """INSERT INTO state VALUES {} ON CONFLICT (queue, topic) DO UPDATE SET
     seq = excluded.seq, endtime = excluded.endtime, message = excluded.message,
     starttime = CASE starttime WHEN '' THEN excluded.starttime ELSE starttime END
     WHERE excluded.seq > seq"""
-_RECEIPT = "INSERT INTO receipts VALUES (?, ?, ?, ?)"
+_RECEIPT = "INSERT INTO receipts VALUES {}"
 
 
 class Found(NamedTuple):
@@ -119,8 +122,15 @@ class Commit:
     def write(self, db: Connection) -> None:
         with transaction(db):
             for sql, rows in self._statements.items():
-                if rows:
-                    db.executemany(sql, rows)
+                # Not `executemany`, which hands the interpreter lock back and forth for every row.
+                for at in range(0, len(rows), _ROWS_AT_ONCE):
+                    some = rows[at : at + _ROWS_AT_ONCE]
+                    db.execute(_for_rows(sql, len(some), len(some[0])), [value for row in some for value in row])
+
+
+@cache
+def _for_rows(sql: str, rows: int, columns: int) -> str:
+    return sql.format(", ".join([f"({', '.join('?' * columns)})"] * rows))
 
 
 def _runs(messages: list[Message]) -> Iterator[tuple[list[Message], int]]:

@@ -15,7 +15,7 @@ class BsonFraming:
     content_type = BSON
 
     def run(self, run: Run) -> list[bytes]:
-        return run.shared(_concatenated, _concatenated)
+        return [run.packed.bson] if run.packed else run.shared(_concatenated, _concatenated)
 
     def notice(self, fields: dict[str, Any]) -> bytes:
         return bson.encode(fields)
@@ -41,7 +41,7 @@ class JsonFraming:
         if run.size > WHOLE:
             return [piece for message in run.messages for piece in (self._key(), message.json(), b"\n")]
         key, first = self._key(), self._count
-        self._count += len(run.messages) - 1
+        self._count += run.count - 1
         return [run.shared(_template, _template) % (key, *range(first, self._count))]
 
     def notice(self, fields: dict[str, Any]) -> bytes:

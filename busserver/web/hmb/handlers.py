@@ -108,7 +108,8 @@ class Open(_Post):
         items = list(wanted.items())
         outcomes: list[Subscription | str] = []
         for at in range(0, len(items), _OPENED_AT_ONCE):
-            outcomes += await asyncio.gather(*(self._subscribe(*item) for item in items[at : at + _OPENED_AT_ONCE]))
+            calls = [self._subscribe(*item) for item in items[at : at + _OPENED_AT_ONCE]]
+            outcomes += [await calls[0]] if len(calls) == 1 else await asyncio.gather(*calls)
         return dict(zip(wanted, outcomes, strict=True))
 
     async def _subscribe(self, name: str, fields: object) -> Subscription | str:

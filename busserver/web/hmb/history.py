@@ -1,6 +1,5 @@
 """What a session has been sent, so that its cursors can be rolled back to any recent message."""
 
-from array import array
 from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -45,7 +44,7 @@ class History:
             numbers: Sequence[int] = ()
             size = _LEAST_SIZE
             if isinstance(content, Run):
-                numbers, size = _numbers(content), max(size, content.size)
+                numbers, size = content.numbers(), max(size, content.size)
                 if self._last is None:
                     self._first = numbers[0]
                 self._last = (subscription, numbers[-1])
@@ -85,12 +84,3 @@ class History:
         entry = entries.pop()
         self._size -= entry.size
         entry.subscription.rewind(entry.start)
-
-
-def _numbers(run: Run) -> Sequence[int]:
-    span = range(run.messages[0].seq, run.messages[-1].seq + 1)
-    return span if len(span) == len(run.messages) else run.shared(_listed, _listed)
-
-
-def _listed(run: Run) -> Sequence[int]:
-    return array("q", [message.seq for message in run.messages])
