@@ -1,9 +1,11 @@
 """`busserver serve`: the process around the server."""
 
 import asyncio
+import ctypes
 import gc
 import logging
 import os
+import platform
 import resource
 import signal
 import socket
@@ -18,6 +20,7 @@ import click
 
 from .._version import __version__
 from ..core.errors import CannotStart
+from ..core.limits import MB
 from ..web.settings import Settings
 from . import settings as sources
 
@@ -28,6 +31,7 @@ log = logging.getLogger("busserver")
 
 # Descriptors that are kept from connections, for the store and for telling further clients that there is no room.
 _SPARE_DESCRIPTORS = 256
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 @click.command()
@@ -76,9 +80,7 @@ async def _run(settings: Settings, load: Callable[[], Settings]) -> None:
     loop.add_signal_handler(signal.SIGTERM, stop.set)
     loop.add_signal_handler(signal.SIGINT, stop.set)
     loop.add_signal_handler(signal.SIGHUP, _reload, server, load)
-    # Messages make no cycles, and by default the collector would run in the midst of every batch.
-    gc.freeze()
-    gc.set_threshold(5000, 5, 5)
+    _tune_memory()
     _greet(server)
     _notify("READY=1")
     await stop.wait()
@@ -110,6 +112,17 @@ def _reload(server: "Server", load: Callable[[], Settings]) -> None:
         log.error("not reloaded: %s", error)
     else:
         log.info("reloaded the users and the certificate")
+
+
+def _tune_memory() -> None:
+    # Messages make no cycles, and by default the collector would run in the midst of every batch.
+    gc.freeze()
+    gc.set_threshold(5000, 5, 5)
+    # By default glibc gives each run's buffer back to the system, and faults it in again for the next.
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 2 * MB)
+        mallopt(_M_TRIM_THRESHOLD, 8 * MB)
 
 
 def _raise_descriptor_limit() -> int:

@@ -122,9 +122,9 @@ class Hub:
     async def subscribe(self, id: QueueId, options: Options) -> Subscription:
         """A cursor, for a `Reader` to take on."""
         queue = self._queue(id)
-        first = queue.head
-        if self.store.shared or not queue.loaded or options.from_oldest or options.seq not in (None, -1):
-            first = (await self.bounded(queue.refresh())).first
+        first = queue.first
+        if first is None or self.store.shared:
+            first = await self.bounded(queue.refresh())
             self._apply(Change(id, queue.head))
         if not queue.exists and not options.wait:
             raise NotFound("queue not found")
@@ -160,10 +160,6 @@ class Hub:
         await self.bounded(self.store.drop(id))
         self._catalog.note(id, exists=False)
         log.info("dropped the queue %s", id)
-
-    def queues(self) -> list[Queue]:
-        """Those that have been written to or read from since the start."""
-        return list(self._queues.values())
 
     async def bounded(self, call: Awaitable[T]) -> T:
         """The result of a call to the store, which a caller waits for no longer than for a commit."""

@@ -65,7 +65,7 @@ class Intake:
         )
 
     def _plain_json(self, documents: list[Any]) -> list[Draft] | None:
-        envelopes = plain_envelopes(documents) if self._sender else None
+        envelopes = plain_envelopes(documents) if self._sender and len(documents) > 1 else None
         if not envelopes:
             return None
         ending = b',"sender":%b}' % dump_json(self._sender)
@@ -79,7 +79,7 @@ class Intake:
         return plain_drafts(envelopes, self._sender, False, bodies)
 
     def _plain_bson(self, documents: list[Any], originals: list[bytes]) -> list[Draft] | None:
-        envelopes = plain_envelopes(documents) if self._sender else None
+        envelopes = plain_envelopes(documents) if self._sender and len(documents) > 1 else None
         if not envelopes or max(map(len, originals)) > _SURELY_FITS:
             return None
         shallow = self._max_nesting * LEVEL_SIZE

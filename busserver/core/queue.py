@@ -15,7 +15,7 @@ from .limits import KB, MB
 from .message import Message
 from .names import ANNOUNCEMENT, QueueId
 from .run import Run, seq_of
-from .store import Bounds, Change, Extent, Store
+from .store import Bounds, Change, Store
 
 RUN_SIZE = 256 * KB
 _RECENT_SIZE = 8 * MB
@@ -30,7 +30,7 @@ class Queue:
     def __init__(self, id: QueueId, store: Store, buffer: int) -> None:
         self.id = id
         self.head = self.floor = self.dropped = 0
-        self.loaded = False
+        self.first: int | None = None  # the oldest stored message, while that is known
         self.watchers: set[Watcher] = set()
         self.topic_room = 0  # how many more topics can surely have state
         self._store = store
@@ -47,18 +47,22 @@ class Queue:
     def exists(self) -> bool:
         return self.head > self.dropped or self.id.name == ANNOUNCEMENT
 
-    async def refresh(self) -> Extent:
-        """Catch up with the store, which may be ahead if other servers write to it."""
+    async def refresh(self) -> int:
+        """Catch up with the store, which may be ahead if other servers write to it. Returns `Extent.first`."""
+        runs = self._runs
         extent = await self._store.extent(self.id)
         self.apply(Change(self.id, extent.head, extent.floor, extent.dropped))
-        self.loaded = True
-        return extent
+        if self._runs is runs and extent.floor == self.floor and extent.first < extent.head:
+            self.first = extent.first
+        return extent.first
 
     def apply(self, change: Change) -> None:
         before = (self.head, self.floor)
         if change.filled is not None:
             self._runs, self._reads, self._no_start_after = WeakValueDictionary(), {}, None
             self._forget_recent(self.head)
+        if change.filled is not None or change.floor > self.floor:
+            self.first = None
         if change.head > self.head:
             self._advance(change)
         self.floor = max(self.floor, change.floor)

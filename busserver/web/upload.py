@@ -15,7 +15,7 @@ from .handler import Handler
 # A client that is still sending may lose an early answer to a reset. So up to this much is read and dropped first.
 _DISCARDED = 64 * MB
 # Bodies up to this size are bounded by the number of connections, and need no place in the budget.
-_SMALL = 64 * KB
+_SMALL = 128 * KB
 _GZIP = 16 + zlib.MAX_WBITS
 _CHARSET = re.compile(r'charset\s*=\s*"?([^\s";]+)')
 

@@ -2,11 +2,16 @@ import argparse
 import platform
 import resource
 
-from . import mongo, single
+from . import cluster, mongo, single
 from .report import Report
 from .workloads import WORKLOADS
 
-SECTIONS = {"itself": single.against_itself, "scale": single.at_scale, "mongodb": mongo.against_pymongo}
+SECTIONS = {
+    "itself": single.against_itself,
+    "scale": single.at_scale,
+    "mongodb": mongo.against_pymongo,
+    "cluster": cluster.two_servers,
+}
 
 parser = argparse.ArgumentParser(
     "scripts/bench", description="Start fresh servers on loopback, and print medians and ratios."

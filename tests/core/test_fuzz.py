@@ -101,8 +101,9 @@ def as_bson(batch):
     return RICH
 
 
-json_bodies = st.lists(envelopes, min_size=1, max_size=2).map(lambda batch: json.dumps(batch).encode())
-bson_bodies = st.lists(envelopes, min_size=1, max_size=2).map(as_bson) | damaged(RICH)
+batches = envelopes.map(lambda envelope: [message(0), envelope])
+json_bodies = batches.map(lambda batch: json.dumps(batch).encode())
+bson_bodies = batches.map(as_bson) | damaged(RICH).map(RICH.__add__)
 
 
 def outcome(parse, *arguments):
