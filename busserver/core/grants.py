@@ -9,6 +9,7 @@ from .hub import Hub
 from .message import Draft, Message
 from .names import ANNOUNCEMENT, QueueId, check_bus
 from .patterns import Patterns
+from .run import Run
 from .selector import Selector
 from .store import Description
 from .subscription import Options, Subscription
@@ -108,6 +109,12 @@ class Bus:
         return self._hub.states(
             self.readable(queue), selector.guarded(self._may_hear) if queue == ANNOUNCEMENT else selector
         )
+
+    def runs_holding(self, queue: str, numbers: list[int]) -> AsyncIterator[Run]:
+        return self._hub.runs_holding(self.readable(queue), numbers)
+
+    async def queues(self) -> list[str]:
+        return list(filter(self.may_read, await self._hub.bounded(self._hub.store.queues(self.name))))
 
     async def describe(self, topics: bool) -> list[Description]:
         descriptions = await self._hub.bounded(self._hub.store.describe(self.name, topics))

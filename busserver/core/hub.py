@@ -15,8 +15,9 @@ from .limits import Limits
 from .message import Draft, Message
 from .names import ANNOUNCEMENT, QueueId
 from .queue import Queue
+from .run import Run
 from .selector import Selector
-from .store import Batch, Change, Store
+from .store import Batch, Bounds, Change, Store
 from .subscription import Options, Subscription, starting_point
 
 log = logging.getLogger(__name__)
@@ -149,6 +150,15 @@ class Hub:
             yield selector.select([message for message in page.messages if message.topic not in seen])
             seen.update(message.topic for message in page.messages)
             start = page.end
+
+    async def runs_holding(self, id: QueueId, numbers: list[int]) -> AsyncIterator[Run]:
+        """The runs that have the messages with these rising numbers, as far as they are retained."""
+        queue, end = self._queue(id), 0
+        for seq in numbers:
+            if max(end, queue.floor) <= seq < queue.head:
+                run = queue.recent(seq) if queue.in_memory(seq) else await self.bounded(queue.stored(seq, Bounds()))
+                end = run.end
+                yield run
 
     async def drop(self, id: QueueId) -> None:
         if id.name == ANNOUNCEMENT:

@@ -1,10 +1,11 @@
 """Following: one consumer's subscriptions, which take turns. Every interface reads through this."""
 
 import asyncio
+from collections.abc import AsyncIterator
 from typing import NamedTuple
 
 from .errors import Unavailable
-from .message import Gap
+from .message import Gap, Message
 from .queue import RUN_SIZE
 from .run import Run
 from .subscription import Subscription
@@ -76,9 +77,12 @@ class Reader:
                 deliveries.append(Delivery(subscription, start, content))
         return deliveries
 
-    async def wait(self, timeout: float | None = None) -> None:
-        """Until `poll` may have more, `interrupt` is called, or the time is up. It always yields."""
-        if self._ready:
+    async def wait(self, timeout: float | None = None, rest: bool = False) -> None:
+        """Until `poll` may have more, `interrupt` is called, or the time is up. It always yields.
+
+        With `rest`, what `poll` has already does not end the wait.
+        """
+        if self._ready and not rest:
             await asyncio.sleep(0)
             return
         loop = asyncio.get_running_loop()
@@ -89,6 +93,15 @@ class Reader:
         finally:
             if timer:
                 timer.cancel()
+
+    async def messages(self) -> AsyncIterator[tuple[str, Message | Gap]]:
+        """One at a time, each with its queue's name, for the server's own use."""
+        while not self.ended:
+            for subscription, _, content in self.poll():
+                for item in content.messages if isinstance(content, Run) else [content]:
+                    yield subscription.queue.id.name, item
+            if not self.ended:
+                await self.wait()
 
     def interrupt(self) -> None:
         if self._waiter is not None and not self._waiter.done():

@@ -12,6 +12,8 @@ from .oneliners.publishing import Pub
 from .oneliners.subscribing import Sub
 from .operations import Buses, DropQueue, Health, Metrics, MetricsPage
 from .site import Site
+from .topics.handler import TopicSocket
+from .topics.records import Records
 
 Route = tuple[str, type[Handler], dict[str, Any]]
 
@@ -23,7 +25,7 @@ _TOPIC = r"(?:/(?P<topic>.*))?"
 _CURSOR = rf"(?:{_QUEUE}/(?P<seq>[^/]+))?/?"
 
 
-def routes(site: Site, sessions: Sessions, metrics: Metrics) -> list[Route]:
+def routes(site: Site, sessions: Sessions, records: Records, metrics: Metrics) -> list[Route]:
     """They are tried in order, so the busiest come first."""
     hmb = {"sessions": sessions}
     table: list[Route] = [
@@ -34,6 +36,7 @@ def routes(site: Site, sessions: Sessions, metrics: Metrics) -> list[Route]:
         (f"{_BUS}sub{_QUEUE}/?", Sub, {}),
         (f"{_BUS}last{_QUEUE}{_TOPIC}", Last, {}),
         (f"{_BUS}open/?", Open, hmb),
+        (f"{_BUS}stream/?", TopicSocket, {"records": records}),
         (f"{_BUS}status/?", Status, hmb),
         (f"{_BUS}info/?", Info, {}),
         (f"(?:{_BUS}|/)features/?", Features, {}),

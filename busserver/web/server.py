@@ -4,6 +4,7 @@ import asyncio
 import socket
 import ssl
 import time
+from collections.abc import Callable
 
 from tornado.netutil import bind_sockets
 from tornado.web import Application
@@ -18,9 +19,10 @@ from .operations import Metrics
 from .routes import routes
 from .settings import Settings
 from .site import Site
+from .topics.records import Records
 
 _SWEEP_INTERVAL = 0.25
-_ANSWERING_PATIENCE = 1.0
+_SHUTDOWN_PATIENCE = 1.0
 # A stream without heartbeats would never learn that its client's machine is gone.
 _KEEPALIVE = {"TCP_KEEPIDLE": 60, "TCP_KEEPINTVL": 15, "TCP_KEEPCNT": 4}
 
@@ -54,11 +56,20 @@ def _bind(settings: Settings) -> list[socket.socket]:
     return sockets
 
 
+async def _briefly_until(done: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + _SHUTDOWN_PATIENCE
+    while not done() and time.monotonic() < deadline:
+        await asyncio.sleep(0.01)
+
+
 class Server:
     def __init__(self, settings: Settings, store: Store) -> None:
         self.site = site = Site(settings, Hub(store, settings.limits()))
         self._sessions = Sessions(settings)
-        self.routes = routes(site, self._sessions, Metrics(site, self._sessions, lambda: self.listener.connections))
+        self._records = Records(site)
+        self.routes = routes(
+            site, self._sessions, self._records, Metrics(site, self._sessions, lambda: self.listener.connections)
+        )
         application = Application(
             self.routes,
             default_handler_class=NoSuchRoute,
@@ -79,7 +90,7 @@ class Server:
         host = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
         site.url = f"{'https' if settings.tls_cert else 'http'}://{host}:{port}{settings.prefix}"
         self.listener.add_sockets(self.sockets)
-        self._sweeper = asyncio.ensure_future(self._sweep())
+        self._chores = [asyncio.ensure_future(chore) for chore in (self._sweep(), self._records.run())]
 
     async def _sweep(self) -> None:
         while True:
@@ -96,18 +107,19 @@ class Server:
             self.listener.ssl_options = _tls(settings) or self.listener.ssl_options
         site.access.load(settings)
         self._sessions.check_access()
+        self._records.sweep_soon()
         for follower in list(site.followers):
             follower.check_access()
 
     async def stop(self) -> None:
         """Stop accepting, end the streams, commit what is waiting, and let its publishers hear of it."""
         self.listener.stop()
-        self._sweeper.cancel()
+        for chore in self._chores:
+            chore.cancel()
         for follower in list(self.site.followers):
             follower.shut_down()
+        await _briefly_until(lambda: not self._records.connected)
         await self.site.hub.committer.close()
-        deadline = time.monotonic() + _ANSWERING_PATIENCE
-        while (self.listener.answering or self.site.sockets) and time.monotonic() < deadline:
-            await asyncio.sleep(0.01)
+        await _briefly_until(lambda: not self.listener.answering and not self.site.sockets)
         await self.listener.close_all_connections()
         await self.site.hub.close()

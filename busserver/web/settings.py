@@ -65,10 +65,14 @@ class Settings:
     max_queues: int = _setting(Limits.max_queues, "Queues in a bus.")
     max_topics: int = _setting(Limits.max_topics, "Topics with state in a queue.")
     max_connections: int = _setting(50_000, "Open connections.")
-    max_sessions: int = _setting(100_000, "Sessions of each kind.")
+    max_sessions: int = _setting(100_000, "HMB sessions.")
     max_pending: int = _setting(Limits.max_pending // MB, "MB waiting for a commit, and MB being uploaded.")
     commit_timeout: Duration = _setting(Limits.commit_timeout, "Seconds that a request waits for the store.")
     request_timeout: Duration = _setting(60, "Seconds to send a request's head, and again its body.")
+    socket_auth_timeout: Duration = _setting(20, "Seconds that a topic socket has to send stream/auth.")
+    socket_resend: Duration = _setting(2, "Seconds until an unacknowledged message is first sent again.")
+    socket_ping: Duration = _setting(30, "Seconds between pings on a WebSocket, and to answer one.")
+    socket_session_age: Duration = _setting(30 * 86400, "How long an unused topic socket session is kept.")
 
     # Only in the file.
     users: dict[str, User] = field(default_factory=dict)

@@ -2,7 +2,7 @@ import argparse
 import platform
 import resource
 
-from . import cluster, mongo, single
+from . import cluster, mongo, single, soak, sockets
 from .report import Report
 from .workloads import WORKLOADS
 
@@ -11,17 +11,20 @@ SECTIONS = {
     "scale": single.at_scale,
     "mongodb": mongo.against_pymongo,
     "cluster": cluster.two_servers,
+    "sockets": sockets.against_bare_tornado,
 }
 
 parser = argparse.ArgumentParser(
     "scripts/bench", description="Start fresh servers on loopback, and print medians and ratios."
 )
-parser.add_argument("parts", nargs="*", metavar="PART", help=f"hmb {' '.join([*SECTIONS, *WORKLOADS])} (default: all)")
+parser.add_argument(
+    "parts", nargs="*", metavar="PART", help=f"hmb {' '.join([*SECTIONS, *WORKLOADS])} (default: all), or soak"
+)
 parser.add_argument("--peer", metavar="PATH", help="an httpmsgbus binary that listens on 127.0.0.1")
 parser.add_argument("--rounds", type=int, default=3)
 arguments = parser.parse_args()
 parts = arguments.parts or ["hmb", *SECTIONS]
-if unknown := set(parts) - {"hmb", *SECTIONS, *WORKLOADS}:
+if unknown := set(parts) - {"hmb", "soak", *SECTIONS, *WORKLOADS}:
     parser.error(f"no such part: {min(unknown)}")
 
 resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
@@ -32,3 +35,5 @@ if (only := set(parts) & set(WORKLOADS)) or "hmb" in parts:
 for name, section in SECTIONS.items():
     if name in parts:
         section(report)
+if "soak" in parts:
+    soak.soak(report)

@@ -185,13 +185,13 @@ class Bus:
         return figures | ({"cpu_us_each": round((self.cpu() - cpu) / count * 1e6, 2)} if self.pid else {})
 
 
-def run(workload, port, pid=None):
+def run(workload, port, pid=None, deadline=DEADLINE_S):
     """The figures of `workload(bus)`, on a new bus."""
 
     async def bounded():
         bus = Bus(port, pid)
         try:
-            return await asyncio.wait_for(workload(bus), DEADLINE_S)
+            return await asyncio.wait_for(workload(bus), deadline)
         finally:
             bus.close()
 

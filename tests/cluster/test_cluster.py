@@ -18,6 +18,7 @@ from busserver import Client
 from ..rig import eventually
 from ..rig.hmb import message, payloads, seqs
 from ..rig.nginx import nginx
+from ..rig.sockets import bodies, topic_socket
 
 ROUNDS = int(os.environ.get("CLUSTER_ROUNDS", 1))
 
@@ -200,3 +201,17 @@ def test_the_history_is_one_and_whole_through_failures(cluster, replica_set):
     ]
     assert len(buses[2].read("ANNOUNCEMENT")) == 1
     print(f"{len(history)} messages through {len(faults)} failures")
+
+
+def test_a_socket_session_moves_to_another_server(cluster):
+    one, other = cluster(2, "--socket-resend", 600)
+    with topic_socket(one) as first:
+        first.subscribe("Q/+", 2)
+        other.pub("Q/a", 0)
+        first.acknowledge(first.receive())
+        other.pub("Q/a", 1)
+        assert first.receive()["body"] == 1
+        with topic_socket(other) as second:
+            assert list(first.socket) == []
+            one.pub("Q/b", 2)
+            assert bodies(second.take(2)) == [("Q/a", 1), ("Q/b", 2)]
