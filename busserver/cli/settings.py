@@ -14,6 +14,7 @@ import click
 
 from ..core.errors import CannotStart, Invalid, quoted
 from ..core.jsonio import whole_number
+from ..core.names import check_bus
 from ..core.text import decode_text
 from ..core.times import parse_duration
 from ..web.credentials import PASSWORD_HASH, TOKEN_HASH
@@ -147,6 +148,8 @@ def _checked(settings: Settings) -> Settings:
             raise Invalid(f"trusted_proxy: {quoted(network)} is not an address or a network") from None
     if settings.tls_key and not settings.tls_cert:
         raise Invalid("tls_key needs tls_cert")
+    if settings.nmos is not None:
+        check_bus(settings.nmos)
     _check_users(settings)
     for rule in settings.retention:
         _check_pattern("retention.queues", rule.queues)

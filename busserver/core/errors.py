@@ -33,6 +33,10 @@ class Throttled(Refusal):
     """The caller has failed too often, and must wait."""
 
 
+class Unsupported(Refusal):
+    """The request is valid, and asks for something that is not implemented."""
+
+
 class Unavailable(Refusal):
     """The server cannot do it now. A retry may work."""
 

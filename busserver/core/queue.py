@@ -57,7 +57,7 @@ class Queue:
         return extent.first
 
     def apply(self, change: Change) -> None:
-        before = (self.head, self.floor)
+        before = (self.head, self.floor, self.dropped)
         if change.filled is not None:
             self._runs, self._reads, self._no_start_after = WeakValueDictionary(), {}, None
             self._forget_recent(self.head)
@@ -67,7 +67,7 @@ class Queue:
             self._advance(change)
         self.floor = max(self.floor, change.floor)
         self.dropped = max(self.dropped, change.dropped)
-        if change.filled is not None or (self.head, self.floor) != before:
+        if change.filled is not None or (self.head, self.floor, self.dropped) != before:
             for watcher in self.watchers:
                 watcher.notice(change.filled)
 

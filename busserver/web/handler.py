@@ -34,6 +34,7 @@ _STATUS = {
     errors.NotFound: 404,
     errors.Conflict: 409,
     errors.Throttled: 429,
+    errors.Unsupported: 501,
     errors.Unavailable: 503,
 }
 
@@ -104,12 +105,12 @@ class Handler(RequestHandler):
         headers, settings = self.request.headers, self.site.settings
         origin = headers["Origin"] if "Origin" in headers else None  # noqa: SIM401 (`get` raises inside, which is slow)
         listed = "*" in settings.cors_origin or (self.any_origin and not settings.cors_origin)
-        if origin is None:
+        if origin is None and not (listed and self.any_origin):
             # A browser leaves out Origin when a page embeds a URL, as an image for instance.
             embedded = "Sec-Fetch-Site" in headers and headers["Sec-Fetch-Site"] in ("cross-site", "same-site")
             if embedded and not listed and headers.get("Sec-Fetch-Mode") != "navigate":
                 raise Forbidden("a page of another origin may not use this server; see --cors-origin")
-        elif listed or origin.lower() in settings.cors_origin:
+        elif origin is None or listed or origin.lower() in settings.cors_origin:
             self._allowed_origin = "*" if listed else origin
             self._set_cors_headers()
         elif origin.partition("://")[2].lower() not in (

@@ -25,7 +25,7 @@ _TOPIC = r"(?:/(?P<topic>.*))?"
 _CURSOR = rf"(?:{_QUEUE}/(?P<seq>[^/]+))?/?"
 
 
-def routes(site: Site, sessions: Sessions, records: Records, metrics: Metrics) -> list[Route]:
+def routes(site: Site, sessions: Sessions, records: Records, metrics: Metrics, first: list[Route]) -> list[Route]:
     """They are tried in order, so the busiest come first."""
     hmb = {"sessions": sessions}
     table: list[Route] = [
@@ -46,4 +46,4 @@ def routes(site: Site, sessions: Sessions, records: Records, metrics: Metrics) -
         ("/metrics/?", MetricsPage, {"metrics": metrics}),
     ]
     prefix = re.escape(site.settings.prefix)
-    return [(prefix + pattern, handler, {"site": site, **arguments}) for pattern, handler, arguments in table]
+    return [(prefix + pattern, handler, {"site": site, **arguments}) for pattern, handler, arguments in first + table]

@@ -5,6 +5,7 @@ import socket
 import ssl
 import time
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from tornado.netutil import bind_sockets
 from tornado.web import Application
@@ -16,10 +17,13 @@ from .handler import NoSuchRoute
 from .hmb.sessions import Sessions
 from .listener import Listener
 from .operations import Metrics
-from .routes import routes
+from .routes import Route, routes
 from .settings import Settings
 from .site import Site
 from .topics.records import Records
+
+if TYPE_CHECKING:
+    from .nmos.service import Nmos
 
 _SWEEP_INTERVAL = 0.25
 _SHUTDOWN_PATIENCE = 1.0
@@ -56,6 +60,12 @@ def _bind(settings: Settings) -> list[socket.socket]:
     return sockets
 
 
+def _url(listening: socket.socket, settings: Settings) -> str:
+    host, port = listening.getsockname()[:2]
+    host = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
+    return f"{'https' if settings.tls_cert else 'http'}://{host}:{port}{settings.prefix}"
+
+
 async def _briefly_until(done: Callable[[], bool]) -> None:
     deadline = time.monotonic() + _SHUTDOWN_PATIENCE
     while not done() and time.monotonic() < deadline:
@@ -67,9 +77,16 @@ class Server:
         self.site = site = Site(settings, Hub(store, settings.limits()))
         self._sessions = Sessions(settings)
         self._records = Records(site)
-        self.routes = routes(
-            site, self._sessions, self._records, Metrics(site, self._sessions, lambda: self.listener.connections)
-        )
+        self._nmos: Nmos | None = None
+        optional: list[Route] = []
+        if settings.nmos:
+            from .nmos import routes as nmos_routes
+            from .nmos import service
+
+            self._nmos = service.Nmos(site, settings.nmos)
+            optional = nmos_routes.routes(self._nmos)
+        metrics = Metrics(site, self._sessions, lambda: self.listener.connections)
+        self.routes = routes(site, self._sessions, self._records, metrics, optional)
         application = Application(
             self.routes,
             default_handler_class=NoSuchRoute,
@@ -83,12 +100,12 @@ class Server:
         await site.hub.open()
         try:
             self.sockets = _bind(settings)
+            site.url = _url(self.sockets[0], settings)
+            if self._nmos:
+                await self._nmos.start()
         except CannotStart:
             await site.hub.close()
             raise
-        host, port = self.sockets[0].getsockname()[:2]
-        host = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
-        site.url = f"{'https' if settings.tls_cert else 'http'}://{host}:{port}{settings.prefix}"
         self.listener.add_sockets(self.sockets)
         self._chores = [asyncio.ensure_future(chore) for chore in (self._sweep(), self._records.run())]
 
@@ -116,6 +133,8 @@ class Server:
         self.listener.stop()
         for chore in self._chores:
             chore.cancel()
+        if self._nmos:
+            self._nmos.stop()
         for follower in list(self.site.followers):
             follower.shut_down()
         await _briefly_until(lambda: not self._records.connected)

@@ -57,6 +57,8 @@ class Settings:
     tls_cert: str | None = _setting(None, "Certificate chain in PEM, to serve HTTPS.")
     tls_key: str | None = _setting(None, "Its private key, unless it is in the same file.")
     cors_origin: tuple[str, ...] = _setting((), "An origin whose pages may use the server; * for all.")
+    nmos: str | None = _setting(None, "Serve the NMOS APIs under /x-nmos from this bus.")
+    nmos_expiry: Duration = _setting(12, "Seconds of silence that end an NMOS node or events socket.")
     functions: tuple[str, ...] = _setting(("SC3MASTER", "WAVESERVER"), "A function to list in /features.")
     max_nesting: int = _setting(Limits.max_nesting, "Levels of nesting in a message or filter.", least=4, most=100)
     max_filter_terms: int = _setting(Limits.max_filter_terms, "Conditions in a filter.")

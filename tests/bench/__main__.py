@@ -2,7 +2,7 @@ import argparse
 import platform
 import resource
 
-from . import cluster, mongo, single, soak, sockets
+from . import cluster, mongo, nmos, single, soak, sockets
 from .report import Report
 from .workloads import WORKLOADS
 
@@ -12,6 +12,7 @@ SECTIONS = {
     "mongodb": mongo.against_pymongo,
     "cluster": cluster.two_servers,
     "sockets": sockets.against_bare_tornado,
+    "nmos": nmos.large_registry,
 }
 
 parser = argparse.ArgumentParser(

@@ -18,6 +18,7 @@ from busserver import Client
 from ..rig import eventually
 from ..rig.hmb import message, payloads, seqs
 from ..rig.nginx import nginx
+from ..rig.nmos import Nmos, family
 from ..rig.sockets import bodies, topic_socket
 
 ROUNDS = int(os.environ.get("CLUSTER_ROUNDS", 1))
@@ -215,3 +216,22 @@ def test_a_socket_session_moves_to_another_server(cluster):
             assert list(first.socket) == []
             one.pub("Q/b", 2)
             assert bodies(second.take(2)) == [("Q/a", 1), ("Q/b", 2)]
+
+
+def test_a_heartbeat_to_any_server_keeps_an_nmos_node_alive(cluster):
+    one, other = (Nmos(bus.daemon) for bus in cluster(2, "--nmos", "plant", "--nmos-expiry", 2))
+    assert one.get("node/v1.3/self")["id"] == other.get("node/v1.3/self")["id"]
+    kept, silent = family(), family()
+    subscription = one.subscribe("nodes", label="node")
+    with other.grains(subscription) as changes:
+        one.register("node", kept["node"])
+        for kind, data in silent.items():
+            (one if kind in ("node", "flow") else other).register(kind, data)
+            other.beat(kept["node"])
+        eventually(lambda: other.beat(kept["node"]) and one.listed("nodes", label="node") == [kept["node"]])
+        assert [sorted(change) for change in islice(changes, 3)] == [
+            ["path", "post"],
+            ["path", "post"],
+            ["path", "pre"],
+        ]
+    assert (other.listed("flows"), len(one.bus.read("flows"))) == ([], 2)

@@ -27,15 +27,18 @@ PUBLIC = {"Features", "Health", "TopicSocket"}
 def examples(pattern):
     """URLs for a route: with and without each optional part."""
     values = {"bus": "demo", "queue": "a1", "seq": "0"}
-    text = re.sub(r"\(\?P<(\w+)>[^()]*\)", lambda group: values.get(group[1], "x"), pattern)
+    text = re.sub(r"\(\?P<(\w+)>(\w*)[^()]*\)", lambda group: group[2] or values.get(group[1], "x"), pattern)
     text = text.replace("/+", "/").replace("/?", "").replace("\\", "").replace("|/)", ")")
-    return {re.sub(r"\(\?:([^()]*)\)\?", keep, text).replace("(?:", "").replace(")", "") for keep in (r"\1", "")}
+    shortest = text
+    while (shorter := re.sub(r"\(\?:[^()]*\)\?", "", shortest)) != shortest:
+        shortest = shorter
+    return {re.sub(r"\(\?:|\)\??", "", each) for each in (text, shortest)}
 
 
 def test_no_route_answers_without_a_grant(launch):
-    daemon = launch(config=USERS)
+    daemon = launch("--nmos", "demo", config=USERS)
     daemon.bus("demo", **bearer("admin")).fill(1, "a1")
-    routes = Server(Settings(), make_store("memory://")).routes
+    routes = Server(Settings(nmos="demo"), make_store("memory://")).routes
     assert {handler.__name__ for _, handler, _ in routes} > PUBLIC
     for pattern, handler, _ in routes:
         for path in examples(pattern) if handler.__name__ not in PUBLIC else ():
