@@ -116,8 +116,8 @@ class Bus:
     async def queues(self) -> list[str]:
         return list(filter(self.may_read, await self._hub.bounded(self._hub.store.queues(self.name))))
 
-    async def describe(self, topics: bool) -> list[Description]:
-        descriptions = await self._hub.bounded(self._hub.store.describe(self.name, topics))
+    async def describe(self, topics: bool, only: str | None) -> list[Description]:
+        descriptions = await self._hub.bounded(self._hub.store.describe(self.name, topics, only))
         return [description for description in descriptions if self.may_read(description.name)]
 
     async def drop(self, queue: str) -> None:

@@ -130,7 +130,7 @@ class Store(Protocol):
     async def queues(self, bus: str) -> list[str]:
         """The names of those that exist, internal ones included."""
 
-    async def describe(self, bus: str, topics: bool) -> list[Description]: ...
+    async def describe(self, bus: str, topics: bool, only: str | None = None) -> list[Description]: ...
 
     async def size(self) -> int:
         """The bytes of all retained messages."""

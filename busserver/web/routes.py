@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from .console import Console
 from .handler import Handler
 from .hmb.handlers import Features, Info, Open, Send, Status
 from .hmb.receiving import Recv, Stream
@@ -41,6 +42,7 @@ def routes(site: Site, sessions: Sessions, records: Records, metrics: Metrics, f
         (f"{_BUS}info/?", Info, {}),
         (f"(?:{_BUS}|/)features/?", Features, {}),
         (f"{_BUS}queues{_QUEUE}/?", DropQueue, {}),
+        (r"(?:/-/(?P<name>[^/]+))?/?", Console, {}),
         ("/buses/?", Buses, {}),
         ("/healthz/?", Health, {}),
         ("/metrics/?", MetricsPage, {"metrics": metrics}),

@@ -5,6 +5,7 @@ from ipaddress import ip_address, ip_network
 from typing import Protocol
 
 from ..core.budget import Budget
+from ..core.grants import Bus
 from ..core.hub import Hub
 from ..core.limits import MB
 from ..core.reader import Reader
@@ -17,6 +18,10 @@ class Follower(Protocol):
 
     interface: str
     reader: Reader
+    bus: Bus
+
+    @property
+    def address(self) -> str: ...
 
     def check_access(self) -> None:
         """End it if a reload took its access away."""

@@ -14,7 +14,7 @@ from busserver.core.errors import Invalid
 from busserver.core.intake import Intake
 from busserver.core.limits import Limits
 from busserver.core.times import parse_time
-from busserver.web.oneliners.events import parse_event_id
+from busserver.web.oneliners.forms import parse_event_id
 from busserver.web.options import parse_options
 
 from ..rig.hmb import at, message

@@ -219,6 +219,8 @@ def test_info_describes_queues_and_topics(bus):
     )
     topics = {"a": {"starttime": at(0), "endtime": at(3)}, "b": {"starttime": at(1), "endtime": at(2)}}
     assert info["topics"] == info["topic"] == topics
+    del info["topics"], info["topic"]
+    assert bus.get("info?queue=Q&topics=false").json() == {"queue": {"Q": info}}
 
 
 def test_status_shows_every_field(any_bus):

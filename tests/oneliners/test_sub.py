@@ -2,6 +2,7 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 
+import bson
 import httpx
 import pytest
 
@@ -165,3 +166,11 @@ def test_a_replay_that_is_cut_short_does_not_look_complete(launch):
         assert endless.read() == b""
         with pytest.raises(httpx.RemoteProtocolError):
             finite.read()
+
+
+def test_bson_and_arrival_times_can_be_asked_for(any_bus):
+    any_bus.send(message(b"\0"), form="bson")
+    arrival = {"_arrival": any_bus.info()["arrival"]}
+    response = any_bus.get("sub/Q?seq=0&keep=false&arrival=true", headers={"Accept": "application/bson"})
+    assert bson.decode_all(response.content) == [any_bus.read(form="bson")[0] | arrival]
+    assert lines(any_bus, "Q", seq=0, arrival="true") == [any_bus.read()[0] | arrival]

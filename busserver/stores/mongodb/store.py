@@ -198,8 +198,8 @@ class MongoStore:
     async def queues(self, bus: str) -> list[str]:
         return [log.id.name for log in await self._logs(bus)]
 
-    async def describe(self, bus: str, topics: bool) -> list[Description]:
-        logs = await self._logs(bus)
+    async def describe(self, bus: str, topics: bool, only: str | None = None) -> list[Description]:
+        logs = [log for log in await self._logs(bus) if only in (None, log.id.name)]
         await self._each([log for log in logs if log.head > log.record.settled], settling.settle)
         descriptions = [reading.describe(log) for log in logs]
         if topics and logs:

@@ -115,15 +115,15 @@ def queues(db: Connection, bus: str) -> list[str]:
     return [name for (name,) in db.execute("SELECT name FROM queues WHERE bus = ? AND head > dropped", (bus,))]
 
 
-def describe(db: Connection, bus: str, topics: bool) -> list[Description]:
+def describe(db: Connection, bus: str, topics: bool, only: str | None) -> list[Description]:
     rows = db.execute(
         """SELECT q.id, q.name, coalesce(first.seq, q.head), q.head, q.count, q.size,
                   coalesce(first.starttime, ''), coalesce(last.endtime, ''), coalesce(last.arrival, 0)
            FROM queues q
            LEFT JOIN runs first ON first.queue = q.id AND first.seq = (SELECT min(seq) FROM runs WHERE queue = q.id)
            LEFT JOIN runs last ON last.queue = q.id AND last.seq = (SELECT max(seq) FROM runs WHERE queue = q.id)
-           WHERE q.bus = ? AND q.head > q.dropped ORDER BY q.name""",
-        (bus,),
+           WHERE q.bus = ? AND q.name = coalesce(?, q.name) AND q.head > q.dropped ORDER BY q.name""",
+        (bus, only),
     ).fetchall()
     descriptions = {id: Description(*fields) for id, *fields in rows}
     query = (

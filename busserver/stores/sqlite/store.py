@@ -104,8 +104,8 @@ class SqliteStore:
     async def queues(self, bus: str) -> list[str]:
         return await self._readers.run(reads.queues, bus)
 
-    async def describe(self, bus: str, topics: bool) -> list[Description]:
-        return await self._readers.run(reads.describe, bus, topics)
+    async def describe(self, bus: str, topics: bool, only: str | None = None) -> list[Description]:
+        return await self._readers.run(reads.describe, bus, topics, only)
 
     async def size(self) -> int:
         return await self._readers.run(reads.size)

@@ -9,6 +9,7 @@ import bson
 from ..._version import __version__
 from ...core.bsonio import load_bson, looks_like_bson
 from ...core.errors import Invalid, Refusal, Unavailable, quoted
+from ...core.grants import Bus
 from ...core.jsonio import load_json
 from ...core.names import ANNOUNCEMENT, check_queue, check_text
 from ...core.store import Description
@@ -16,7 +17,7 @@ from ...core.subscription import Subscription
 from ...core.text import to_utf8
 from ...core.times import format_ms
 from ..handler import BSON, Handler, Need
-from ..options import LONGEST_WAIT, boolean, integer, parse_options
+from ..options import LONGEST_WAIT, boolean, integer, parse_boolean, parse_options
 from ..site import Site
 from ..upload import Upload, is_json
 from .sessions import Session, Sessions
@@ -155,15 +156,25 @@ class Send(_Post):
 
 class Status(_WithSessions):
     def get(self) -> None:
-        caller = self.caller
-        # Callers without credentials cannot be told apart, so none of their sessions is theirs to see.
-        shown = [
-            session
-            for session in self.sessions.all.values()
-            if session.bus.name == self.bus.name
-            and (caller.grants.admin or (caller.name is not None and session.bus.caller.name == caller.name))
+        sessions = {sid: _session_status(each) for sid, each in self.sessions.all.items() if self._shows(each.bus)}
+        readers = [
+            {
+                "interface": each.interface,
+                "user": each.bus.caller.name,
+                "address": each.address,
+                "queue": {
+                    name: {"seq": own.position, "lag": own.lag} for name, own in each.reader.subscriptions.items()
+                },
+            }
+            for each in self.site.followers
+            if each.interface != "hmb" and self._shows(each.bus)
         ]
-        self.send_json({"session": {session.sid: _session_status(session) for session in shown}})
+        self.send_json({"session": sessions, "readers": readers})
+
+    def _shows(self, used: Bus) -> bool:
+        # Callers without credentials cannot be told apart, so none of their sessions is theirs to see.
+        own = self.caller.name is not None and used.caller.name == self.caller.name
+        return used.name == self.bus.name and (own or self.caller.grants.admin)
 
 
 def _session_status(session: Session) -> dict[str, Any]:
@@ -178,11 +189,11 @@ def _session_status(session: Session) -> dict[str, Any]:
         "format": "BSON" if session.is_bson else "JSON",
         "heartbeat": session.heartbeat,
         "recv_limit": session.recv_limit,
-        "queue": {name: subscription_status(each) for name, each in session.reader.subscriptions.items()},
+        "queue": {name: _subscription_status(each) for name, each in session.reader.subscriptions.items()},
     }
 
 
-def subscription_status(subscription: Subscription) -> dict[str, Any]:
+def _subscription_status(subscription: Subscription) -> dict[str, Any]:
     options, selector = subscription.options, subscription.options.selector
     return {
         "topics": selector.topics and selector.topics.source,
@@ -204,9 +215,12 @@ class Info(Handler):
     needs = Need.BUS_GRANT
 
     async def get(self) -> None:
-        topics = self.get_query_argument("topics", "true") != "false"
-        queues = {each.name: _queue_info(each, topics) for each in await self.bus.describe(topics)}
-        if ANNOUNCEMENT not in queues and self.bus.may_read(ANNOUNCEMENT):
+        topics, only = (
+            parse_boolean("topics", self.get_query_argument("topics", "true")),
+            self.get_query_argument("queue", None, strip=False),
+        )
+        queues = {each.name: _queue_info(each, topics) for each in await self.bus.describe(topics, only)}
+        if only in (None, ANNOUNCEMENT) and ANNOUNCEMENT not in queues and self.bus.may_read(ANNOUNCEMENT):
             queues[ANNOUNCEMENT] = _queue_info(Description(ANNOUNCEMENT, 0, 0, 0, 0, "", "", 0), topics)
         self.send_json({"queue": queues})
 

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from ...core.errors import NotFound
+from ...core.errors import NotFound, Unsupported
 from .advertising import WEBSOCKET
 from .base import NmosHandler, Readable
 from .rules import EVENTS
 
+_READ_ONLY = "these senders are always active, and cannot be changed"
 SENDER_PARTS = ("constraints", "staged", "active", "transporttype", "transportfile")
 
 
@@ -54,6 +55,9 @@ class Senders(Readable):
             case _:
                 raise NotFound("a WebSocket sender has no transport file")
 
+    def patch(self, id: str | None, part: str | None) -> None:
+        raise Unsupported(_READ_ONLY)
+
     def _parameters(self, source: str) -> dict[str, Any]:
         api = f"{self.base_url}/x-nmos/events/v1.0"
         return {
@@ -65,4 +69,5 @@ class Senders(Readable):
 
 
 class Bulk(NmosHandler):
-    """Nothing can be changed, so it has no methods."""
+    def post(self) -> None:
+        raise Unsupported(_READ_ONLY)

@@ -9,10 +9,22 @@ from ...core.reader import Delivery, Reader
 from ...core.subscription import Options
 from ...core.times import parse_duration
 from ..following import Following
-from ..options import from_query, parse_options
-from .events import FINISHED, Events, Lines, parse_event_id
+from ..options import from_query, parse_boolean, parse_options
+from .forms import FINISHED, Documents, Events, Lines, parse_event_id
 
-_PARAMETERS = ("seq", "endseq", "topics", "starttime", "endtime", "filter", "keep", "since", "last", "heartbeat")
+_PARAMETERS = (
+    "seq",
+    "endseq",
+    "topics",
+    "starttime",
+    "endtime",
+    "filter",
+    "keep",
+    "since",
+    "last",
+    "heartbeat",
+    "arrival",
+)
 _HEARTBEAT = "15"
 _SHORTEST_HEARTBEAT = 0.1
 _MOST_QUEUES = 1000
@@ -28,13 +40,18 @@ class Sub(Following):
         options = replace(
             options, wait=True, exact=True, from_oldest=any(each is not None for each in options.selector.bounds)
         )
-        as_events = Events.content_type in self.request.headers.get("Accept", "").lower()
+        accept = self.request.headers.get("Accept", "").lower()
+        as_events, arrival = Events.content_type in accept, parse_boolean("arrival", parameters.get("arrival", "false"))
         event_id = self.request.headers.get("Last-Event-ID", "")
         if event_id == FINISHED:
             return self.set_status(204)
         with closing(Reader()) as reader:
             await self._subscribe(reader, queue, options, event_id)
-            encoder = Events(reader) if as_events else Lines()
+            encoder = (
+                Events(reader, arrival)
+                if as_events
+                else (Documents if Documents.content_type in accept else Lines)(arrival)
+            )
             with self.following(reader, encoder.content_type):
                 self.check_access()  # a reload may have come while it was subscribing
                 finite = not options.keep or options.endseq is not None or options.selector.bounds.end is not None

@@ -1,4 +1,4 @@
-"""The two forms of `/sub`: a message a line, and server-sent events with ids to resume from.
+"""The forms of `/sub`: a message a line, BSON documents, and server-sent events with ids to resume from.
 
 An id has a part for each queue, in the URL's order: the last number that the reader has passed.
 While state is being sent, `~` and the number where the live messages begin follow it.
@@ -7,12 +7,18 @@ While state is being sent, `~` and the number where the live messages begin foll
 import re
 from typing import NamedTuple
 
+import bson
+
+from ...core.bsonio import rewrite
 from ...core.errors import Invalid, quoted
 from ...core.jsonio import dump_json
+from ...core.message import Message
 from ...core.reader import Delivery, Reader
 from ...core.run import Run
 from ...core.subscription import Subscription
+from ...core.times import format_ms
 from ..following import gap_notice, joined
+from ..handler import BSON
 
 FINISHED = "end"
 _PART = re.compile(r"(-1|[0-9]{1,18})(?:~([0-9]{1,18}))?")
@@ -35,6 +41,10 @@ def parse_event_id(text: str, queues: int) -> list[Position]:
 
 class Lines:
     content_type = "application/x-ndjson"
+    _ending = b"\n"
+
+    def __init__(self, arrival: bool) -> None:
+        self._text = _json_with_arrival if arrival else Message.json
 
     def opening(self) -> list[bytes]:
         return []
@@ -42,10 +52,17 @@ class Lines:
     def encode(self, deliveries: list[Delivery]) -> list[bytes]:
         pieces = []
         for _, _, content in deliveries:
-            pieces += (
-                content.shared(_lines, _lines) if isinstance(content, Run) else [dump_json(gap_notice(content)) + b"\n"]
-            )
+            if isinstance(content, Run):
+                pieces += content.shared((Lines, self._text), self._whole)
+            else:
+                pieces.append(self._notice(gap_notice(content)))
         return pieces
+
+    def _whole(self, run: Run) -> list[bytes]:
+        return joined(run, [piece for text in map(self._text, run.messages) for piece in (text, self._ending)])
+
+    def _notice(self, fields: dict[str, object]) -> bytes:
+        return dump_json(fields) + b"\n"
 
     def heartbeat(self) -> bytes:
         return b" "
@@ -54,14 +71,33 @@ class Lines:
         return []
 
 
-def _lines(run: Run) -> list[bytes]:
-    return joined(run, [piece for message in run.messages for piece in (message.json(), b"\n")])
+class Documents(Lines):
+    content_type = BSON
+    _ending = b""
+
+    def __init__(self, arrival: bool) -> None:
+        self._text = _bson_with_arrival if arrival else Message.bson
+
+    def _notice(self, fields: dict[str, object]) -> bytes:
+        return bson.encode(fields)
+
+    def heartbeat(self) -> bytes:
+        return self._notice({"type": "HEARTBEAT"})
+
+
+def _json_with_arrival(message: Message) -> bytes:
+    return b'%b,"_arrival":"%b"}' % (message.json()[:-1], format_ms(message.arrival).encode())
+
+
+def _bson_with_arrival(message: Message) -> bytes:
+    return rewrite(message.bson(), {"_arrival": format_ms(message.arrival)}, set())
 
 
 class Events:
     content_type = "text/event-stream"
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(self, reader: Reader, arrival: bool) -> None:
+        self._text = _json_with_arrival if arrival else Message.json
         self._parts = {each: bytes(Position(each.cursor, each.state_until)) for each in reader.subscriptions.values()}
 
     def _id(self) -> bytes:
@@ -78,16 +114,21 @@ class Events:
                 self._parts[subscription] = b"%d" % content.endseq
                 pieces.append(b"id: %b\nevent: gap\ndata: %b\n\n" % (self._id(), dump_json(gap_notice(content))))
             elif len(self._parts) == 1 and start >= subscription.state_until:
-                pieces += content.shared(_events, _events)
+                pieces += content.shared((Events, self._text), self._shared_events)
             else:
                 pieces += self._own_events(subscription, content)
         return pieces
+
+    def _shared_events(self, run: Run) -> list[bytes]:
+        return joined(
+            run, [piece for m in run.messages for piece in (b"id: %d\ndata: " % m.seq, self._text(m), b"\n\n")]
+        )
 
     def _own_events(self, subscription: Subscription, run: Run) -> list[bytes]:
         pieces = []
         for message in run.messages:
             self._parts[subscription] = bytes(Position(message.seq + 1, subscription.state_until))
-            pieces += [b"id: %b\ndata: " % self._id(), message.json(), b"\n\n"]
+            pieces += [b"id: %b\ndata: " % self._id(), self._text(message), b"\n\n"]
         return pieces
 
     def heartbeat(self) -> bytes:
@@ -96,7 +137,3 @@ class Events:
     def closing(self) -> list[bytes]:
         """An EventSource always reconnects. With this id it is told not to."""
         return [b"id: %b\n\n" % FINISHED.encode()]
-
-
-def _events(run: Run) -> list[bytes]:
-    return joined(run, [piece for m in run.messages for piece in (b"id: %d\ndata: " % m.seq, m.json(), b"\n\n")])

@@ -1,0 +1,123 @@
+// The messages on screen: a bounded stretch of a queue, which follows its head unless it is paused.
+
+import { documents, persist, Refusal } from "./api.js";
+import { decode } from "./bson.js";
+
+const HISTORY = 100;
+const LIVE_ROWS = 200;
+const MOST_ROWS = 2000;
+const MOST_BYTES = 32 * 2 ** 20;
+
+// A copy, so that a row does not hold on to the whole chunk that it came in.
+const item = (bytes) => ({ message: decode(bytes.slice()), size: bytes.length });
+const seqOf = ({ message }) => message.get("seq") ?? message.get("gap")?.get("endseq");
+
+/** The last of these that fit. */
+function bounded(items, rows) {
+  let first = items.length;
+  for (let bytes = 0; first > 0 && items.length - first < rows && bytes < MOST_BYTES; ) bytes += items[--first].size;
+  return items.slice(first);
+}
+
+export class Tail {
+  items = [];
+  state = "live"; // or "paused", or "ended"
+  version = 0; // rises with every change
+  #next = null;
+  #searchedFrom = Infinity;
+  #stream = null;
+
+  /** `url` is the queue's /sub. `selection` has its topics, filter and window. `inUse(item)` keeps one from scrolling away. */
+  constructor(url, selection, signal, { onRefusal, inUse }) {
+    Object.assign(this, { url, selection, signal, onRefusal, inUse });
+    this.windowed = "starttime" in selection || "endtime" in selection;
+  }
+
+  #read(parameters, signal) {
+    return documents(`${this.url}?${new URLSearchParams({ ...this.selection, arrival: true, heartbeat: 5, ...parameters })}`, signal);
+  }
+
+  #enter(state) {
+    this.#stream?.abort();
+    this.state = state;
+    this.version++;
+  }
+
+  pause() {
+    if (this.state === "live") this.#enter("paused");
+  }
+
+  /** `head` and `first` are the queue's, from /info. */
+  async start(first, head) {
+    if (!this.windowed) {
+      this.#next = this.#searchedFrom = head;
+      await this.#extend(first, 4);
+    }
+    if (this.state === "live") this.resume();
+  }
+
+  resume() {
+    this.#enter("live");
+    this.#stream = new AbortController();
+    const signal = AbortSignal.any([this.signal, this.#stream.signal]);
+    persist(signal, () => this.#follow(signal), this.onRefusal);
+  }
+
+  async #follow(signal) {
+    // A window is read a screenful at a time. Otherwise only what stays on screen is worth decoding.
+    let room = this.windowed ? LIVE_ROWS : Infinity;
+    try {
+      for await (const arrived of this.#read(this.#next === null ? {} : { seq: this.#next }, signal)) {
+        const wanted = this.windowed ? arrived.slice(0, room) : arrived.slice(-LIVE_ROWS - 1);
+        const added = wanted.map(item).filter((each) => seqOf(each) !== undefined);
+        if (signal.aborted) return;
+        if (!added.length) continue;
+        const earlier = wanted.length < arrived.length && !this.windowed ? [] : this.items;
+        const kept = bounded([...earlier, ...added], this.windowed ? MOST_ROWS : LIVE_ROWS);
+        const staying = new Set(kept);
+        if (!this.windowed && this.items.some((each) => !staying.has(each) && this.inUse(each))) return this.pause();
+        if (kept[0] !== this.items[0] && this.items.length) this.#searchedFrom = seqOf(kept[0]);
+        [this.items, this.#next] = [kept, seqOf(added.at(-1)) + 1];
+        this.version++;
+        if ((room -= wanted.length) <= 0) return this.pause();
+      }
+    } catch (error) {
+      if (!(error instanceof Refusal && error.status === 409)) throw error;
+      // The store has gone back to an earlier state, so what is on screen is no longer in it.
+      [this.items, this.#next, this.#searchedFrom] = [[], this.windowed ? null : -HISTORY - 1, 0];
+      return this.resume();
+    }
+    if (!("endtime" in this.selection)) throw new Error("the server ended the stream");
+    this.#enter("ended");
+  }
+
+  hasEarlier(first) {
+    return !this.windowed && this.#searchedFrom > first && this.#searchedFrom < Infinity;
+  }
+
+  async earlier(first) {
+    this.pause();
+    await this.#extend(first, 8);
+  }
+
+  /** Add a page of history, looking further back each time that the selection matches too little. */
+  async #extend(first, tries) {
+    const goal = this.items.length + HISTORY;
+    for (let span = HISTORY; tries-- && this.hasEarlier(first) && this.items.length < goal; span *= 5) {
+      const range = { seq: Math.max(first, this.#searchedFrom - span), endseq: this.#searchedFrom - 1, keep: false };
+      let found = [];
+      let seen = 0;
+      for await (const arrived of this.#read(range, this.signal)) {
+        const added = arrived.slice(-HISTORY - 1).map(item);
+        const real = added.filter((each) => seqOf(each) !== undefined);
+        seen += arrived.length - added.length + real.length;
+        found = bounded([...found, ...real], HISTORY);
+      }
+      this.#searchedFrom = seen > found.length ? seqOf(found[0]) : range.seq;
+      const all = [...found, ...this.items];
+      this.items = bounded(all.toReversed(), MOST_ROWS).toReversed();
+      if (this.items.length < all.length) this.#next = seqOf(this.items.at(-1)) + 1;
+      this.version++;
+    }
+  }
+}
