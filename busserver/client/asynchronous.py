@@ -1,7 +1,6 @@
 """`AsyncClient`: the protocol's steps, carried out on an asyncio loop."""
 
 import asyncio
-import ssl
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any, Self, TypeVar, Unpack, overload
@@ -12,30 +11,18 @@ from ..core.message import Gap
 from . import messages as wire
 from .following import Following, SubscribeOptions, messages
 from .messages import Message, Time
-from .protocol import BusError, Publisher, Request, Response, Steps, get_json
-from .transport import Transport
+from .protocol import BusError, Request, Response, Steps, get_json
+from .transport import BaseClient, Transport
 
 T = TypeVar("T")
 
 
-class AsyncClient:
+class AsyncClient(BaseClient):
     """The same as `Client`, with `await` and `async for`."""
 
-    def __init__(
-        self,
-        url: str,
-        *,
-        token: str | None = None,
-        auth: tuple[str, str] | None = None,
-        cid: str | None = None,
-        timeout: float = 30,
-        retry_for: float = 60,
-        verify: bool | ssl.SSLContext = True,
-    ) -> None:
-        self._transport = Transport(url, token, auth, timeout, verify)
-        self._http = httpx.AsyncClient(**self._transport.options)
-        self._publisher = Publisher(retry_for, cid=cid)
-        self._retry_for = retry_for
+    def _connect(self, transport: Transport) -> None:
+        self._transport = transport
+        self._http = httpx.AsyncClient(**transport.options)
         self._waiting: deque[tuple[bytes, asyncio.Future[None]]] = deque()
         self._sending: asyncio.Task[None] | None = None
 

@@ -1,6 +1,5 @@
 """`Client`: the protocol's steps, carried out with blocking calls."""
 
-import ssl
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self, TypeVar, Unpack, overload
@@ -11,8 +10,8 @@ from ..core.message import Gap
 from . import messages as wire
 from .following import Following, SubscribeOptions, messages
 from .messages import Message, Time
-from .protocol import Publisher, Request, Response, Steps, get_json
-from .transport import Transport
+from .protocol import Request, Response, Steps, get_json
+from .transport import BaseClient, Transport
 
 T = TypeVar("T")
 
@@ -43,27 +42,15 @@ class Driver:
         return Response(answer.status_code, answer.content)
 
 
-class Client:
+class Client(BaseClient):
     """One bus, such as `http://localhost:8000/demo`.
 
     A call rides out a server that is down for `retry_for` seconds, and then raises `BusError`.
     A subscription that is open and has no end reconnects for ever.
     """
 
-    def __init__(
-        self,
-        url: str,
-        *,
-        token: str | None = None,
-        auth: tuple[str, str] | None = None,
-        cid: str | None = None,
-        timeout: float = 30,
-        retry_for: float = 60,
-        verify: bool | ssl.SSLContext = True,
-    ) -> None:
-        self._driver = Driver(Transport(url, token, auth, timeout, verify))
-        self._publisher = Publisher(retry_for, cid=cid)
-        self._retry_for = retry_for
+    def _connect(self, transport: Transport) -> None:
+        self._driver = Driver(transport)
 
     def __enter__(self) -> Self:
         return self

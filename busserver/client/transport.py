@@ -1,12 +1,13 @@
-"""What the two drivers share of httpx."""
+"""What the two drivers share: their arguments, and their use of httpx."""
 
 import ssl
+from abc import ABC, abstractmethod
 from typing import Any
 
 import httpx
 
 from .._version import __version__
-from .protocol import BusError, Request, Response
+from .protocol import BusError, Publisher, Request, Response
 
 
 class Transport:
@@ -48,3 +49,23 @@ class Transport:
         if "CERTIFICATE_VERIFY_FAILED" in cause:  # no retry cures it
             raise BusError(cause)
         return Response(0, cause.encode())
+
+
+class BaseClient(ABC):
+    def __init__(
+        self,
+        url: str,
+        *,
+        token: str | None = None,
+        auth: tuple[str, str] | None = None,
+        cid: str | None = None,
+        timeout: float = 30,
+        retry_for: float = 60,
+        verify: bool | ssl.SSLContext = True,
+    ) -> None:
+        self._connect(Transport(url, token, auth, timeout, verify))
+        self._publisher = Publisher(retry_for, cid=cid)
+        self._retry_for = retry_for
+
+    @abstractmethod
+    def _connect(self, transport: Transport) -> None: ...

@@ -18,6 +18,8 @@ from .run import Run, seq_of
 from .store import Bounds, Change, Store
 
 RUN_SIZE = 256 * KB
+# A store may give more than it is asked for. Up to this size, a run is taken and written whole.
+LARGEST_RUN = 4 * RUN_SIZE
 _RECENT_SIZE = 8 * MB
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .errors import Unavailable
 from .message import Gap, Message
-from .queue import RUN_SIZE
+from .queue import LARGEST_RUN
 from .run import Run
 from .subscription import Subscription
 
@@ -59,7 +59,7 @@ class Reader:
         """Whether more may come without anything being published."""
         return bool(self._ready or self._loading)
 
-    def poll(self, room: int = 2 * RUN_SIZE) -> list[Delivery]:
+    def poll(self, room: int = LARGEST_RUN) -> list[Delivery]:
         """What there is now, up to about `room` bytes. It moves the cursors, and does not wait."""
         deliveries = []
         ready, empty_turns = self._ready, 0

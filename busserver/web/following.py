@@ -10,13 +10,12 @@ from tornado.iostream import StreamClosedError
 
 from ..core.limits import KB
 from ..core.message import Gap
-from ..core.queue import RUN_SIZE
+from ..core.queue import LARGEST_RUN
 from ..core.reader import Delivery, Reader
 from ..core.run import Run
 from .handler import Handler, Need
 
 # A run is written whole. One with a large message in it goes in slices, which all its readers cut from the same bytes.
-WHOLE = 2 * RUN_SIZE
 _SLICE = 64 * KB
 
 
@@ -33,7 +32,7 @@ def gap_notice(gap: Gap) -> dict[str, object]:
 
 
 def joined(run: Run, parts: list[bytes]) -> list[bytes]:
-    return [b"".join(parts)] if run.size <= WHOLE else parts
+    return [b"".join(parts)] if run.size <= LARGEST_RUN else parts
 
 
 def _writes(pieces: list[bytes]) -> Iterator[bytes]:
@@ -41,7 +40,7 @@ def _writes(pieces: list[bytes]) -> Iterator[bytes]:
     size = 0
     for piece in pieces:
         for part in (
-            [piece] if len(piece) <= WHOLE else (piece[at : at + _SLICE] for at in range(0, len(piece), _SLICE))
+            [piece] if len(piece) <= LARGEST_RUN else (piece[at : at + _SLICE] for at in range(0, len(piece), _SLICE))
         ):
             gathered.append(part)
             size += len(part)
@@ -102,7 +101,7 @@ class Following(Handler):
         """Returns once the socket has taken it all, or False if it never will."""
         stream, left = self.stream, sum(map(len, pieces))
         try:
-            for chunk in pieces if len(pieces) == 1 and left <= WHOLE else _writes(pieces):
+            for chunk in pieces if len(pieces) == 1 and left <= LARGEST_RUN else _writes(pieces):
                 self._more_to_write = True
                 if self._headers_written:
                     self.request.connection.write(chunk)  # type: ignore[union-attr]

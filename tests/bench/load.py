@@ -50,7 +50,8 @@ class Conn(asyncio.Protocol):
         self.transport, self.on_data, self.done = transport, None, None
 
     def data_received(self, data):
-        self.on_data(data)
+        if self.done and not self.done.cancelled():
+            self.on_data(data)
 
     def connection_lost(self, error):
         if self.done and not self.done.done():

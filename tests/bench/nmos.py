@@ -57,6 +57,7 @@ async def _workload(bus):
             await sent
             await asyncio.sleep(0.03)
     assert beating.cancel(), beating.exception()
+    await asyncio.gather(beating, return_exceptions=True)
     assert len(json.loads(await conn.call(bus.get("query/v1.3/receivers")))) == NODES
     return percentiles(delays) | {"ms": percentiles(beat_times)["p99_ms"], "per_s": len(beat_times) / SECONDS}
 

@@ -57,6 +57,7 @@ def soak(report):
                 assert not running.done(), running.exception()
                 sample(seconds)
             running.cancel()
+            await asyncio.gather(running, return_exceptions=True)
 
         sample(0)
         load.run(mixed, daemon.port, deadline=SECONDS + 60)

@@ -1,5 +1,6 @@
 """The client, its settings, and sessions whose reads include all that this server has learned."""
 
+import asyncio
 import re
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
@@ -7,6 +8,7 @@ from typing import Any
 from urllib.parse import parse_qs, unquote
 
 from bson import Timestamp
+from bson.raw_bson import RawBSONDocument
 from pymongo import AsyncMongoClient
 from pymongo.asynchronous.client_session import AsyncClientSession
 from pymongo.errors import PyMongoError
@@ -61,6 +63,11 @@ class Connection:
             await self.client.close()
             raise CannotStart(f"{self.address}: busserver needs MongoDB 5.0 or later, and w=1 or more")
         self.replicated = "setName" in hello or hello.get("msg") == "isdbgrid"
+        # For the change stream, which takes its codec from the client. It connects only when it is used.
+        self.raw_client = AsyncMongoClient(self._url, document_class=RawBSONDocument, **options)
+
+    async def close(self) -> None:
+        await asyncio.gather(self.client.close(), self.raw_client.close())
 
     def explain(self, error: Exception) -> str:
         """One line, without the password."""

@@ -14,10 +14,13 @@ _NAMES_AT_ONCE = 10_000
 
 
 def _page_length(log: Log, size: int) -> int:
-    """MongoDB limits a reply by count, so the count is guessed from the queue's average message."""
+    """MongoDB limits a reply by count, so the count is guessed from the queue's average message.
+
+    Each query has a fixed cost, so a page is larger than what was asked for.
+    """
     record = log.record
     average = (record.size + log.unsettled_size) // max(1, record.count + log.head - record.settled)
-    return max(1, min(_MOST, 3 * size // 2 // max(average, 200)))
+    return max(1, min(_MOST, 3 * size // max(average, 200)))
 
 
 async def read(log: Log, start: int, stop: int, size: int, bounds: Bounds, session: Session) -> Page:

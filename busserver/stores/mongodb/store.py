@@ -54,7 +54,7 @@ class MongoStore:
                 if self._feed:
                     self._feed.cancel()
                     await asyncio.wait([self._feed])
-                await self._connection.client.close()
+                await self._connection.close()
         except TimeoutError:
             pass
 

@@ -5,8 +5,9 @@ from typing import Any
 import bson
 
 from ...core.jsonio import dump_json
+from ...core.queue import LARGEST_RUN
 from ...core.run import Run
-from ..following import WHOLE, joined
+from ..following import joined
 from ..handler import BSON, JSON
 
 
@@ -38,7 +39,7 @@ class JsonFraming:
         self._count = 0
 
     def run(self, run: Run) -> list[bytes]:
-        if run.size > WHOLE:
+        if run.size > LARGEST_RUN:
             return [piece for message in run.messages for piece in (self._key(), message.json(), b"\n")]
         key, first = self._key(), self._count
         self._count += run.count - 1

@@ -102,7 +102,7 @@ function topicsPanel(url, { topics, filter }, signal) {
 export function queue(view) {
   const [bus, name] = ["bus", "queue"].map((key) => view.query.get(key) ?? "");
   const selection = Object.fromEntries(INPUTS.map(([key]) => [key, view.query.get(key)]).filter(([, value]) => value));
-  const fields = INPUTS.map(([key, label, placeholder]) => field(key, label, { placeholder, value: selection[key] ?? "" }));
+  const fields = INPUTS.map(([key, label, placeholder]) => field(key, label, { placeholder: `e.g. ${placeholder}`, value: selection[key] ?? "" }));
   const [summary, error] = [el("span", { class: "faint grow" }), el("p", { class: "error", role: "alert" })];
   const extent = { first: 0, head: 0 };
 

@@ -1,0 +1,111 @@
+"""What must hold of the project as a whole: its layers, its README, its links and its wheel."""
+
+import ast
+import json
+import os
+import re
+import select
+import shutil
+import signal
+import subprocess
+import sys
+import zipfile
+from contextlib import suppress
+from importlib.util import resolve_name
+
+from .rig import PATIENCE, ROOT, tool
+
+PACKAGE = ROOT / "busserver"
+README = (ROOT / "README.md").read_text()
+FORBIDDEN = {
+    "core": (
+        "busserver.stores",
+        "busserver.web",
+        "busserver.client",
+        "busserver.cli",
+        "tornado",
+        "pymongo",
+        "sqlite3",
+        "httpx",
+    ),
+    "stores": ("busserver.web", "busserver.client", "busserver.cli", "tornado"),
+    "web": ("busserver.stores", "busserver.client", "busserver.cli", "pymongo", "sqlite3"),
+    "client": ("busserver.stores", "busserver.web", "busserver.cli", "tornado"),
+}
+
+
+def imports(path):
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_inward():
+    found = [
+        (layer, path.name, name)
+        for layer in FORBIDDEN
+        for path in (PACKAGE / layer).rglob("*.py")
+        for name in imports(path)
+    ]
+    assert ("web", "handler.py", "busserver.core.grants.Bus") in found
+    assert [each for each in found if any(f"{each[2]}.".startswith(f"{name}.") for name in FORBIDDEN[each[0]])] == []
+
+
+def first_lines(command, count):
+    """It may be one that follows for ever."""
+    environment = os.environ | {
+        "PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}",
+        "no_proxy": "*",
+        "PYTHONUNBUFFERED": "1",
+    }
+    with subprocess.Popen(
+        command, shell=True, cwd=ROOT, env=environment, stdout=subprocess.PIPE, bufsize=0, start_new_session=True
+    ) as process:
+        try:
+            return [
+                select.select([process.stdout], [], [], PATIENCE)[0] and process.stdout.readline().decode()
+                for _ in range(count)
+            ]
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def test_the_readmes_commands_print_what_it_says(launch, tmp_path):
+    tool("curl", "curl")
+    text = README.replace("localhost:8000", launch().url.removeprefix("http://")).replace(".venv/bin/", "")
+    examples = re.findall(r"^\$ (.+)\n((?:\{.*\n)+)", text, re.MULTILINE)
+    assert len(examples) == text.count("\n$ ") > 3
+    for command, printed in examples:
+        expected = [json.loads(line) for line in printed.splitlines()]
+        assert [json.loads(line) for line in first_lines(command, len(expected))] == expected, command
+    (tmp_path / "program.py").write_text(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1])
+    assert first_lines(f"python {tmp_path}/program.py", 1) == ["0 chile {'mag': 5.1}\n"]
+
+
+def test_the_docs_links_lead_somewhere_and_the_readme_lists_every_page():
+    pages = list((ROOT / "docs").glob("*.md"))
+    assert [page.name for page in pages if f"(docs/{page.name})" not in README] == []
+    for page in [ROOT / "README.md", *pages]:
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            assert not anchor or anchor in [
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-")
+                for heading in re.findall(r"(?m)^#+ (.*)", target.read_text())
+            ], (page.name, anchor)
+
+
+def test_the_wheel_holds_every_file_of_the_package(tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / "busserver", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, tmp_path)
+    files = {str(path.relative_to(tmp_path)) for path in (tmp_path / "busserver").rglob("*") if path.is_file()}
+    build = "from setuptools.build_meta import build_wheel; build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=tmp_path, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if name.startswith("busserver/")} == files
