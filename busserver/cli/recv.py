@@ -12,12 +12,11 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-import bson
 import click
 
 from ..client.following import Following
 from ..client.messages import Received
-from ..core.bsonio import OPTIONS
+from ..core.bsonio import load_document
 from ..core.errors import Invalid
 from ..core.jsonio import dump_json, load_json
 from ..core.message import Gap
@@ -26,20 +25,20 @@ from ..web.options import from_query
 from .mseed import as_version
 from .remote import client_command, connect, progress, warn_of_gap
 
-_POSITION = ("seq", "state_until")
+_POSITION = ("seq", "state_until", "since")
 _delivering = threading.Lock()  # held from writing messages to saving the state
 # JSON escapes the other control characters itself.
 _CONTROLS = re.compile("[\x7f-\x9f]")
 
 
 def _line(received: Received) -> bytes:
-    fields = bson.decode(received.raw, OPTIONS)
+    fields = load_document(received.raw)
     line = dump_json({name: value for name, value in fields.items() if value is not None}) + b"\n"
     return line if line.isascii() else _CONTROLS.sub(lambda char: f"\\u{ord(char[0]):04x}", line.decode()).encode()
 
 
 def _payload(received: Received, mseed: str | None) -> bytes:
-    data = bson.decode(received.raw, OPTIONS).get("data")
+    data = load_document(received.raw).get("data")
     if mseed:
         try:
             if not isinstance(data, bytes):
@@ -64,6 +63,7 @@ class _State:
         except (Invalid, TypeError, ValueError, AttributeError, KeyError):
             raise Invalid(f"{path} is not a state file of `busserver recv`") from None
         for name in saved.keys() & following.queues.keys():
+            following.queues[name].pop("since", None)  # a duration would now mean a later time
             following.queues[name] |= {"last": False, **saved[name]}
 
     def save(self) -> None:

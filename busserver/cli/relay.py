@@ -7,14 +7,13 @@ order under their own numbers, so a run that was cut off leaves a prefix, and th
 from collections.abc import Callable
 from typing import Any
 
-import bson
 import click
 
 from ..client.following import OLDEST, Following
 from ..client.messages import Received, batches
-from ..client.protocol import BusError, Publisher, get_json
+from ..client.protocol import BusError, Publisher, Retries, get_json, open_session
 from ..client.synchronous import Driver
-from ..core.bsonio import OPTIONS
+from ..core.bsonio import load_document
 from ..core.errors import Invalid
 from ..core.message import Gap, same_fields
 from ..core.names import ANNOUNCEMENT
@@ -37,22 +36,32 @@ class _Relay:
         here = self._target.run(get_json("info?topics=false", "queue", self._patience))
         total = 0
         for name in sorted(there.keys() - self._next.keys() - self.failed - {ANNOUNCEMENT}):
-            head, done = there[name].get("endseq") or 0, here.get(name, {}).get("endseq") or 0
-            if done > head or (done and not self._same_last_message(name, done - 1)):
-                self._fail(name, "the destination's queue has other messages under the same numbers")
+            source, target = there[name], here.get(name) or self._absent(name)
+            head, done = source.get("endseq") or 0, target["endseq"]
+            if done > head or (done and not self._is_prefix(name, source, target)):
+                self._fail(name, "the destination's queue has, or had, other messages under the same numbers")
             else:
                 self._next[name] = done or OLDEST
-                total += head - max(done, there[name].get("startseq") or 0)
+                total += head - max(done, source.get("startseq") or 0)
         return total
 
-    def _same_last_message(self, name: str, seq: int) -> bool:
-        """True also if retention has taken it from either side."""
-        found = []
+    def _absent(self, name: str) -> dict[str, Any]:
+        """A queue that was dropped is not listed, and its numbers are used all the same."""
+        answer = self._target.run(open_session({"queue": {name: {"wait": True}}}, Retries(self._patience)))
+        return {"endseq": answer["queue"][name]["seq"] or 0, "startseq": None}
+
+    def _is_prefix(self, name: str, source: dict[str, Any], target: dict[str, Any]) -> bool:
+        """Whether the destination's last message is the source's, as far as retention lets that be told."""
+        seq, found = target["endseq"] - 1, []
+        if seq < (source.get("startseq") or 0):
+            return True
+        if target["startseq"] is None or seq < target["startseq"]:
+            return target["startseq"] is not None
         for driver in (self._source, self._target):
             following = Following(name, {"seq": seq, "endseq": seq, "keep": False}, self._patience)
             while not following.ended:
                 found += [_fields(item) for item in driver.run(following.receive()) if isinstance(item, Received)]
-        return len(found) < 2 or same_fields(*found)
+        return len(found) == 2 and same_fields(*found)
 
     def _fail(self, name: str, cause: object) -> None:
         warn(f"queue {name!r} is not copied further: {cause}")
@@ -108,7 +117,7 @@ def _queue(item: Received | Gap) -> str:
 
 
 def _fields(received: Received) -> dict[str, Any]:
-    return {name: value for name, value in bson.decode(received.raw, OPTIONS).items() if value is not None}
+    return {name: value for name, value in load_document(received.raw).items() if value is not None}
 
 
 @client_command

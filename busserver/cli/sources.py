@@ -38,7 +38,10 @@ class Source:
         decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("busserver.mark"), translate=True)
         line = 1
         while True:
-            text, bad, _ = decoder.decode(chunk, final=not chunk).partition(_UNDECODABLE)
+            try:
+                text, bad, _ = decoder.decode(chunk, final=not chunk).partition(_UNDECODABLE)
+            except UnicodeError:
+                raise Invalid(f"it has no byte-order mark; use --encoding {encoding}-le or {encoding}-be") from None
             yield from self._parser.feed(text[: text.rfind("\n") + 1] if bad else text, final=not chunk and not bad)
             line += text.count("\n")
             if bad:

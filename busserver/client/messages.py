@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import bson
 from bson.codec_options import CodecOptions, DatetimeConversion
 
-from ..core.bsonio import split_documents
+from ..core.bsonio import REF, load_document, split_documents
 from ..core.errors import Invalid
 from ..core.limits import MB
 from ..core.times import parse_time
@@ -50,9 +50,12 @@ class Received(NamedTuple):
 
 def decode(body: bytes) -> list[Received]:
     try:
-        return list(map(Received, bson.decode_all(body, _OPTIONS), split_documents(body)))
+        decoded, originals = bson.decode_all(body, _OPTIONS), split_documents(body)
     except bson.InvalidBSON:
         raise BusError("the server's answer is not BSON") from None
+    if REF in body:
+        decoded = [load_document(raw, _OPTIONS) for raw in originals]
+    return list(map(Received, decoded, originals))
 
 
 def wire_time(name: str, value: Time | None) -> str | None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import bson
 from bson.codec_options import CodecOptions, DatetimeConversion
+from bson.raw_bson import RawBSONDocument
 
 from .errors import Invalid, quoted
 
@@ -19,8 +20,7 @@ OPTIONS: CodecOptions[dict[str, Any]] = CodecOptions(datetime_conversion=Datetim
 _int32_at = struct.Struct("<i").unpack_from
 int32 = struct.Struct("<i").pack
 
-# Each level of nesting takes at least this many bytes.
-LEVEL_SIZE = 7
+REF = b"$ref\0"
 
 _DOCUMENT, _ARRAY, _REGEX, _CODE_WITH_SCOPE = 3, 4, 11, 15
 _FIXED_SIZE = {1: 8, 6: 0, 7: 12, 8: 1, 9: 8, 10: 0, 16: 4, 17: 8, 18: 8, 19: 16, 127: 0, 255: 0}
@@ -47,6 +47,19 @@ def load_bson(body: bytes) -> list[dict[str, Any]]:
         if "recursion" in str(error):
             raise Invalid("the BSON is nested too deeply (max_nesting)") from None
         raise Invalid(f"invalid BSON: {quoted(str(error), 120)}") from None
+
+
+def load_document(raw: bytes, options: CodecOptions[Any] = OPTIONS) -> dict[str, Any]:
+    """From valid BSON. An object with `$ref` and `$id` stays as it is, where pymongo would make a DBRef of it."""
+    if REF not in raw:
+        return dict(bson.decode(raw, options))
+    return dict(_inflated(RawBSONDocument(raw, options.with_options(document_class=RawBSONDocument))))
+
+
+def _inflated(value: Any) -> Any:
+    if isinstance(value, RawBSONDocument):
+        return {name: _inflated(inner) for name, inner in value.items()}
+    return list(map(_inflated, value)) if isinstance(value, list) else value
 
 
 def split_documents(body: bytes) -> list[bytes]:

@@ -10,7 +10,7 @@ from typing import Any
 import bson
 import msgspec
 
-from .bsonio import LEVEL_SIZE, int32, load_bson, rewrite, split_documents, too_deep
+from .bsonio import int32, load_bson, rewrite, split_documents, too_deep
 from .errors import Invalid, TooLarge, quoted
 from .jsonio import check_value, dump_json, load_json, whole_number
 from .limits import MAX_MESSAGE, MAX_SEQ, MB
@@ -82,13 +82,14 @@ class Intake:
         envelopes = plain_envelopes(documents) if self._sender and len(documents) > 1 else None
         if not envelopes or max(map(len, originals)) > _SURELY_FITS:
             return None
-        shallow = self._max_nesting * LEVEL_SIZE
         for envelope, raw in zip(envelopes, originals, strict=True):
-            payload = len(envelope.data) if type(envelope.data) is bytes else 0
-            if isinstance(envelope.data, bson.Timestamp) or (
-                len(raw) - payload > shallow and too_deep(raw, self._max_nesting)
+            if type(envelope.data) is not bytes and (
+                isinstance(envelope.data, bson.Timestamp) or too_deep(raw, self._max_nesting)
             ):
                 return None
+        # Of a key that occurs twice, pymongo shows the last value and MongoDB the first.
+        if not _encode_to(documents, sum(map(len, originals))):
+            return None
         ending = bson.encode({"sender": self._sender})[4:]
         growth = len(ending) - 1
         return plain_drafts(
@@ -179,6 +180,14 @@ class Intake:
 def _may_not_fit_bson(text: bytes) -> bool:
     """False if no key can hold a NUL and no integer can pass 64 bits, so that none need be visited."""
     return b"\\u0000" in text or _LONG_NUMBER in text.translate(DIGITS_AS_ZEROS)
+
+
+def _encode_to(documents: list[Any], size: int) -> bool:
+    """Whether decoding lost none of their bytes."""
+    try:
+        return sum(map(len, map(bson.encode, documents))) == size
+    except (bson.errors.BSONError, ValueError, RecursionError):
+        return False
 
 
 def _within_size(document: bytes) -> bytes:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import bson
 import msgspec
 
-from .bsonio import OPTIONS
+from .bsonio import load_document
 from .jsonio import dump_json
 
 TOMBSTONE = "TOMBSTONE"
@@ -36,7 +36,7 @@ class Message(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     converted: bytes | None = None
 
     def document(self) -> dict[str, Any]:
-        fields: dict[str, Any] = bson.decode(self.body, OPTIONS) if self.is_bson else msgspec.json.decode(self.body)
+        fields: dict[str, Any] = load_document(self.body) if self.is_bson else msgspec.json.decode(self.body)
         return fields
 
     def json(self) -> bytes:

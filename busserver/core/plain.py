@@ -40,6 +40,8 @@ def plain_envelopes(documents: list[Any]) -> list[Envelope] | None:
     if any([each.data is None or each.type == "HEARTBEAT" for each in envelopes]):  # noqa: C419
         return None
     times = [each.starttime for each in envelopes] + [each.endtime for each in envelopes]
+    if set(map(type, times)) != {str}:  # BSON's code type passes for a string
+        return None
     return envelopes if all_canonical(list(filter(None, times))) else None
 
 

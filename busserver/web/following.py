@@ -65,6 +65,9 @@ class Following(Handler):
         self.site.followers.add(self)
         self.stopped = self.stream.closed()
         self.stream.set_nodelay(True)
+        if self.request.version == "HTTP/1.0":  # it has no chunks, so only closing can end a stream
+            self.request.headers.pop("Connection", None)
+            self.request.connection._disconnect_on_finish = True  # type: ignore[union-attr]
         self._headers["Content-Type"] = content_type
         self._headers["Cache-Control"] = "no-store"
         self._headers["X-Accel-Buffering"] = "no"  # tells nginx to pass each write on at once

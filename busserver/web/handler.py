@@ -16,7 +16,7 @@ from tornado.iostream import IOStream
 from tornado.web import Finish, HTTPError, RequestHandler
 
 from ..core import errors
-from ..core.errors import Forbidden, Invalid, NotFound, Refusal, quoted
+from ..core.errors import Forbidden, Invalid, Refusal, quoted
 from ..core.grants import Bus, refusal
 from ..core.jsonio import dump_json
 from .access import Identity
@@ -218,10 +218,3 @@ class Handler(RequestHandler):
         # Tornado's own line has the URL, and so the session id.
         if not isinstance(value, Refusal | HTTPError):
             log.error("a fault in %s", type(self).__name__, exc_info=value)
-
-
-class NoSuchRoute(Handler):
-    needs = Need.NOTHING
-
-    def admitted(self) -> None:
-        raise NotFound(f"no such route: {quoted(self.request.path, 100)}; a bus's routes are like /BUS/pub/QUEUE")

@@ -57,7 +57,7 @@ class Listener(HTTPServer):
     def initialize(self, application: Application, site: Site, tls: ssl.SSLContext | None) -> None:  # type: ignore[override]
         # A route that takes a body raises the first limit for itself. A socket's frame passes through the buffer whole.
         super().initialize(
-            application, ssl_options=tls, max_body_size=64 * KB, max_buffer_size=2 * site.settings.max_body * KB + MB
+            application, ssl_options=tls, max_body_size=256 * KB, max_buffer_size=2 * site.settings.max_body * KB + MB
         )
         # Tornado would set a timer for each request, and close without a word. `sweep` does neither.
         self.conn_params.header_timeout = None

@@ -13,7 +13,6 @@ from tornado.web import Application
 from ..core.errors import CannotStart
 from ..core.hub import Hub
 from ..core.store import Store
-from .handler import NoSuchRoute
 from .hmb.sessions import Sessions
 from .listener import Listener
 from .operations import Metrics
@@ -21,6 +20,7 @@ from .routes import Route, routes
 from .settings import Settings
 from .site import Site
 from .topics.records import Records
+from .upload import NoSuchRoute
 
 if TYPE_CHECKING:
     from .nmos.service import Nmos

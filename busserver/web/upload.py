@@ -7,10 +7,10 @@ from collections.abc import Awaitable
 
 from tornado.web import stream_request_body
 
-from ..core.errors import Invalid, Refusal, TooLarge, Unavailable, quoted
+from ..core.errors import Invalid, NotFound, Refusal, TooLarge, Unavailable, quoted
 from ..core.jsonio import dump_json
 from ..core.limits import KB, MB
-from .handler import Handler
+from .handler import Handler, Need
 
 # A client that is still sending may lose an early answer to a reset. So up to this much is read and dropped first.
 _DISCARDED = 64 * MB
@@ -56,7 +56,7 @@ class Upload(Handler):
         self._set_transport_limit()
         self._fail(error)
 
-    def _raise_refusal(self, **path: str) -> None:
+    def _raise_refusal(self, **path: str | None) -> None:
         assert self._refusal is not None
         raise self._refusal
 
@@ -146,6 +146,15 @@ class Upload(Handler):
         digest = hashlib.sha256(dump_json([key, self.caller.name, url]))
         digest.update(body)
         return digest.digest()[:16]
+
+
+class NoSuchRoute(Upload):
+    """An `Upload`, so that a body sent to a mistyped URL is read, and its sender gets the answer."""
+
+    needs = Need.NOTHING
+
+    def admitted(self) -> None:
+        raise NotFound(f"no such route: {quoted(self.request.path, 100)}; a bus's routes are like /BUS/pub/QUEUE")
 
 
 def is_json(media: str) -> bool:

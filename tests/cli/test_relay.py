@@ -37,8 +37,16 @@ def test_follow_copies_new_messages_and_queues(any_bus):
 
 def test_a_queue_with_other_messages_is_left_alone(any_bus):
     target = any_bus.daemon.bus()
-    any_bus.send(message("a"), message("b"), message("c", "R"))
-    target.send(message("other"))
+    any_bus.send(
+        message("a"),
+        message("b"),
+        message("c", "R"),
+        message(queue="holed", seq=0),
+        message(queue="holed", seq=9),
+        message(queue="dropped"),
+    )
+    target.send(message("other"), message(queue="holed", seq=4), message(queue="dropped"))
+    target.request("DELETE", "queues/dropped")
     result = run("relay", any_bus.url, target.url)
-    assert (result.returncode, b"other messages" in result.stderr) == (1, True)
+    assert (result.returncode, result.stderr.endswith(b"not copied whole: Q, dropped, holed\n")) == (1, True)
     assert (len(target.read()), target.read("R")) == (1, any_bus.read("R"))

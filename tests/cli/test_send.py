@@ -101,6 +101,7 @@ def test_failures_are_one_line(any_bus):
     assert "cannot reach" in failure("send", f"127.0.0.1:{free_port()}/demo", "Q")
     assert "No such file" in failure("send", any_bus.url, "Q", "nowhere\x1b")
     assert "name a server and a bus" in failure("info", any_bus.daemon.url)
+    assert "utf-16-le" in failure("send", any_bus.url, "Q", "--text", "--encoding", "utf-16", input=b"abcde\n")
     assert "queue" in failure("send", any_bus.url, "a/b")
 
 

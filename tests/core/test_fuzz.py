@@ -146,12 +146,15 @@ def test_options_are_refused_or_usable(fields):
 
 
 @settings(max_examples=300)
-@given(junk, st.text("0123456789-~,e", max_size=8))
+@given(junk, st.text("0123456789-~,e@", max_size=8))
 def test_times_and_cursors_are_refused_or_canonical(value, event_id):
     time = outcome(parse_time, "t", value)
     assert time.startswith("t: ") or parse_time("t", time) is time
     positions = outcome(parse_event_id, event_id, 1)
-    assert isinstance(positions, str) or parse_event_id(bytes(positions[0]).decode(), 1)[0].seq == positions[0].seq
+    assert (
+        isinstance(positions, str)
+        or parse_event_id(bytes(positions[0][0]).decode(), 1)[0][0].seq == positions[0][0].seq
+    )
 
 
 def test_a_server_never_fails_and_reads_back_all_that_it_took(bus):

@@ -10,6 +10,8 @@ import bson
 import pytest
 from bson.raw_bson import RawBSONDocument
 
+from busserver import Client
+
 from ..rig.hmb import at, message, payloads, seqs
 
 
@@ -228,3 +230,19 @@ def test_queues_may_differ_in_case_and_buses_may_not(bus):
 def test_a_bad_bus_name_is_refused(any_bus, name):
     response = any_bus.daemon.http.post(f"/{name}/open", json={})
     assert (response.status_code, "bus" in response.text) == (400, True)
+
+
+def test_what_pymongo_would_read_differently_is_stored_as_it_is_delivered(bus):
+    once = bson.encode(message(b"1", topic="a"))
+    twice = (len(once) + 13).to_bytes(4, "little") + once[4:-1] + bson.encode({"topic": "b"})[4:]
+    session, reference = bus.open(), {"x": 1, "$id": 1, "$ref": "c", "$db": None}
+    assert bus.post(f"send/{session.sid}", twice * 2).status_code == 204
+    assert bus.post(f"send/{session.sid}", bson.encode(message(1, starttime=bson.Code(at(0)))) * 2).status_code == 400
+    bus.pub("Q/c", reference)
+    assert (list(bus.info()["topics"]), list(bus.read()[2]["data"].items())) == (["b", "c"], list(reference.items()))
+    with Client(bus.url) as client:
+        assert client.last("Q", "c").data == reference
+
+
+def test_a_body_sent_to_a_mistyped_route_gets_its_answer(any_bus):
+    assert "no such route" in any_bus.post("nope", b"x" * 5_000_000).text

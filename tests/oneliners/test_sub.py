@@ -6,6 +6,7 @@ import bson
 import httpx
 import pytest
 
+from ..cli import output
 from ..rig import eventually
 from ..rig.hmb import at, message, payloads, seqs
 
@@ -174,3 +175,21 @@ def test_bson_and_arrival_times_can_be_asked_for(any_bus):
     response = any_bus.get("sub/Q?seq=0&keep=false&arrival=true", headers={"Accept": "application/bson"})
     assert bson.decode_all(response.content) == [any_bus.read(form="bson")[0] | arrival]
     assert lines(any_bus, "Q", seq=0, arrival="true") == [any_bus.read()[0] | arrival]
+
+
+def test_resuming_keeps_the_time_that_since_first_meant(any_bus, tmp_path):
+    recv = ("recv", any_bus.url, "Q", "--since", "500ms", "--no-keep", "--state", tmp_path / "state")
+    any_bus.fill(1)
+    eventually(lambda: lines(any_bus, "Q", since="500ms") == [])
+    opening, _ = blocks(any_bus.get("sub/Q?since=500ms&keep=false", headers=SSE))
+    assert output(*recv) == b""
+    any_bus.fill(1)
+    eventually(lambda: lines(any_bus, "Q", since="500ms") == [])
+    resumed = events(any_bus.get("sub/Q?since=500ms&keep=false", headers=resuming(opening["id"])))
+    assert [each["data"]["seq"] for each in resumed] == [json.loads(output(*recv))["seq"]] == [1]
+
+
+def test_a_finite_stream_ends_for_http_1_0(any_bus):
+    request = f"GET /{any_bus.name}/sub/Q?keep=false HTTP/1.0\r\nConnection: keep-alive\r\n\r\n"
+    with any_bus.daemon.connect(request.encode()) as connection, connection.makefile("rb") as response:
+        assert response.read().startswith(b"HTTP/1.1 200")

@@ -13,7 +13,7 @@ from busserver.web.server import Server
 from busserver.web.settings import Settings
 
 from ..cli import output
-from ..rig import tool
+from ..rig import eventually, tool
 from ..rig.hmb import message, payloads
 from ..rig.users import bearer, user
 
@@ -192,3 +192,18 @@ def test_tls_serves_a_new_certificate_after_a_reload(launch, tmp_path):
     for plain_or_old in (daemon.url, url):
         with pytest.raises(httpx.TransportError):
             httpx.get(f"{plain_or_old}/healthz", verify=first, trust_env=False)
+
+
+def test_a_reload_reaches_a_session_being_opened_and_a_listing_being_written(launch):
+    daemon = launch(config=USERS)
+    admin, ann = daemon.bus("demo", **bearer("admin")), daemon.bus("demo", **bearer("ann"))
+    for half in "ab":
+        admin.send(*(message("x" * 90_000, "a0", topic=f"{half}{n}") for n in range(100)))
+    with ann.stream("last/a0") as listing, ThreadPoolExecutor(1) as pool:
+        opening = pool.submit(ann.open, {f"a{n}": {"wait": True} for n in range(5000)})
+        eventually(lambda: opening.done() or daemon.metric("busserver_tasks", **bearer("admin")) > 30)
+        daemon.reload(ADMIN + user("ann", read=["demo/a*", "!demo/a0"]))
+        session = opening.result()
+        assert session.answer["queue"]["a0"]["error"] or ann.get(session.path("recv")).status_code == 400
+        with pytest.raises(httpx.TransportError):
+            listing.read()

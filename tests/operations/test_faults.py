@@ -202,3 +202,14 @@ def test_a_large_message_is_not_copied_for_each_reader(start, when):  # field fa
             while b"xxxx" not in reader.recv(4096):
                 pass
         assert daemon.memory_mb("VmHWM") - before < 120  # 200 copies would be 1,000 MB
+
+
+def test_a_large_commit_stops_at_a_part_that_is_in_doubt(launch, mongod):
+    bus = launch("--commit-timeout", 120, "--no-fsync", database=mongod.url).bus(timeout=150)
+    bus.fill(1)
+    mongod.client[bus.name].command("profile", 2)
+    doubt = {"failCommands": ["insert"], "writeConcernError": {"code": 64, "errmsg": "timed out"}}
+    mongod.client.admin.command("configureFailPoint", "failCommand", mode={"times": 1}, data=doubt)
+    assert bus.post("pub/Q", "0\n" * 100_001, headers={"Content-Type": "application/x-ndjson"}).status_code == 200
+    steps = [each["op"] for each in mongod.client[bus.name].system.profile.find({"ns": f"{bus.name}.Q"})]
+    assert (steps[steps.index("insert") + 1] != "insert", bus.info()["count"]) == (True, 100_002)

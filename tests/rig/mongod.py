@@ -2,6 +2,7 @@ import importlib.metadata
 import os
 import shutil
 import signal
+import socket
 import subprocess
 from contextlib import suppress
 
@@ -25,9 +26,7 @@ class Mongod:
         self.cache_gb = str(cache_gb)
         self.host = f"127.0.0.1:{self.port}"
         self.url = f"mongodb://{self.host}"
-        self.client = pymongo.MongoClient(
-            self.url, directConnection=True, serverSelectionTimeoutMS=500, timeoutMS=20_000
-        )
+        self.client = pymongo.MongoClient(self.url, directConnection=True, serverSelectionTimeoutMS=20_000)
         folder.mkdir(parents=True, exist_ok=True)
         self.start()
 
@@ -42,12 +41,22 @@ class Mongod:
         ]
         with open(self.folder / "log", "ab") as log:
             self.process = subprocess.Popen([*command, *self.options], stdout=log, stderr=log)
-        eventually(self.hello, 60)
+        try:
+            eventually(self.hello, 60)
+        except BaseException:
+            self.kill()
+            raise
 
     def hello(self):
         assert self.process.poll() is None, (self.folder / "log").read_text()[-2000:]
-        with suppress(PyMongoError), pymongo.timeout(0.3):
-            return self.client.admin.command("hello")
+        # A new client each time: one that has seen the server down can take long to look again.
+        options = {"directConnection": True, "serverSelectionTimeoutMS": 1000, "socketTimeoutMS": 1000}
+        with (
+            suppress(OSError, PyMongoError),
+            socket.create_connection(("127.0.0.1", self.port)),
+            pymongo.MongoClient(self.url, **options) as probe,
+        ):
+            return probe.admin.command("hello")
 
     def pause(self):
         self.process.send_signal(signal.SIGSTOP)
@@ -64,9 +73,10 @@ class Mongod:
             self.client.drop_database(name)
 
     def close(self):
-        self.kill()
-        with pymongo.timeout(0.1):
+        self.resume()
+        with pymongo.timeout(1):
             self.client.close()
+        self.kill()
         shutil.rmtree(self.folder)
 
 

@@ -5,6 +5,8 @@ from contextlib import closing
 import bson
 import pytest
 
+from busserver.stores.sqlite import schema
+
 from ..rig import eventually, free_port
 from ..rig.daemon import BUSSERVER
 from ..rig.hmb import at, message, payloads, seqs
@@ -134,3 +136,10 @@ def test_a_collection_of_httpmsgbus_opens_in_place(mongod, launch):
     gap = next(each["gap"] for each in received if each["type"] == "GAP")
     assert gap["endseq"] == first - 1 > 100
     assert seqs(received) == [*range(40, gap["seq"]), *range(first, 252)]
+
+
+def test_an_sqlite_that_cannot_join_blobs_is_helped_out(monkeypatch):
+    monkeypatch.setattr(schema, "_joins_blobs", lambda db: False)
+    query = "SELECT group_concat(column1, '') FROM (VALUES (x'4100'), (x'00ff'))"
+    with closing(schema.connect(None)) as db:
+        assert db.execute(query).fetchone() == (b"A\0\0\xff",)

@@ -249,3 +249,15 @@ def test_the_example_follows_things(any_bus):
             assert json.loads(example.stdout.readline()) == ["things/F1/updated", {"on": True}]
         finally:
             example.kill()
+
+
+def test_a_wildcard_that_is_behind_keeps_a_new_queues_first_message(launch):
+    bus = launch(*PATIENT).bus()
+    with topic_socket(bus) as client:
+        client.subscribe("#", 1)
+        bus.send(*(message(topic=str(n)) for n in range(10_000)))
+        held = client.take(10_000)
+        bus.pub("new/t", "first")
+        client.subscribe("new/x")
+        client.send("stream/delivery_ack", {"message_id": held[0]["message_id"]})
+        assert bodies(client.take(1)) == [("new/t", "first")]

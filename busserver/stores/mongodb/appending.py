@@ -9,12 +9,14 @@ import asyncio
 import os
 import random
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bson.raw_bson import RawBSONDocument
 from pymongo.errors import BulkWriteError, ConnectionFailure, OperationFailure, PyMongoError
 
 from ...core.errors import Unavailable
+from ...core.limits import MB
 from ...core.message import Message
 from ...core.numbering import Numbering, wanted_numbers
 from ...core.store import Batch, Change
@@ -30,6 +32,7 @@ SERVER_ID = random.SystemRandom().randrange(1, 2**63)
 
 _PATIENCE = 10.0
 _DUPLICATE_KEY = 11000
+_INSERT_SIZE, _INSERT_COUNT = 16 * MB, 50_000
 
 
 @dataclass(slots=True)
@@ -77,12 +80,13 @@ class Append:
             started, doubt = time.monotonic(), self._doubt
             lowest = min(message.seq for message in numbering.placed)
             self._doubt = lowest if doubt is None else min(doubt, lowest)
-            try:
-                await log.collection.insert_many(documents, session=session)
-            except BulkWriteError as error:
-                if _lost_race(error) and not error.details["nInserted"]:
-                    self._doubt = doubt
-                raise
+            for index, some in enumerate(_inserts(documents)):
+                try:
+                    await log.collection.insert_many(some, session=session)
+                except BulkWriteError as error:
+                    if _lost_race(error) and not index and not error.details["nInserted"]:
+                        self._doubt = doubt
+                    raise
             if self._connection.replicated and time.monotonic() - verified > SWEEP_DELAY / 2:
                 await self._check_floor(lowest, session)
             if numbering.head > head:
@@ -153,6 +157,18 @@ class Append:
         if log.record.capped:  # MongoDB deletes from it without asking
             await receipts.keep(log, numbering.base, numbering.head, session)
             await settling.settle(log, session)
+
+
+def _inserts(documents: list[RawBSONDocument]) -> Iterator[list[RawBSONDocument]]:
+    """Each fits one command. pymongo would split a larger insert itself, and go on to the next part
+    after a write concern error; a failover could then take back the first part and keep the second."""
+    first = size = 0
+    for index, document in enumerate(documents):
+        size += len(document.raw)
+        if size > _INSERT_SIZE or index - first >= _INSERT_COUNT:
+            yield documents[first:index]
+            first, size = index, len(document.raw)
+    yield documents[first:]
 
 
 def _lost_race(error: PyMongoError) -> bool:

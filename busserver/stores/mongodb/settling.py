@@ -122,7 +122,7 @@ async def _write_states(log: Log, groups: list[Document], session: Session) -> N
     first_starts = {group["_id"]["topic"]: group["starttime"] or "" for group in reversed(groups)}
     latest = {group["_id"]["topic"]: group["seq"] for group in groups}
     async for messages in log.numbered(latest.values(), session):
-        updates = [_state_update(log, message, first_starts[message.topic]) for message in messages]
+        updates = [_state_update(log, message, first_starts.get(message.topic, "")) for message in messages]
         await log.db[STATE].bulk_write(updates, ordered=False, session=session)
 
 

@@ -71,8 +71,25 @@ def lock(path: Path) -> IO[bytes]:
     return file
 
 
+class _Join(list[bytes]):
+    """`group_concat`, for an SQLite whose own stops at the first zero byte, as 3.34 does."""
+
+    def step(self, blob: bytes, separator: str) -> None:
+        self.append(blob)
+
+    def finalize(self) -> bytes:
+        return b"".join(self)
+
+
+def _joins_blobs(db: sqlite3.Connection) -> bool:
+    return bool(db.execute("SELECT length(CAST(group_concat(x'410042', '') AS BLOB)) = 3").fetchone()[0])
+
+
 def connect(path: Path | None) -> sqlite3.Connection:
-    return sqlite3.connect(path or ":memory:", isolation_level=None, check_same_thread=False)
+    db = sqlite3.connect(path or ":memory:", isolation_level=None, check_same_thread=False)
+    if not _joins_blobs(db):
+        db.create_aggregate("group_concat", 2, _Join)  # type: ignore[arg-type]
+    return db
 
 
 def open_writer(path: Path | None, fsync: bool) -> sqlite3.Connection:

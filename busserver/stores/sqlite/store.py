@@ -122,7 +122,12 @@ class SqliteStore:
     def _bound_wal(self, db: sqlite3.Connection) -> None:
         """Snapshots that overlap without a pause keep SQLite from starting its log again. This waits for them."""
         if self._path and os.path.getsize(f"{self._path}-wal") > schema.WAL_LIMIT:
-            db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+            # Ours are short. Commits must not wait for another program's, such as a backup's.
+            db.execute("PRAGMA busy_timeout = 50")
+            try:
+                db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+            finally:
+                db.execute("PRAGMA busy_timeout = 5000")
 
     async def drop(self, queue: QueueId) -> None:
         async def drop() -> None:

@@ -73,6 +73,7 @@ class Open(_Post):
                 answers[name] = _opened(outcome)
             else:
                 answers[name] = {"seq": None, "error": outcome}
+        self.sessions.check_access([session])  # a reload may have come while it was subscribing
         answer = {"queue": answers, "sid": session.sid, "cid": session.cid}
         if is_bson:
             self.set_header("Content-Type", BSON)

@@ -60,6 +60,12 @@ class History:
             self._undo(entries)
         self._last = next(((e.subscription, e.numbers[-1]) for e in reversed(entries or ()) if e.numbers), None)
 
+    def undo_notices(self) -> None:
+        """A cursor names a message, and so cannot tell of the gap notices after it that were not written."""
+        entries = self._entries
+        while entries and entries[-1].reply == self._reply and not entries[-1].numbers:
+            self._undo(entries)
+
     def resume(self, subscription: Subscription | None, seq: int, only_one: bool) -> None:
         """Go on after this message, which the client says is the last that it has."""
         if self._last == (subscription, seq):

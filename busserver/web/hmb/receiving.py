@@ -36,6 +36,8 @@ class Receiving(Following):
             if queue is not None and seq is not None:
                 if not (seq.isascii() and seq.isdigit() and len(seq) < 19):
                     raise Invalid(f"seq: expected the number of the last message received, not {quoted(seq)}")
+                if session.unwritten:
+                    session.history.undo_notices()
                 subscriptions = session.reader.subscriptions
                 session.history.resume(subscriptions.get(queue), int(seq), len(subscriptions) == 1)
             elif session.unwritten:

@@ -124,9 +124,9 @@ class Sessions:
         for session, _ in list(takewhile(lambda item: item[1] <= cutoff, self._idle.items())):
             self.remove(session)
 
-    def check_access(self) -> None:
+    def check_access(self, only: list[Session] | None = None) -> None:
         """Remove the sessions that could not be opened now."""
-        for session in list(self.all.values()):
+        for session in only or list(self.all.values()):
             bus, grants = session.bus, session.bus.caller.grants
             allowed = grants.any_in(bus.name) and all(map(bus.may_read, session.reader.subscriptions))
             if not allowed or (session.keep_sender and not grants.admin):

@@ -2,6 +2,7 @@
 
 An id has a part for each queue, in the URL's order: the last number that the reader has passed.
 While state is being sent, `~` and the number where the live messages begin follow it.
+With `since`, the id ends in `@` and that time, because a duration would mean a later one on resuming.
 """
 
 import re
@@ -32,11 +33,13 @@ class Position(NamedTuple):
         return b"%d~%d" % (self.seq - 1, self.state_until) if self.seq < self.state_until else b"%d" % (self.seq - 1)
 
 
-def parse_event_id(text: str, queues: int) -> list[Position]:
-    parts = [_PART.fullmatch(part) for part in text.split(",")]
-    if len(parts) != queues or not all(parts):
+def parse_event_id(text: str, queues: int) -> tuple[list[Position], int | None]:
+    """Each queue's position, and `since`."""
+    positions, _, since = text.partition("@")
+    parts = [_PART.fullmatch(part) for part in positions.split(",")]
+    if len(parts) != queues or not all(parts) or not re.fullmatch("[0-9]{0,14}", since):
         raise Invalid(f"Last-Event-ID: {quoted(text)} is not an id from a stream of {queues} queue(s)")
-    return [Position(int(part[1]) + 1, int(part[2] or 0)) for part in parts if part]
+    return [Position(int(part[1]) + 1, int(part[2] or 0)) for part in parts if part], int(since) if since else None
 
 
 class Lines:
@@ -99,9 +102,11 @@ class Events:
     def __init__(self, reader: Reader, arrival: bool) -> None:
         self._text = _json_with_arrival if arrival else Message.json
         self._parts = {each: bytes(Position(each.cursor, each.state_until)) for each in reader.subscriptions.values()}
+        since = next(iter(self._parts)).options.selector.bounds.since
+        self._since = b"" if since is None else b"@%d" % since
 
     def _id(self) -> bytes:
-        return b",".join(self._parts.values())
+        return b",".join(self._parts.values()) + self._since
 
     def opening(self) -> list[bytes]:
         """An id without an event, so that a connection lost before the first message resumes from here."""
@@ -113,7 +118,7 @@ class Events:
             if not isinstance(content, Run):
                 self._parts[subscription] = b"%d" % content.endseq
                 pieces.append(b"id: %b\nevent: gap\ndata: %b\n\n" % (self._id(), dump_json(gap_notice(content))))
-            elif len(self._parts) == 1 and start >= subscription.state_until:
+            elif len(self._parts) == 1 and not self._since and start >= subscription.state_until:
                 pieces += content.shared((Events, self._text), self._shared_events)
             else:
                 pieces += self._own_events(subscription, content)

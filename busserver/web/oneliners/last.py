@@ -41,7 +41,7 @@ class Last(Following):
                         else [separator, dump_json(message.topic), b":", message.json(), b"\n"]
                     )
                     separator = b","
-                if self.stopped or not await self.send(pieces):
+                if self.stopped or not self.bus.may_read(queue) or not await self.send(pieces):
                     return self.stream.close()
         self.finish(b"" if as_bson else b"{}\n" if separator == b"{" else b"}\n")
 

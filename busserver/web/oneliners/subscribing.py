@@ -6,6 +6,7 @@ from dataclasses import replace
 from ...core.errors import Invalid, Unavailable
 from ...core.names import check_queue
 from ...core.reader import Delivery, Reader
+from ...core.selector import Selector
 from ...core.subscription import Options
 from ...core.times import parse_duration
 from ..following import Following
@@ -72,7 +73,10 @@ class Sub(Following):
             raise Invalid(f"a request follows at most {_MOST_QUEUES} queues")
         each = [options] * len(names)
         if event_id:
-            positions = parse_event_id(event_id, len(names))
+            (positions, since), wanted = parse_event_id(event_id, len(names)), options.selector
+            options = replace(
+                options, selector=Selector(wanted.topics, wanted.filter, wanted.bounds._replace(since=since))
+            )
             each = [replace(options, seq=seq, state=False, state_until=until) for seq, until in positions]
         for name, own in zip(names, each, strict=True):
             reader.add(await self.bus.subscribe(name, own))

@@ -99,10 +99,13 @@ class Session:
         at_heads = [await self._bus.subscribe(queue, Options(wait=True)) for queue in await self._queues_of(target)]
         for subscription in at_heads:
             queue = subscription.queue.id.name
+            head = subscription.cursor
             if queue not in self._reader.subscriptions:
+                if self._covering(queue):  # it is new to a wildcard, which has yet to read its announcement
+                    subscription.cursor = subscription.queue.dropped
                 self._follow(subscription)
-            elif self._cursors[queue] < subscription.cursor:
-                target.starts[queue] = subscription.cursor
+            if self._cursors[queue] < head:
+                target.starts[queue] = head
         self.targets[target.text] = target
 
     def unsubscribe(self, target: Target) -> None:
