@@ -32,8 +32,6 @@ def follow(value: Any, path: list[str]) -> Found:
             value = value.get(name, MISSING)
         elif type(value) is list:
             return _through_array(value, path[depth:])
-        elif type(value) is bson.DBRef:
-            value = value.as_doc().get(name, MISSING)
         else:
             return [(MISSING, False)]
     return [(value, True)]
@@ -43,12 +41,12 @@ def _through_array(array: list[Any], path: list[str]) -> Found:
     found: Found = []
     position = int(path[0]) if path[0].isascii() and path[0].isdigit() and len(path[0]) < 10 else None
     for index, element in enumerate(array):
-        if isinstance(element, dict | bson.DBRef):
+        if isinstance(element, dict):
             found += follow(element, path)
         if index == position and str(index) == path[0]:
             if len(path) == 1:
                 found.append((element, False))
-            elif isinstance(element, dict | list | bson.DBRef):
+            elif isinstance(element, dict | list):
                 found += follow(element, path[1:])
     return found
 

@@ -135,7 +135,7 @@ class Filter:
         def test(element: Any) -> bool:
             if isinstance(element, list):  # MongoDB reads it as an object whose keys are its indexes
                 element = {str(index): value for index, value in enumerate(element)}
-            return isinstance(element, dict | bson.DBRef) and query.match(element)
+            return isinstance(element, dict) and query.match(element)
 
         return test
 

@@ -16,7 +16,7 @@ from .jsonio import check_value, dump_json, load_json, whole_number
 from .limits import MAX_MESSAGE, MAX_SEQ, MB
 from .message import TOMBSTONE, Draft
 from .names import check_names, check_text
-from .plain import plain_drafts, plain_envelopes
+from .plain import least_size_if_binary, plain_drafts, plain_envelopes
 from .times import DIGITS_AS_ZEROS, parse_time
 
 _PLAIN_FIELDS = frozenset(("type", "queue", "topic", "starttime", "endtime", "data"))
@@ -82,18 +82,22 @@ class Intake:
         envelopes = plain_envelopes(documents) if self._sender and len(documents) > 1 else None
         if not envelopes or max(map(len, originals)) > _SURELY_FITS:
             return None
-        for envelope, raw in zip(envelopes, originals, strict=True):
-            if type(envelope.data) is not bytes and (
-                isinstance(envelope.data, bson.Timestamp) or too_deep(raw, self._max_nesting)
-            ):
-                return None
         # Of a key that occurs twice, pymongo shows the last value and MongoDB the first.
-        if not _encode_to(documents, sum(map(len, originals))):
+        # So every byte must be accounted for.
+        size = sum(map(len, originals))
+        if size != least_size_if_binary(envelopes) and (
+            any(isinstance(each.data, bson.Timestamp) for each in envelopes)
+            or any(too_deep(raw, self._max_nesting) for raw in originals)
+            or not _encode_to(documents, size)
+        ):
             return None
         ending = bson.encode({"sender": self._sender})[4:]
         growth = len(ending) - 1
         return plain_drafts(
-            envelopes, self._sender, True, [int32(len(raw) + growth) + raw[4:-1] + ending for raw in originals]
+            envelopes,
+            self._sender,
+            True,
+            [b"".join((int32(len(raw) + growth), raw[4:-1], ending)) for raw in originals],
         )
 
     def message(self, fields: dict[str, Any]) -> Draft:

@@ -7,6 +7,7 @@ goes through `Intake`'s full check, a message at a time, which also finds the wo
 from operator import attrgetter
 from typing import Annotated, Any
 
+import bson
 import msgspec
 
 from .errors import Invalid
@@ -26,6 +27,8 @@ class Envelope(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     endtime: _Text = ""
 
 
+_BESIDE_PAYLOAD = len(bson.encode({"data": b""}))
+_BESIDE_TEXT = len(bson.encode({"": ""})) - len(bson.encode({}))
 _Envelopes = list[Envelope]
 _names = attrgetter("type", "queue", "topic")
 
@@ -43,6 +46,18 @@ def plain_envelopes(documents: list[Any]) -> list[Envelope] | None:
     if set(map(type, times)) != {str}:  # BSON's code type passes for a string
         return None
     return envelopes if all_canonical(list(filter(None, times))) else None
+
+
+def least_size_if_binary(envelopes: list[Envelope]) -> int | None:
+    """Their size as BSON, if their texts are ASCII and they hold nothing else. None unless each payload is binary."""
+    payloads = [each.data for each in envelopes]
+    if set(map(type, payloads)) != {bytes}:
+        return None
+    size = sum(map(len, payloads)) + len(payloads) * _BESIDE_PAYLOAD
+    for name in ("type", "queue", "topic", "starttime", "endtime"):
+        texts = list(filter(None, map(attrgetter(name), envelopes)))
+        size += len("".join(texts)) + len(texts) * (len(name) + _BESIDE_TEXT)
+    return size
 
 
 def plain_drafts(envelopes: list[Envelope], sender: str, is_bson: bool, bodies: list[bytes]) -> list[Draft]:

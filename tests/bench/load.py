@@ -143,10 +143,10 @@ class Bus:
             conn.transport.abort()
 
     def get(self, path):
-        return f"GET /{self.name}/{path} HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n".encode()
+        return f"GET /{self.name}/{path} HTTP/1.1\r\nHost: 127.0.0.1:{self.port}\r\n\r\n".encode()
 
     def post(self, path, body, form):
-        head = f"POST /{self.name}/{path} HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Type: {form}\r\n"
+        head = f"POST /{self.name}/{path} HTTP/1.1\r\nHost: 127.0.0.1:{self.port}\r\nContent-Type: {form}\r\n"
         return f"{head}Content-Length: {len(body)}\r\n\r\n".encode() + body
 
     async def open(self, form, **subscription):

@@ -1,5 +1,6 @@
 """A fresh server for each measurement."""
 
+import os
 import socket
 import subprocess
 import sys
@@ -64,6 +65,7 @@ def on(server, workload):
     """A measurement: `workload` against a fresh `server()`."""
 
     def measure():
+        os.sync()  # so that the server before it is not still being written out
         with server() as running:
             return load.run(workload, running.port, running.process.pid)
 

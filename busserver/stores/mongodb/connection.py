@@ -87,10 +87,6 @@ class Connection:
         if time is not None and (self._time is None or time > self._time):
             self._time = time
 
-    @property
-    def time(self) -> Timestamp | None:
-        return self._time
-
     @asynccontextmanager
     async def session(self) -> AsyncIterator[Session]:
         """A new primary's majority snapshot can be behind the old one's. A causal session waits for it."""
