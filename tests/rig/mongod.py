@@ -60,6 +60,7 @@ class Mongod:
 
     def pause(self):
         self.process.send_signal(signal.SIGSTOP)
+        os.waitpid(self.process.pid, os.WUNTRACED)  # on a busy disk, its threads can run on for a while
 
     def resume(self):
         self.process.send_signal(signal.SIGCONT)

@@ -54,6 +54,8 @@ class Bus:
         except DuplicateKeyError:
             pass
         except OperationFailure as error:
+            if error.code == _UNAUTHORIZED:
+                raise Invalid(f"bus {quoted(self.name)}: the server's MongoDB user may not write to it") from None
             if error.code == _DIFFERS_IN_CASE:
                 raise Invalid(f"bus {quoted(self.name)}: it differs only in case from another database") from None
             raise

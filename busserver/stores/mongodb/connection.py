@@ -71,7 +71,7 @@ class Connection:
 
     def explain(self, error: Exception) -> str:
         """One line, without the password."""
-        text = re.split(r" \(configured timeouts|, Timeout: |, full error: |\n", str(error))[0]
+        text = re.split(r" \(configured timeouts| to execute command |, Timeout: |, full error: |\n", str(error))[0]
         for secret in filter(None, (self._secret, unquote(self._secret))):
             text = text.replace(secret, "***")
         return text[:300]
