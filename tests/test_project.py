@@ -9,6 +9,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 import zipfile
 from contextlib import suppress
 from importlib.util import resolve_name
@@ -53,6 +54,20 @@ def test_imports_point_inward():
     ]
     assert ("web", "handler.py", "busserver.core.grants.Bus") in found
     assert [each for each in found if any(f"{each[2]}.".startswith(f"{name}.") for name in FORBIDDEN[each[0]])] == []
+
+
+def test_the_tests_have_the_same_ids_whenever_they_are_collected():
+    """The workers of a parallel run each collect the tests, and refuse to start unless they agree."""
+
+    def ids(hash_seed):
+        command = [sys.executable, "-m", "pytest", "--collect-only", "--quiet", "-p", "no:cacheprovider"]
+        environment = os.environ | {"PYTHONHASHSEED": hash_seed}
+        listing = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, check=True)
+        return [line for line in listing.stdout.splitlines() if "::" in line]
+
+    first = ids("1")
+    time.sleep(1)  # so that the clock reads another second
+    assert ids("2") == first != []
 
 
 def first_lines(command, count):

@@ -114,6 +114,11 @@ def test_a_message_too_large_for_mongodb_is_refused_on_every_store(bus):
 BODY = json.dumps({"0": message("Zürich")}, ensure_ascii=False, indent=1)
 
 
+def zipped(text):
+    """Without the time in gzip's header: the bytes are part of a test's id, which every worker must agree on."""
+    return gzip.compress(text.encode(), mtime=0)
+
+
 @pytest.mark.parametrize(
     ("body", "headers"),
     [
@@ -122,7 +127,7 @@ BODY = json.dumps({"0": message("Zürich")}, ensure_ascii=False, indent=1)
         (BODY.encode("latin-1"), {"Content-Type": 'text/plain; charset="ISO-8859-1"'}),
         (BODY.replace("\n", "\r\n\r\n").encode(), {"Content-Type": "application/x-www-form-urlencoded"}),
         (BODY.encode(), {"Content-Type": "multipart/form-data"}),
-        (gzip.compress(BODY[:9].encode()) + gzip.compress(BODY[9:].encode()), {"Content-Encoding": "gzip"}),
+        (zipped(BODY[:9]) + zipped(BODY[9:]), {"Content-Encoding": "gzip"}),
         ([BODY[:9].encode(), BODY[9:].encode()], {}),
         (json.dumps([message("Zürich"), {"type": "HEARTBEAT"}]), {}),
         (json.dumps(message("Zürich", seq=0.0)), {}),
@@ -142,7 +147,7 @@ def test_a_body_as_people_save_it_gives_the_same_message(any_bus, body, headers)
         (BODY.encode("latin-1"), {}, "not valid UTF-8 at byte"),
         (BODY, {"Content-Type": "application/json; charset=rot13"}, "unknown charset"),
         (BODY, {"Content-Type": "application/bson"}, "invalid BSON"),
-        (gzip.compress(BODY.encode())[:-9], {"Content-Encoding": "gzip"}, "cut short"),
+        (zipped(BODY)[:-9], {"Content-Encoding": "gzip"}, "cut short"),
         (BODY, {"Content-Encoding": "gzip"}, "not valid gzip"),
         (BODY, {"Content-Encoding": "br"}, "not supported"),
         (b"", {}, "empty"),
