@@ -31,6 +31,7 @@ log = logging.getLogger("busserver")
 
 # Descriptors that are kept from connections, for the store and for telling further clients that there is no room.
 _SPARE_DESCRIPTORS = 256
+_PROGRESS_PATIENCE = 600  # seconds
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -72,7 +73,7 @@ async def _run(settings: Settings, load: Callable[[], Settings]) -> None:
     from ..stores import make_store
     from ..web.server import Server
 
-    server = Server(settings, make_store(settings.database, fsync=not settings.no_fsync))
+    server = Server(settings, make_store(settings.database, not settings.no_fsync, _show_progress))
     descriptors = _raise_descriptor_limit()
     server.listener.limit = min(settings.max_connections, max(descriptors // 2, descriptors - _SPARE_DESCRIPTORS))
     await server.start()
@@ -133,6 +134,12 @@ def _raise_descriptor_limit() -> int:
             break
     soft = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     return sys.maxsize if soft == resource.RLIM_INFINITY else soft
+
+
+def _show_progress(line: str) -> None:
+    """A long conversion says this every few seconds, so that systemd does not give up on the start."""
+    log.info("%s", line)
+    _notify(f"STATUS={line}\nEXTEND_TIMEOUT_USEC={_PROGRESS_PATIENCE * 1_000_000}")
 
 
 def _notify(state: str) -> None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from .budget import Budget
 from .errors import Refusal, Unavailable
 from .limits import MB, Limits
-from .store import Batch, Store
+from .store import Request, Store
 
 log = logging.getLogger(__name__)
 
@@ -23,11 +23,11 @@ _PROBE_PATIENCE = _SHUTDOWN_PATIENCE = 3.0
 
 
 @dataclass(slots=True)
-class _Request:
-    batches: list[Batch]
+class _Waiting:
+    request: Request
     size: int
     deadline: float
-    answer: "asyncio.Future[list[int]]"
+    answer: "asyncio.Future[int]"
 
 
 class Committer:
@@ -40,46 +40,46 @@ class Committer:
         )
         self._store = store
         self._timeout = limits.commit_timeout
-        self._waiting: list[_Request] = []
-        self._running: list[_Request] = []
+        self._waiting: list[_Waiting] = []
+        self._running: list[_Waiting] = []
         self._task: asyncio.Task[None] | None = None
         self._closed = False
         self._failed_size: int | None = None  # of the latest commit, if it failed
         self._probe: asyncio.Future[None] | None = None
 
-    async def commit(self, batches: list[Batch]) -> list[int]:
-        """The number of each batch's first message, once all are stored."""
-        size = sum([len(draft.body) + _OVERHEAD for batch in batches for draft in batch.drafts])
+    async def commit(self, request: Request, count: int, size: int) -> int:
+        """The first message's number, once all `count` are stored. They have `size` bytes."""
+        size += count * _OVERHEAD
         if not self.budget.try_take(size):
             await self.budget.take(size)
         if self._closed:
             self.budget.give(size)
             raise Unavailable("the server is shutting down")
-        request = _Request(batches, size, time.monotonic() + self._timeout, asyncio.get_running_loop().create_future())
-        self._waiting.append(request)
+        waiting = _Waiting(request, size, time.monotonic() + self._timeout, asyncio.get_running_loop().create_future())
+        self._waiting.append(waiting)
         if self._task is None:
             self._task = asyncio.ensure_future(self._drain())
-        return await request.answer
+        return await waiting.answer
 
     async def _drain(self) -> None:
         while self._waiting:
             self._running, self._waiting = self._waiting, []
-            outcomes = iter(await self._append([batch for request in self._running for batch in request.batches]))
-            for request in self._running:
-                self.budget.give(request.size)
-                _answer(request, [next(outcomes) for _ in request.batches])
+            outcomes = await self._append([waiting.request for waiting in self._running])
+            for waiting, outcome in zip(self._running, outcomes, strict=True):
+                self.budget.give(waiting.size)
+                _answer(waiting, outcome)
             self._running = []
         self._task = None
 
-    async def _append(self, batches: list[Batch]) -> list[int | Refusal]:
+    async def _append(self, requests: list[Request]) -> list[int | Refusal]:
         started = time.monotonic()
         try:
-            outcomes = await self._store.append(batches)
+            outcomes = await self._store.append(requests)
         except Unavailable as error:
-            outcomes = [error] * len(batches)
+            outcomes = [error] * len(requests)
         except Exception:
             log.exception("a commit failed")
-            outcomes = [Unavailable("the commit failed; see the server's log")] * len(batches)
+            outcomes = [Unavailable("the commit failed; see the server's log")] * len(requests)
         self.on_commit(time.monotonic() - started)
         self._note(next((outcome for outcome in outcomes if isinstance(outcome, Unavailable)), None))
         return outcomes
@@ -89,7 +89,7 @@ class Committer:
             log.error("cannot commit, so publishers get 503: %s", error)
         elif not error and self._failed_size is not None:
             log.info("commits work again")
-        self._failed_size = sum(request.size for request in self._running) if error else None
+        self._failed_size = sum(waiting.size for waiting in self._running) if error else None
 
     async def check_health(self) -> None:
         """Raise `Unavailable` unless the store can commit. A full disk may still take a small write."""
@@ -105,14 +105,14 @@ class Committer:
     def expire(self) -> None:
         """Answer the publishers that have waited too long. What has not reached the store never will."""
         now = time.monotonic()
-        late = [request for request in self._running + self._waiting if request.deadline < now]
+        late = [waiting for waiting in self._running + self._waiting if waiting.deadline < now]
         if late:
             error = Unavailable(f"the store did not commit within {self._timeout:g} s (commit_timeout)")
             self._note(error)
-            for request in late:
-                _answer(request, [error])
-            withdrawn = sum(request.size for request in self._waiting if request.deadline < now)
-            self._waiting = [request for request in self._waiting if request.deadline >= now]
+            for waiting in late:
+                _answer(waiting, error)
+            withdrawn = sum(waiting.size for waiting in self._waiting if waiting.deadline < now)
+            self._waiting = [waiting for waiting in self._waiting if waiting.deadline >= now]
             self.budget.give(withdrawn)
 
     async def close(self) -> None:
@@ -121,16 +121,14 @@ class Committer:
         if (task := self._task) is not None:
             await asyncio.wait([task], timeout=_SHUTDOWN_PATIENCE)
             task.cancel()
-            for request in self._running + self._waiting:
-                _answer(request, [Unavailable("the server is shutting down")])
+            for waiting in self._running + self._waiting:
+                _answer(waiting, Unavailable("the server is shutting down"))
 
 
-def _answer(request: _Request, outcomes: list[int | Refusal]) -> None:
-    if request.answer.done():
+def _answer(waiting: _Waiting, outcome: int | Refusal) -> None:
+    if waiting.answer.done():
         return
-    numbers = [outcome for outcome in outcomes if isinstance(outcome, int)]
-    error = next((outcome for outcome in outcomes if isinstance(outcome, Refusal)), None)
-    if error is None:
-        request.answer.set_result(numbers)
-    else:  # after any other refusal, the publisher may assume that nothing was stored
-        request.answer.set_exception((Unavailable if numbers else type(error))(str(error)))
+    if isinstance(outcome, int):
+        waiting.answer.set_result(outcome)
+    else:  # a copy, because several publishers may be given the same error
+        waiting.answer.set_exception(type(outcome)(str(outcome)))

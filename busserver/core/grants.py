@@ -1,6 +1,6 @@
 """Who may do what. Interfaces reach a bus only through `Bus`, which checks every call."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -11,8 +11,9 @@ from .names import ANNOUNCEMENT, QueueId, check_bus
 from .patterns import Patterns
 from .run import Run
 from .selector import Selector
-from .store import Description
+from .store import Times
 from .subscription import Options, Subscription
+from .summary import Summary
 
 
 class Grants:
@@ -97,9 +98,18 @@ class Bus:
         return await self._hub.publish(self.name, drafts, key)
 
     async def subscribe(self, queue: str, options: Options) -> Subscription:
+        await self.refresh([queue])
+        return self.subscribe_refreshed(queue, options)
+
+    async def refresh(self, queues: Iterable[str]) -> None:
+        """To subscribe to many queues, call this once and then `subscribe_refreshed` for each."""
+        if readable := list(filter(self.may_read, queues)):
+            await self._hub.refresh(self.name, readable)
+
+    def subscribe_refreshed(self, queue: str, options: Options) -> Subscription:
         if queue == ANNOUNCEMENT:
             options = replace(options, selector=options.selector.guarded(self._may_hear))
-        return await self._hub.subscribe(self.readable(queue), options)
+        return self._hub.subscribe_refreshed(self.readable(queue), options)
 
     async def state(self, queue: str, topic: str) -> Message | None:
         message = await self._hub.state(self.readable(queue), topic)
@@ -114,15 +124,25 @@ class Bus:
         return self._hub.runs_holding(self.readable(queue), numbers)
 
     async def queues(self) -> list[str]:
-        return list(filter(self.may_read, await self._hub.bounded(self._hub.store.queues(self.name))))
+        await self._hub.refresh(self.name, None)
+        return list(filter(self.may_read, self._hub.summaries(self.name)))
 
-    async def describe(self, topics: bool, only: str | None) -> list[Description]:
-        descriptions = await self._hub.bounded(self._hub.store.describe(self.name, topics, only))
-        return [description for description in descriptions if self.may_read(description.name)]
+    async def summaries(self, only: str | None) -> dict[str, Summary]:
+        """In order of name. Another server's latest changes may be missing."""
+        await self._hub.refresh(self.name, ())
+        found = self._hub.summaries(self.name, only)
+        return {name: found[name] for name in sorted(found) if self.may_read(name)}
+
+    async def topics(self, queues: Iterable[str]) -> dict[str, dict[str, Times]]:
+        return await self._hub.bounded(self._hub.store.topics(self.name, list(filter(self.may_read, queues))))
 
     async def drop(self, queue: str) -> None:
         self.check_admin("drop a queue")
         await self._hub.drop(QueueId(self.name, queue))
+
+    async def drop_all(self) -> None:
+        self.check_admin("drop a bus")
+        await self._hub.drop_bus(self.name)
 
     def _may_hear(self, announcement: Message) -> bool:
         if self.caller.grants.admin:

@@ -6,19 +6,23 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from typing import TypeVar
-from weakref import WeakValueDictionary
 
 from .catalog import Catalog
 from .commits import Committer
 from .errors import Conflict, Invalid, NotFound, Unavailable, quoted
 from .limits import Limits
+from .loading import Loader
 from .message import Draft, Message
 from .names import ANNOUNCEMENT, QueueId
-from .queue import Queue
+from .queue import Queue, Sources
+from .recent import RecentMessages
 from .run import Run
 from .selector import Selector
-from .store import Batch, Bounds, Change, Store
+from .store import UNBOUNDED, Change, Request, Store
 from .subscription import Options, Subscription, starting_point
+from .summary import Summary
+from .tasks import detached, slices
+from .trimming import Trimmer
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +31,7 @@ T = TypeVar("T")
 _TICK = 1.0
 _BEYOND_ALL = 2**62
 _RENUMBERING_LOG_INTERVAL = 60
+_DROPPED_AT_ONCE = 1000
 
 
 class Hub:
@@ -37,19 +42,22 @@ class Hub:
         self.published = self.published_bytes = self.renumbered = 0
         # A check sees every batch for its queue, from any interface, and may refuse it.
         self.checks: dict[QueueId, Callable[[list[Draft]], Awaitable[None]]] = {}
-        self._catalog = Catalog(store, limits)
-        # A queue that does not exist is remembered only while somebody waits for it.
-        self._queues: WeakValueDictionary[QueueId, Queue] = WeakValueDictionary()
-        self._existing: dict[QueueId, Queue] = {}
-        self._changed: set[Queue] = set()
-        self._keyed: dict[bytes, asyncio.Future[list[int]]] = {}
+        self._recent = RecentMessages(limits.buffer)
+        self._catalog = Catalog(Sources(store, Loader(store), self._recent), limits)
+        self.trimmer = Trimmer(store, self._catalog, limits.retention)
+        self._keyed: dict[bytes, asyncio.Task[int]] = {}
         self._renumberings: Counter[QueueId] = Counter()
         self._renumberings_logged = -float("inf")
         self._chores: list[asyncio.Task[None]] = []
 
     async def open(self) -> None:
         await self.store.open(self._apply)
-        self._chores = [asyncio.ensure_future(self._tick()), asyncio.ensure_future(self._trim())]
+        chores = (
+            self._tick(),
+            _repeat("retention", self.trimmer.trim),
+            _repeat("the store's upkeep", self.store.upkeep),
+        )
+        self._chores = list(map(asyncio.ensure_future, chores))
 
     async def close(self) -> None:
         await self.committer.close()
@@ -58,75 +66,90 @@ class Hub:
         await asyncio.gather(*self._chores, return_exceptions=True)
         await self.store.close()
 
-    def _queue(self, id: QueueId) -> Queue:
-        queue = self._existing.get(id) or self._queues.get(id)
-        if queue is None:
-            queue = self._queues[id] = Queue(id, self.store, self.limits.buffer)
-        return queue
-
-    def _apply(self, change: Change) -> None:
-        queue = self._queue(change.queue)
-        queue.apply(change)
-        self._changed.add(queue)
-        if (queue.head > queue.dropped) != (queue.id in self._existing):
-            if self._existing.pop(queue.id, None) is None:
-                self._existing[queue.id] = queue
-            self._catalog.note(queue.id, queue.exists)
-        if change.renumbered:
-            self.renumbered += change.renumbered
-            self._renumberings[queue.id] += change.renumbered
-            self._log_renumberings()
+    def _apply(self, changes: list[Change]) -> None:
+        self._recent.make_room()
+        for change in changes:
+            self._catalog.apply(change)
+            if change.renumbered:
+                self.renumbered += change.renumbered
+                self._renumberings[change.queue] += change.renumbered
+        self._log_renumberings()
 
     async def publish(self, bus: str, drafts: list[Draft], key: bytes | None = None) -> int:
         """Store the messages, and return the first one's number. A repeat of `key` stores what is missing."""
-        by_queue: dict[str, list[Draft]] = {}
+        batches: dict[str, list[Draft]] = {}
         for draft in drafts:
-            by_queue.setdefault(draft.queue, []).append(draft)
-        batches = [Batch(QueueId(bus, name), group, key) for name, group in by_queue.items()]
-        await self._admit(bus, batches)
-        if key is None:
-            numbers = await self.committer.commit(batches)
+            batches.setdefault(draft.queue, []).append(draft)
+        request, size = Request(bus, batches, key), sum([len(draft.body) for draft in drafts])
+        for name in batches if self.checks else ():
+            if check := self.checks.get(QueueId(bus, name)):
+                await check(batches[name])
+        existing = self._catalog.by_name(bus)
+        if crowded := self._may_pass_max_topics(request, existing):
+            await self._count_topics(bus, crowded)
+        if new := [name for name in batches if name not in existing]:
+            if not existing:  # the limit on buses counts those of other servers too
+                await self.bounded(self.store.discover())
+            with self._catalog.reserving(bus, new):
+                await self.bounded(self.store.prepare(bus))
+                first = await self._commit(request, len(drafts), size)
         else:
-            # A repeat that overtakes its original joins it, so no commit holds a key twice.
-            if key not in self._keyed:
-                commit = self._keyed[key] = asyncio.ensure_future(self.committer.commit(batches))
-                commit.add_done_callback(lambda done: (self._keyed.pop(key), done.cancelled() or done.exception()))
-            numbers = await asyncio.shield(self._keyed[key])
+            first = await self._commit(request, len(drafts), size)
         self.published += len(drafts)
-        self.published_bytes += sum([len(draft.body) for draft in drafts])
-        return numbers[0]
+        self.published_bytes += size
+        return first
 
-    async def _admit(self, bus: str, batches: list[Batch]) -> None:
-        """Refuse the whole request if any of it is past a limit."""
-        for batch in batches:
-            if check := self.checks.get(batch.queue):
-                await check(batch.drafts)
-            queue = self._queue(batch.queue)
-            topics = {draft.topic for draft in batch.drafts if not draft.tombstone}
-            if len(topics) > queue.topic_room:
-                await self._count_topics(queue, topics)
-            else:
+    def _commit(self, request: Request, count: int, size: int) -> Awaitable[int]:
+        key = request.key
+        if key is None:
+            return self.committer.commit(request, count, size)
+        # A repeat that overtakes its original joins it, so no commit holds a key twice.
+        if key not in self._keyed:
+            self._keyed[key] = detached(self.committer.commit(request, count, size))
+            self._keyed[key].add_done_callback(lambda _: self._keyed.pop(key))
+        return asyncio.shield(self._keyed[key])
+
+    def _may_pass_max_topics(self, request: Request, existing: dict[str, Queue]) -> dict[str, set[str]]:
+        """The request's topics, in the queues where only a count can tell whether there is room for them."""
+        crowded, limit = {}, self.limits.max_topics
+        for name, drafts in request.batches.items():
+            queue = existing.get(name)
+            if len(drafts) + (queue.head - queue.dropped if queue else 0) <= limit:
+                continue  # it has not had that many messages
+            topics = {draft.topic for draft in drafts if not draft.tombstone}
+            if queue and len(topics) <= queue.topic_room:
                 queue.topic_room -= len(topics)
-        if new := [batch.queue for batch in batches if batch.queue not in self._existing]:
-            await self.bounded(self._catalog.reserve(bus, new))
+            else:
+                crowded[name] = topics
+        return crowded
 
-    async def _count_topics(self, queue: Queue, topics: Collection[str]) -> None:
-        count = await self.bounded(self.store.count_topics(queue.id, topics))
+    async def _count_topics(self, bus: str, adding: dict[str, set[str]]) -> None:
+        limit = self.limits.max_topics
+        counts = await self.bounded(self.store.count_topics(bus, adding))
         # A queue that is past the limit, because the limit was lowered, still takes its old topics.
-        if count > self.limits.max_topics and count > await self.bounded(self.store.count_topics(queue.id, ())):
-            raise Invalid(
-                f"queue {quoted(queue.id.name)}: at most {self.limits.max_topics} topics can have state "
-                "(max_topics); a TOMBSTONE frees one"
-            )
-        queue.topic_room = max(0, self.limits.max_topics - count)
+        if past := {name: () for name, count in counts.items() if count > limit}:
+            for name, present in (await self.bounded(self.store.count_topics(bus, past))).items():
+                if counts[name] > present:
+                    raise Invalid(
+                        f"queue {quoted(name)}: at most {limit} topics can have state (max_topics); "
+                        "a TOMBSTONE frees one"
+                    )
+        for name, count in counts.items():
+            self._catalog.queue(QueueId(bus, name)).topic_room = max(0, limit - count)
+
+    async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
+        """Catch up with what other servers have acknowledged in these queues. None asks only for new queues."""
+        if self.store.shared or not self._catalog.by_name(bus):
+            await self.bounded(self.store.refresh(bus, queues))
 
     async def subscribe(self, id: QueueId, options: Options) -> Subscription:
         """A cursor, for a `Reader` to take on."""
-        queue = self._queue(id)
-        first = queue.first
-        if first is None or self.store.shared:
-            first = await self.bounded(queue.refresh())
-            self._apply(Change(id, queue.head))
+        await self.refresh(id.bus, [id.name])
+        return self.subscribe_refreshed(id, options)
+
+    def subscribe_refreshed(self, id: QueueId, options: Options) -> Subscription:
+        """The same, for a caller that has just refreshed many queues at once."""
+        queue = self._catalog.queue(id)
         if not queue.exists and not options.wait:
             raise NotFound("queue not found")
         furthest = max(options.seq or 0, options.state_until)
@@ -134,17 +157,18 @@ class Hub:
             raise Conflict(f"queue {quoted(id.name)}: position {furthest} is beyond the head, which is {queue.head}")
         if options.state:
             return Subscription(queue, options, queue.dropped, 0, queue.head)
+        first = queue.summary.first_seq
         cursor = starting_point(options, queue.head, first, self.limits.delta)
         return Subscription(queue, options, cursor, first, options.state_until)
 
     async def state(self, id: QueueId, topic: str) -> Message | None:
+        await self.refresh(id.bus, [id.name])
         return await self.bounded(self.store.state(id, topic))
 
     async def states(self, id: QueueId, selector: Selector) -> AsyncIterator[list[Message]]:
         """Each topic's state, once, a page at a time."""
-        queue = self._queue(id)
-        await self.bounded(queue.refresh())
-        start, seen = 0, set[str]()
+        await self.refresh(id.bus, [id.name])
+        queue, start, seen = self._catalog.queue(id), 0, set[str]()
         while start < _BEYOND_ALL:
             page = await self.bounded(queue.states(start, _BEYOND_ALL))
             yield selector.select([message for message in page.messages if message.topic not in seen])
@@ -153,23 +177,55 @@ class Hub:
 
     async def runs_holding(self, id: QueueId, numbers: list[int]) -> AsyncIterator[Run]:
         """The runs that have the messages with these rising numbers, as far as they are retained."""
-        queue, end = self._queue(id), 0
+        queue, end = self._catalog.queue(id), 0
         for seq in numbers:
             if max(end, queue.floor) <= seq < queue.head:
-                run = queue.recent(seq) if queue.in_memory(seq) else await self.bounded(queue.stored(seq, Bounds()))
+                run = (
+                    queue.recent_run(seq)
+                    if queue.in_memory(seq)
+                    else await self.bounded(queue.stored_run(seq, UNBOUNDED))
+                )
                 end = run.end
                 yield run
 
+    async def buses(self) -> list[str]:
+        await self.bounded(self.store.discover())
+        return self._catalog.buses()
+
+    def summaries(self, bus: str, only: str | None = None) -> dict[str, Summary]:
+        """Of the queues that exist, internal ones included, as far as this server has heard."""
+        queues = self._catalog.by_name(bus)
+        return {name: queues[name].summary for name in (queues if only is None else [only]) if name in queues}
+
+    @property
+    def stored_bytes(self) -> int:
+        return sum([queue.summary.size for bus in self._catalog.buses() for queue in self._catalog.existing(bus)])
+
     async def drop(self, id: QueueId) -> None:
+        """Remove the queue's messages and state. Its numbering goes on if it returns."""
         if id.name == ANNOUNCEMENT:
             raise Invalid(f"queue: {ANNOUNCEMENT} cannot be dropped")
-        queue = self._queue(id)
-        await self.bounded(queue.refresh())
-        if not queue.exists:
+        await self.refresh(id.bus, [id.name])
+        if not self._catalog.queue(id).exists:
             raise NotFound("queue not found")
-        await self.bounded(self.store.drop(id))
-        self._catalog.note(id, exists=False)
+        await self._drop(id.bus, [id.name])
         log.info("dropped the queue %s", id)
+
+    async def drop_bus(self, bus: str) -> None:
+        """Drop every queue, the server's own included."""
+        if any(queue.bus == bus for queue in self.trimmer.protected):
+            raise Conflict(f"bus {quoted(bus)}: it is in use for NMOS (--nmos); drop single queues instead")
+        await self.refresh(bus, None)
+        await self.refresh(bus, list(self._catalog.by_name(bus)))
+        names = list(self._catalog.by_name(bus))
+        if not names:
+            raise NotFound("bus not found")
+        await self._drop(bus, names)
+        log.info("dropped the bus %s, with %d queues", bus, len(names))
+
+    async def _drop(self, bus: str, names: list[str]) -> None:
+        for some in slices(names, _DROPPED_AT_ONCE):
+            await self.bounded(self.store.amend(bus, dict.fromkeys(some, _dropped)))
 
     async def bounded(self, call: Awaitable[T]) -> T:
         """The result of a call to the store, which a caller waits for no longer than for a commit."""
@@ -183,10 +239,8 @@ class Hub:
 
     async def _tick(self) -> None:
         while True:
-            settled, self._changed = self._changed, set()
             await asyncio.sleep(_TICK / 2)
-            for queue in settled - self._changed:
-                queue.shed()
+            self._recent.make_room()
             self.committer.expire()
             self._log_renumberings()
 
@@ -197,14 +251,19 @@ class Hub:
             self._renumberings.clear()
             self._renumberings_logged = time.monotonic()
 
-    async def _trim(self) -> None:
-        failing = False
-        while True:
-            await asyncio.sleep(_TICK)
-            try:
-                await self.store.trim(self.limits.retention)
-                failing = False
-            except Exception as error:
-                if not failing:
-                    log.error("retention cannot run: %s", error, exc_info=not isinstance(error, Unavailable))
-                failing = True
+
+def _dropped(summary: Summary) -> Summary | None:
+    return summary.after_drop() if summary.exists else None
+
+
+async def _repeat(name: str, chore: Callable[[], Awaitable[bool]]) -> None:
+    """Do a chore once a tick, or again at once if it returns True. Of a series of failures, log the first."""
+    failing = more = False
+    while True:
+        await asyncio.sleep(0 if more else _TICK)
+        try:
+            more, failing = await chore(), False
+        except Exception as error:
+            if not failing:
+                log.error("%s cannot run: %s", name, error, exc_info=not isinstance(error, Unavailable))
+            more, failing = False, True

@@ -15,6 +15,8 @@ from .bsonio import load_document
 from .jsonio import dump_json
 
 TOMBSTONE = "TOMBSTONE"
+# About what a message takes in memory beside the bytes of its body.
+MESSAGE_OVERHEAD = 400
 
 _bson_front = struct.Struct("<i5sq").pack
 _SEQ_ELEMENT = b"\x12seq\0"

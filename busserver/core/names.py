@@ -61,7 +61,8 @@ def check_queue(value: object) -> str:
     return name
 
 
-@lru_cache(4096)
+# Enough for a large network, whose every channel comes round once in a while.
+@lru_cache(2**16)
 def check_names(kind: object, queue: object, topic: object) -> tuple[str, str]:
     """A message's queue and topic."""
     if kind is None or kind == "":

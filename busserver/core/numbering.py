@@ -3,15 +3,12 @@
 from collections.abc import Iterable
 
 from .message import Draft, Message, same_content
-from .names import QueueId
-from .store import Batch, Change
+from .summary import Summary
 
 
-def wanted_numbers(batches: Iterable[Batch], floor: int, head: int) -> set[int]:
+def wanted_numbers(drafts: Iterable[Draft], queue: Summary) -> set[int]:
     """The numbers asked for that may be taken. `Numbering` needs the messages that have them."""
-    return {
-        draft.seq for batch in batches for draft in batch.drafts if draft.seq is not None and floor <= draft.seq < head
-    }
+    return {draft.seq for draft in drafts if draft.seq is not None and queue.floor <= draft.seq < queue.head}
 
 
 class Numbering:
@@ -22,14 +19,16 @@ class Numbering:
     message goes to the head: a restarted feeder reuses numbers, and would retry a refusal for ever.
     """
 
-    def __init__(self, head: int, floor: int, taken: Iterable[Message], arrival: int) -> None:
-        self.base = self.head = head
+    __slots__ = ("_arrival", "_floor", "_indexed", "_taken", "head", "placed", "renumbered")
+
+    def __init__(self, queue: Summary, arrival: int, taken: Iterable[Message] = ()) -> None:
+        self.head = queue.head
         self.placed: list[Message] = []
-        self._floor = floor
-        self._taken = {message.seq: message for message in taken}
+        self.renumbered = 0
+        self._floor = queue.floor
+        self._taken = {message.seq: message for message in taken} if taken else {}
         self._indexed = 0  # how much of `placed` is in `_taken`
         self._arrival = arrival
-        self._renumbered = 0
 
     def place(self, draft: Draft) -> int:
         """The draft's number. If it is to be stored, its message is now the last of `placed`."""
@@ -42,13 +41,15 @@ class Numbering:
                     self.head = max(self.head, draft.seq + 1)
                 if holder is None or same_content(holder, message):
                     return draft.seq
-            self._renumbered += 1
+            self.renumbered += 1
         self.placed.append(draft.numbered(self.head, self._arrival))
         self.head += 1
         return self.head - 1
 
     def place_all(self, drafts: list[Draft]) -> int:
         """The first draft's number."""
+        if len(drafts) == 1:
+            return self.place(drafts[0])
         if any([draft.seq is not None for draft in drafts]):  # noqa: C419 (a list is quicker than a generator)
             first, *_ = map(self.place, drafts)
             return first
@@ -67,10 +68,3 @@ class Numbering:
     def in_order(self) -> list[Message]:
         # Only a message that asks for a number below the head can be out of order.
         return sorted(self.placed, key=lambda message: message.seq) if self._indexed else self.placed
-
-    def change(self, queue: QueueId) -> Change:
-        messages = self.in_order()
-        filled = None
-        if messages and messages[0].seq < self.base:
-            filled, messages = messages[0].seq, [message for message in messages if message.seq >= self.base]
-        return Change(queue, self.head, base=self.base, messages=messages, filled=filled, renumbered=self._renumbered)

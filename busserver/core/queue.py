@@ -1,150 +1,130 @@
-"""A queue as this server knows it: its numbers, its recent messages and who is watching.
+"""A queue as this server knows it: its summary, its recent messages and who is watching.
 
 What always holds:
 - Everything below `head` is committed, so a reader never sees what a crash could take back.
-- `_recent` is every stored message from `_recent_from` up to `head`.
 - Readers at the same position get the same `Run`, so they share its matching and its bytes.
 """
 
-import asyncio
 from bisect import bisect_left
-from typing import Protocol
-from weakref import WeakValueDictionary
+from typing import NamedTuple, Protocol
 
-from .limits import KB, MB
-from .message import Message
+from .limits import KB
+from .loading import Loader, RunKey
 from .names import ANNOUNCEMENT, QueueId
+from .recent import Recent, RecentMessages
 from .run import Run, seq_of
-from .store import Bounds, Change, Store
+from .store import Bounds, Change, Read, Store
+from .summary import NEVER_WRITTEN
 
 RUN_SIZE = 256 * KB
 # A store may give more than it is asked for. Up to this size, a run is taken and written whole.
 LARGEST_RUN = 4 * RUN_SIZE
-_RECENT_SIZE = 8 * MB
+_SMALLEST_READ = 4 * KB
+_LONGEST_RUN = 2048
 
 
 class Watcher(Protocol):
-    def notice(self, filled: int | None) -> None:
-        """The queue has changed. `filled` is as in `Change`."""
+    def notice(self) -> None:
+        """The queue has changed."""
+
+
+class Sources(NamedTuple):
+    """Where messages are read from. All the queues of a server have the same."""
+
+    store: Store
+    loader: Loader
+    recent: RecentMessages
 
 
 class Queue:
-    def __init__(self, id: QueueId, store: Store, buffer: int) -> None:
+    """The catalog makes one for every queue in the store, and for any other while a reader waits for it."""
+
+    __slots__ = (
+        "__weakref__", "_no_start_after", "_sources", "_watchers", "by_another_server", "dropped", "floor", "head",
+        "id", "recent", "summary", "topic_room",
+    )  # fmt: skip
+
+    def __init__(self, id: QueueId, sources: Sources) -> None:
         self.id = id
-        self.head = self.floor = self.dropped = 0
-        self.first: int | None = None  # the oldest stored message, while that is known
-        self.watchers: set[Watcher] = set()
-        self.topic_room = 0  # how many more topics can surely have state
-        self._store = store
-        self._buffer = buffer
-        self._recent: list[Message] = []
-        self._recent_from = 0
-        self._recent_size = 0
-        self._runs: WeakValueDictionary[int | tuple[int, Bounds], Run] = WeakValueDictionary()
-        self._reads: dict[tuple[int, Bounds], asyncio.Future[Run]] = {}
-        self._newest_run: Run | None = None  # keeps it in `_runs` between one reader's turn and the next's
-        self._no_start_after: str | None = None
+        self.summary = NEVER_WRITTEN
+        self.head = self.floor = self.dropped = 0  # as in the summary
+        self.by_another_server = False  # the latest change
+        self.topic_room = 0  # how many more topics can surely have state, by the latest count
+        self.recent = Recent()
+        self._sources = sources
+        self._watchers: dict[Watcher, None] = {}  # an ordered set
+        self._no_start_after: str | None = None  # no message starts after this time, if that is known
 
     @property
     def exists(self) -> bool:
         return self.head > self.dropped or self.id.name == ANNOUNCEMENT
 
-    async def refresh(self) -> int:
-        """Catch up with the store, which may be ahead if other servers write to it. Returns `Extent.first`."""
-        runs = self._runs
-        extent = await self._store.extent(self.id)
-        self.apply(Change(self.id, extent.head, extent.floor, extent.dropped))
-        if self._runs is runs and extent.floor == self.floor and extent.first < extent.head:
-            self.first = extent.first
-        return extent.first
+    def watch(self, watcher: Watcher) -> None:
+        self._watchers[watcher] = None
+
+    def unwatch(self, watcher: Watcher) -> None:
+        self._watchers.pop(watcher, None)
+        if not self._watchers:
+            self._sources.recent.forget(self.recent)
 
     def apply(self, change: Change) -> None:
-        before = (self.head, self.floor, self.dropped)
-        if change.filled is not None:
-            self._runs, self._reads, self._no_start_after = WeakValueDictionary(), {}, None
-            self._forget_recent(self.head)
-        if change.filled is not None or change.floor > self.floor:
-            self.first = None
-        if change.head > self.head:
-            self._advance(change)
-        self.floor = max(self.floor, change.floor)
-        self.dropped = max(self.dropped, change.dropped)
-        if change.filled is not None or (self.head, self.floor, self.dropped) != before:
-            for watcher in self.watchers:
-                watcher.notice(change.filled)
+        before, after = self.summary, change.summary
+        self.summary, self.by_another_server = after, change.by_another_server
+        self.head, self.floor, self.dropped = after.head, after.floor, after.dropped
+        if change.messages and after.fills == before.fills:
+            if self._no_start_after is not None:
+                self._no_start_after = max(self._no_start_after, *[message.start for message in change.messages])
+            if self._watchers:
+                self._sources.recent.add(self.recent, Run(change.messages, before.head, after.head))
+        elif after.head != before.head or after.fills != before.fills:  # there are messages that we have not seen
+            self._no_start_after = None
+            self._sources.recent.forget(self.recent)
+        for watcher in self._watchers:
+            watcher.notice()
 
-    def _advance(self, change: Change) -> None:
-        follows = bool(change.messages) and change.base == self.head
-        if self._no_start_after is not None:
-            self._no_start_after = max(self._no_start_after, *(m.start for m in change.messages)) if follows else None
-        if self.watchers and follows:
-            # The whole commit stays for a moment, so that waiting readers get it from memory.
-            self.shed(spare=len(change.messages))
-            self._recent += change.messages
-            self._recent_size += sum([len(message.body) for message in change.messages])
-        else:
-            self._forget_recent(change.head)
-        self.head = change.head
+    def in_memory(self, seq: int) -> bool:
+        return seq >= (self.head if self.recent.newest is None else self.recent.start_seq)
 
-    def _forget_recent(self, head: int) -> None:
-        self._recent, self._recent_from, self._recent_size, self._newest_run = [], head, 0, None
-
-    def shed(self, spare: int = 0) -> None:
-        """Bring the recent messages within their limits of count and size."""
-        if not self.watchers:
-            self._forget_recent(self.head)
-            return
-        excess = max(0, len(self._recent) - max(self._buffer, spare))
-        self._recent_size -= sum([len(message.body) for message in self._recent[:excess]])
-        while self._recent_size > _RECENT_SIZE:
-            self._recent_size -= len(self._recent[excess].body)
-            excess += 1
-        if excess:
-            self._recent_from = self._recent[excess - 1].seq + 1
-            del self._recent[:excess]
-        self._newest_run = None
-
-    def in_memory(self, start: int) -> bool:
-        return start >= self._recent_from
-
-    def recent(self, start: int) -> Run:
-        """The run at `start`, which is in memory and below the head."""
-        run = self._runs.get(start)
-        if run is None:
-            first = bisect_left(self._recent, start, key=seq_of)
-            messages = self._recent[first : first + 2048]
-            end = self.head if first + len(messages) == len(self._recent) else messages[-1].seq + 1
-            run = self._newest_run = self._runs[start] = Run(messages, start, end).part(start, end, RUN_SIZE)
+    def recent_run(self, start_seq: int) -> Run:
+        """The run at a number that is in memory and below the head."""
+        newest, recent = self.recent.newest, self.recent.messages
+        if newest is not None and newest.start == start_seq and newest.size <= RUN_SIZE:
+            return newest
+        key, in_use = RunKey(self.id, self.summary.fills, start_seq, None), self._sources.loader.in_use
+        if (run := in_use.get(key)) is None:
+            first = bisect_left(recent, start_seq, key=seq_of)
+            messages = recent[first : first + _LONGEST_RUN]
+            end = self.head if first + len(messages) == len(recent) else messages[-1].seq + 1
+            run = in_use[key] = self.recent.latest_made = Run(messages, start_seq, end).part(start_seq, end, RUN_SIZE)
         return run
 
-    async def stored(self, start: int, bounds: Bounds) -> Run:
-        """The run at `start`, which is below the head. Readers that ask together share one read."""
-        key = (start, bounds)
-        if (run := self._runs.get(key)) is not None:
-            return run
-        if (read := self._reads.get(key)) is None:
-            reads = self._reads
-            read = reads[key] = asyncio.ensure_future(self._read(start, bounds))
-            read.add_done_callback(lambda done: (reads.pop(key), done.cancelled() or done.exception()))
-        return await asyncio.shield(read)
+    def read_size(self, start_seq: int) -> int:
+        """How many bytes to ask the store for. A reader may ask for many short runs at once, or a few long ones."""
+        likely = (self.head - start_seq) * self.summary.average_size
+        return max(_SMALLEST_READ, min(RUN_SIZE, likely + likely // 4))
 
-    async def _read(self, start: int, bounds: Bounds) -> Run:
-        runs = self._runs  # if a hole is filled meanwhile, this run must not be offered to later readers
-        page = await self._store.read(self.id, start, self.head, RUN_SIZE, bounds)
-        self.apply(Change(self.id, self.head, page.floor))
-        run = runs[start, bounds] = Run(page.messages, start, page.end)
-        return run
+    async def stored_run(self, start_seq: int, bounds: Bounds) -> Run:
+        """The run at a number below the head."""
+        read = Read(self.id.name, start_seq, self.head, self.read_size(start_seq), bounds)
+        return await self._sources.loader.load(RunKey(self.id, self.summary.fills, start_seq, bounds), read)
 
-    async def states(self, start: int, stop: int) -> Run:
-        page = await self._store.states(self.id, start, stop, RUN_SIZE)
-        return Run(page.messages, start, page.end)
+    async def states(self, start_seq: int, stop_seq: int) -> Run:
+        page = await self._sources.store.states(self.id, start_seq, stop_seq, RUN_SIZE)
+        return Run(page.messages, start_seq, page.end)
 
     def may_start_after(self, time: str) -> bool:
         return self._no_start_after is None or time < self._no_start_after
 
     async def starts_after(self, time: str) -> bool:
-        before = (self.head, self._runs)
-        found = await self._store.starts_after(self.id, time)
-        if not found and self.head == before[0] and self._runs is before[1]:
+        """If so, the head is now above the message that does."""
+        before = self.summary
+        found = await self._sources.store.starts_after(self.id, time)
+        if found:
+            await self.refresh()
+        elif (self.head, self.summary.fills) == (before.head, before.fills):
             self._no_start_after = time
         return found
+
+    async def refresh(self) -> None:
+        """Catch up with what other servers have acknowledged."""
+        await self._sources.store.refresh(self.id.bus, [self.id.name])

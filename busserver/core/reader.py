@@ -1,17 +1,18 @@
 """Following: one consumer's subscriptions, which take turns. Every interface reads through this."""
 
 import asyncio
+from collections import OrderedDict
 from collections.abc import AsyncIterator
 from typing import NamedTuple
 
 from .errors import Unavailable
 from .message import Gap, Message
-from .queue import LARGEST_RUN
+from .queue import LARGEST_RUN, RUN_SIZE
 from .run import Run
 from .subscription import Subscription
 
-# How many of a reader's subscriptions may hold a run from the store at once.
-_LOADS = 4
+# How many bytes from the store a reader's subscriptions may hold or wait for at once.
+_LOAD_SIZE = 4 * RUN_SIZE
 # How many runs one `poll` looks at in vain before it lets other readers in.
 _EMPTY_TURNS = 2
 
@@ -23,16 +24,26 @@ class Delivery(NamedTuple):
 
 
 class Reader:
-    __slots__ = ("_loading", "_queued", "_ready", "_waiter", "own_sender", "subscriptions", "trouble")
+    """One consumer's subscriptions, at most one for each queue. A session, a request or a socket owns it.
+
+    Its owner calls `poll` for what there is, `wait` for more, and `close` at the end.
+    """
+
+    __slots__ = (
+        "_load_size", "_loading", "_queued", "_ready", "_waiter", "own_sender", "subscriptions", "trouble",
+        "unfinished",
+    )  # fmt: skip
 
     def __init__(self, own_sender: str | None = None) -> None:
         self.own_sender = own_sender
         self.subscriptions: dict[str, Subscription] = {}
         self.trouble: Unavailable | None = None  # why the store cannot be read; it is tried again
-        # Dictionaries serve as ordered sets.
-        self._ready: dict[Subscription, None] = {}
-        self._loading: dict[Subscription, None] = {}
-        self._queued: dict[Subscription, None] = {}
+        self.unfinished = 0
+        # These two are ordered sets. A plain dictionary gets slow when its first item is taken again and again.
+        self._ready: OrderedDict[Subscription, None] = OrderedDict()  # may have something for `poll`
+        self._queued: OrderedDict[Subscription, None] = OrderedDict()  # wait for their turn to read from the store
+        self._loading: dict[Subscription, int] = {}  # have had it, for this many bytes
+        self._load_size = 0
         self._waiter: asyncio.Future[None] | None = None
 
     def add(self, subscription: Subscription) -> None:
@@ -52,7 +63,7 @@ class Reader:
 
     @property
     def ended(self) -> bool:
-        return not self._ready and all(subscription.ended for subscription in self.subscriptions.values())
+        return not self._ready and not self.unfinished
 
     @property
     def busy(self) -> bool:
@@ -64,8 +75,7 @@ class Reader:
         deliveries = []
         ready, empty_turns = self._ready, 0
         while ready and room > 0 and empty_turns < _EMPTY_TURNS:
-            subscription = next(iter(ready))
-            del ready[subscription]
+            subscription, _ = ready.popitem(last=False)
             start = subscription.cursor
             content = None if subscription.ended else subscription.take(room)
             if isinstance(content, Run):
@@ -104,25 +114,28 @@ class Reader:
                 await self.wait()
 
     def interrupt(self) -> None:
-        if self._waiter is not None and not self._waiter.done():
-            self._waiter.set_result(None)
+        waiter, self._waiter = self._waiter, None
+        if waiter is not None and not waiter.done():
+            waiter.set_result(None)
 
     def wake(self, subscription: Subscription) -> None:
+        if self._waiter is not None:
+            self.interrupt()
         self._ready[subscription] = None
-        self.interrupt()
 
     def admit(self, subscription: Subscription) -> None:
-        if len(self._loading) < _LOADS:
-            self._loading[subscription] = None
-            subscription.load()
-        else:
-            self._queued[subscription] = None
+        self._queued[subscription] = None
+        self._start_loads()
 
     def release(self, subscription: Subscription) -> None:
-        self._queued.pop(subscription, None)
-        if subscription in self._loading:
-            del self._loading[subscription]
-            if self._queued:
-                following = next(iter(self._queued))
-                del self._queued[following]
-                self.admit(following)
+        if self._loading:
+            self._queued.pop(subscription, None)
+            self._load_size -= self._loading.pop(subscription, 0)
+            self._start_loads()
+
+    def _start_loads(self) -> None:
+        while self._queued and self._load_size < _LOAD_SIZE:
+            subscription, _ = self._queued.popitem(last=False)
+            self._loading[subscription] = size = subscription.load_size
+            self._load_size += size
+            subscription.load()

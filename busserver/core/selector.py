@@ -48,6 +48,9 @@ class Selector:
     def guarded(self, guard: Callable[[Message], bool]) -> "Selector":
         return Selector(self.topics, self.filter, self.bounds, guard)
 
+    def whenever_arrived(self) -> "Selector":
+        return Selector(self.topics, self.filter, self.bounds._replace(since=None), self.guard)
+
     def select(self, messages: list[Message]) -> list[Message]:
         start, end, since = self.bounds
         if start is not None:  # an instant counts at the window's edge

@@ -3,57 +3,53 @@
 The store has the last word on sequence numbers, so that several servers can share one. It tells
 the core of every change to a queue, whoever made it, and only once a crash cannot take it back.
 A method that cannot reach the data raises `Unavailable`. Reading creates nothing.
+
+A bus may have thousands of slow queues, so most methods take many queues at once.
 """
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, Protocol
+
+import msgspec
 
 from .errors import Refusal
 from .message import Draft, Message, server_draft
 from .names import ANNOUNCEMENT, QueueId
-from .retention import Retention
+from .summary import Outline, Summary
 
 # An idempotency key is promised for ten minutes. The rest allows for servers' clocks to differ.
 KEY_LIFETIME_MS = 15 * 60 * 1000
 LISTED_TOPICS = 10_000
-# Stores record the range of times in each span of this many numbers, so that a window skips the rest.
-SPAN = 1024
 
 
-class Batch(NamedTuple):
-    """One request's messages for one queue. Those already stored under `key` are not stored again."""
+class Request(msgspec.Struct, gc=False):
+    """One publisher's messages, by queue. Those that are already stored under `key` are not stored again."""
 
-    queue: QueueId
-    drafts: list[Draft]
+    bus: str
+    batches: dict[str, list[Draft]]
     key: bytes | None = None
 
 
-def announcement(queue: QueueId, key: bytes | None = None) -> Batch:
-    """What a store appends when a queue gets its first message."""
-    draft = server_draft(ANNOUNCEMENT, "NEW_QUEUE", data={"name": queue.name})
-    return Batch(QueueId(queue.bus, ANNOUNCEMENT), [draft], key)
+def announcement(queue: str) -> Draft:
+    """What a store appends to ANNOUNCEMENT when a queue gets its first message."""
+    return server_draft(ANNOUNCEMENT, "NEW_QUEUE", data={"name": queue})
 
 
-class Extent(NamedTuple):
-    """A queue's numbers. All but `first` only rise, and a queue never written to has zeros."""
+class Change(msgspec.Struct, gc=False):
+    """A queue as it is now. A store reports each queue's changes in order, and may leave some out."""
 
-    head: int = 0  # the next number
-    floor: int = 0  # retention has passed every number below this
-    dropped: int = 0  # the head at the latest drop; the queue exists while its head is above this
-    first: int = 0  # the oldest stored message, or the head if there is none
-
-
-@dataclass(slots=True)
-class Change:
     queue: QueueId
-    head: int
-    floor: int = 0
-    dropped: int = 0
-    base: int = 0  # `messages`, if there are any, are all that is stored from `base` up to `head`
-    messages: Sequence[Message] = ()
-    filled: int | None = None  # the lowest number below the old head that may have gained a message
-    renumbered: int = 0
+    summary: Summary
+    messages: list[Message] | None = None  # if known: all that was stored since the change reported before
+    renumbered: int = 0  # how many asked for a number that they could not have
+    by_another_server: bool = False
+
+
+Listener = Callable[[list[Change]], None]
+
+# From a queue's summary at the moment of the commit to what it becomes, or None to leave it.
+# This is how a queue is trimmed or dropped. A store may call it more than once.
+Amendment = Callable[[Summary], Summary | None]
 
 
 class Bounds(NamedTuple):
@@ -62,6 +58,19 @@ class Bounds(NamedTuple):
     start: str | None = None
     end: str | None = None
     since: int | None = None
+
+
+UNBOUNDED = Bounds()
+
+
+class Read(NamedTuple):
+    """Asks for about `size` bytes of a queue's messages from `start_seq`, and none from `stop_seq` on."""
+
+    queue: str
+    start_seq: int
+    stop_seq: int
+    size: int
+    bounds: Bounds = UNBOUNDED
 
 
 class Packed(NamedTuple):
@@ -75,71 +84,71 @@ class Packed(NamedTuple):
 class Page(NamedTuple):
     messages: list[Message] | Packed
     end: int  # the next page starts here
-    floor: int = 0  # as it was after the read, if messages may have been lost to retention
 
 
-@dataclass(slots=True)
-class Description:
-    name: str
-    first: int
-    head: int
-    count: int
-    size: int
-    start: str  # of the first message
-    end: str  # of the last message
-    arrival: int  # of the last message
-    topics: dict[str, tuple[str, str]] = field(default_factory=dict)  # the first start seen, and the latest end
+class Outlines(NamedTuple):
+    outlines: list[Outline]
+    end: int  # as in `Page`
+
+
+class Times(NamedTuple):
+    """The range of a topic's times. A missing time is the empty string."""
+
+    start_time: str
+    end_time: str
 
 
 class Store(Protocol):
     name: str  # for the operator, without credentials
     shared: bool  # whether other servers may be writing too
 
-    async def open(self, listener: Callable[[Change], None]) -> None:
-        """Raises `CannotStart`."""
+    async def open(self, listener: Listener) -> None:
+        """Convert an earlier format, and report every queue. Raises `CannotStart`."""
 
     async def close(self) -> None: ...
 
-    async def check_name(self, queue: QueueId) -> None:
-        """Raise `Invalid` if somebody else's data is where this new queue would go."""
+    async def discover(self) -> None:
+        """Report the buses that have appeared without this server's hearing of them."""
 
-    async def append(self, batches: list[Batch]) -> list[int | Refusal]:
-        """Commit the batches in order, and announce new queues. For each, its first message's number.
+    async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
+        """Report all that other servers have acknowledged in these queues. None asks only for new queues."""
 
-        The core makes one call at a time.
+    def may_write(self, bus: str) -> bool: ...
+
+    async def prepare(self, bus: str) -> None:
+        """Make the bus ready for a new queue, or raise `Invalid` if it cannot be ours."""
+
+    async def append(self, requests: list[Request]) -> list[int | Refusal]:
+        """Commit the requests in order, and announce new queues. For each, its first message's number.
+
+        The core makes one call at a time, and no two of its requests have the same key.
         """
 
-    async def read(self, queue: QueueId, start: int, stop: int, size: int, bounds: Bounds) -> Page:
-        """About `size` bytes of messages from `start`, in order, and none from `stop` on."""
+    async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
+        """Commit these changes to queues that the store has reported. What they hide is deleted later."""
+
+    async def read(self, bus: str, reads: list[Read]) -> list[Page]:
+        """If retention has taken some of the messages, the new floor is reported before this returns."""
+
+    async def outlines(self, bus: str, reads: list[Read]) -> list[Outlines]:
+        """As `read`, for retention."""
 
     async def starts_after(self, queue: QueueId, time: str) -> bool:
         """Whether the queue holds a message that starts after `time`."""
 
     async def state(self, queue: QueueId, topic: str) -> Message | None: ...
 
-    async def states(self, queue: QueueId, start: int, stop: int, size: int) -> Page:
+    async def states(self, queue: QueueId, start_seq: int, stop_seq: int, size: int) -> Page:
         """As `read`, but of the messages that are now a topic's state, whether retained or not."""
 
-    async def count_topics(self, queue: QueueId, adding: Collection[str]) -> int:
-        """How many topics would have state if these had it too."""
+    async def count_topics(self, bus: str, adding: Mapping[str, Collection[str]]) -> dict[str, int]:
+        """For each queue, how many topics would have state if these had it too."""
 
-    async def extent(self, queue: QueueId) -> Extent: ...
+    async def topics(self, bus: str, queues: Collection[str]) -> dict[str, dict[str, Times]]:
+        """For each queue, the LISTED_TOPICS topics whose state is newest."""
 
-    async def buses(self) -> list[str]: ...
-
-    async def queues(self, bus: str) -> list[str]:
-        """The names of those that exist, internal ones included."""
-
-    async def describe(self, bus: str, topics: bool, only: str | None = None) -> list[Description]: ...
-
-    async def size(self) -> int:
-        """The bytes of all retained messages."""
-
-    async def trim(self, retention: Retention) -> None:
-        """Apply retention, and do the store's other chores. Called about once a second."""
-
-    async def drop(self, queue: QueueId) -> None:
-        """Remove the queue's messages and state. Its numbering goes on if it returns."""
+    async def upkeep(self) -> bool:
+        """Do the store's own chores, such as deleting what is hidden. Called once a second, or at once after True."""
 
     async def probe(self, size: int) -> None:
         """Raise `Unavailable` unless a commit of about `size` bytes would work."""

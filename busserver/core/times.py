@@ -35,8 +35,25 @@ _UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 _DURATION_PART = re.compile(r"(\d{1,12}(?:\.\d{1,9})?)\s*(ms|[smhdw])\s*", re.ASCII)
 
 
-def now_ms() -> int:
-    return time.time_ns() // 1_000_000
+class _Clock:
+    """The time of day, except that it waits out a small step back, so that arrival times keep their order.
+
+    A large step is a wrong clock being corrected, and is followed at once.
+    """
+
+    _SMALL_STEP_MS = 10 * 60 * 1000
+
+    def __init__(self) -> None:
+        self._latest = 0
+
+    def now_ms(self) -> int:
+        now = time.time_ns() // 1_000_000
+        if not 0 < self._latest - now < self._SMALL_STEP_MS:
+            self._latest = now
+        return self._latest
+
+
+now_ms = _Clock().now_ms
 
 
 def format_time(moment: datetime) -> str:

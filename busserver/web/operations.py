@@ -1,4 +1,4 @@
-"""What an operator asks for: health, metrics, the list of buses, and dropping a queue."""
+"""What an operator asks for: health, metrics, the list of buses, and dropping a queue or a bus."""
 
 import asyncio
 from collections import Counter
@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from ..core.errors import Unavailable
+from ..core.errors import Invalid, Unavailable
 from ..core.names import check_queue
 from .handler import Handler, Need
 from .hmb.sessions import Sessions
@@ -24,7 +24,6 @@ class Metrics:
         self._site = site
         self._sessions = sessions
         self._connections = connections
-        self._stored: int | None = None
         self._registry = CollectorRegistry(auto_describe=False)
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
@@ -33,11 +32,7 @@ class Metrics:
         )
         site.hub.committer.on_commit = commits.observe
 
-    async def render(self) -> bytes:
-        try:
-            self._stored = await self._site.hub.bounded(self._site.hub.store.size())
-        except Unavailable:
-            self._stored = None
+    def render(self) -> bytes:
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
@@ -64,11 +59,10 @@ class Metrics:
             ("sessions", "HMB sessions", len(self._sessions.all)),
             ("connections", "Open connections", self._connections()),
             ("pending_bytes", "Bytes waiting for a commit", hub.committer.budget.used),
-            ("stored_bytes", "Bytes of retained messages", self._stored),
+            ("stored_bytes", "Bytes of retained messages", hub.stored_bytes),
             ("tasks", "Tasks on the event loop", len(asyncio.all_tasks())),
         ):
-            if value is not None:
-                yield GaugeMetricFamily(f"busserver_{name}", text, value)
+            yield GaugeMetricFamily(f"busserver_{name}", text, value)
 
 
 class MetricsPage(Handler):
@@ -76,9 +70,9 @@ class MetricsPage(Handler):
         self.site = site
         self._metrics = metrics
 
-    async def get(self) -> None:
+    def get(self) -> None:
         self.set_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-        self.finish(await self._metrics.render())
+        self.finish(self._metrics.render())
 
 
 class Health(Handler):
@@ -102,11 +96,20 @@ class Buses(Handler):
     needs = Need.ANY_GRANT
 
     async def get(self) -> None:
-        names = await self.site.hub.bounded(self.site.hub.store.buses())
+        names = await self.site.hub.buses()
         self.send_json({"buses": [name for name in names if self.caller.grants.reads_in(name)]})
 
 
 class DropQueue(Handler):
     async def delete(self, queue: str) -> None:
         await self.bus.drop(check_queue(queue))
+        self.set_status(204)
+
+
+class DropBus(Handler):
+    async def delete(self) -> None:
+        if self.request.path.endswith("/"):  # as a script sends it, when the variable for the queue's name is empty
+            raise Invalid("name the queue to drop; to drop the whole bus, leave out the final /")
+        self.parameters()
+        await self.bus.drop_all()
         self.set_status(204)

@@ -11,7 +11,7 @@ from .hmb.sessions import Sessions
 from .oneliners.last import Last
 from .oneliners.publishing import Pub
 from .oneliners.subscribing import Sub
-from .operations import Buses, DropQueue, Health, Metrics, MetricsPage
+from .operations import Buses, DropBus, DropQueue, Health, Metrics, MetricsPage
 from .site import Site
 from .topics.handler import TopicSocket
 from .topics.records import Records
@@ -42,6 +42,7 @@ def routes(site: Site, sessions: Sessions, records: Records, metrics: Metrics, f
         (f"{_BUS}info/?", Info, {}),
         (f"(?:{_BUS}|/)features/?", Features, {}),
         (f"{_BUS}queues{_QUEUE}/?", DropQueue, {}),
+        (f"{_BUS}queues/?", DropBus, {}),
         (r"(?:/-/(?P<name>[^/]+))?/?", Console, {}),
         ("/buses/?", Buses, {}),
         ("/healthz/?", Health, {}),

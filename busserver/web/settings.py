@@ -34,6 +34,7 @@ class RetentionRule:
     queues: str = "*"
     queue_size: int | None = None
     max_age: Duration | None = None
+    max_idle: Duration | None = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,8 @@ class Settings:
     max_body: int = _setting(10240, "Largest request body in KB, after decompression.", "-p")
     queue_size: int = _setting(Keep.size // MB, "MB retained per queue.", "-q")
     max_age: Duration | None = _setting(None, "How long messages are retained, such as 7d.")
+    max_idle: Duration | None = _setting(None, "Drop a queue that has had no message for this long.")
+    max_size: int | None = _setting(None, "MB retained in the whole store; the oldest messages go first.")
     session_timeout: Duration = _setting(120, "Seconds until an idle HMB session expires.", "-t")
     forwarded: bool = _setting(False, "Take the client's address from X-Forwarded-For.", "-F")
     trusted_proxy: tuple[str, ...] = _setting(("127.0.0.0/8", "::1"), "A network whose X-Forwarded-For is believed.")
@@ -85,11 +88,12 @@ class Settings:
     def restricted(self) -> bool:
         return bool(self.users or self.anonymous.read or self.anonymous.write)
 
+    def _keep(self, rule: RetentionRule) -> Keep:
+        size = rule.queue_size or self.queue_size
+        return Keep(size * MB, rule.max_age or self.max_age, rule.max_idle or self.max_idle)
+
     def limits(self) -> Limits:
-        rules = tuple(
-            (Patterns([rule.queues]), Keep((rule.queue_size or self.queue_size) * MB, rule.max_age or self.max_age))
-            for rule in self.retention
-        )
+        rules = tuple((Patterns([rule.queues]), self._keep(rule)) for rule in self.retention)
         return Limits(
             buffer=self.buffer,
             delta=self.delta,
@@ -101,5 +105,5 @@ class Settings:
             max_topics=self.max_topics,
             max_pending=self.max_pending * MB,
             commit_timeout=self.commit_timeout,
-            retention=Retention(Keep(self.queue_size * MB, self.max_age), rules),
+            retention=Retention(self._keep(RetentionRule()), rules, self.max_size and self.max_size * MB),
         )

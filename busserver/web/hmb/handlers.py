@@ -8,12 +8,14 @@ import bson
 
 from ..._version import __version__
 from ...core.bsonio import load_bson, looks_like_bson
-from ...core.errors import Invalid, Refusal, Unavailable, quoted
+from ...core.errors import Invalid, Refusal, quoted
 from ...core.grants import Bus
 from ...core.jsonio import load_json
 from ...core.names import ANNOUNCEMENT, check_queue, check_text
-from ...core.store import Description
-from ...core.subscription import Subscription
+from ...core.store import Times
+from ...core.subscription import Options, Subscription
+from ...core.summary import NEVER_WRITTEN, Summary
+from ...core.tasks import slices
 from ...core.text import to_utf8
 from ...core.times import format_ms
 from ..handler import BSON, Handler, Need
@@ -25,7 +27,8 @@ from .sessions import Session, Sessions
 CAPABILITIES = ["JSON", "BSON", "INFO", "STREAM", "WINDOW", "FILTER", "REGEX", "OOD"]
 
 _RECV_LIMIT = 1024
-_OPENED_AT_ONCE = 32
+# Other requests get a turn between this many queues.
+_QUEUES_AT_ONCE = 1000
 
 
 class Features(Handler):
@@ -107,23 +110,30 @@ class Open(_Post):
         )
 
     async def _subscribe_all(self, wanted: dict[str, Any]) -> dict[str, Subscription | str]:
-        items = list(wanted.items())
-        outcomes: list[Subscription | str] = []
-        for at in range(0, len(items), _OPENED_AT_ONCE):
-            calls = [self._subscribe(*item) for item in items[at : at + _OPENED_AT_ONCE]]
-            outcomes += [await calls[0]] if len(calls) == 1 else await asyncio.gather(*calls)
-        return dict(zip(wanted, outcomes, strict=True))
-
-    async def _subscribe(self, name: str, fields: object) -> Subscription | str:
         """A problem with one queue is that queue's error, and the others open."""
+        await self.bus.refresh(wanted)
+        outcomes: dict[str, Subscription | str] = {}
+        parsed: dict[str, Options] = {}  # a client usually gives all its queues the same options
+        for some in slices(wanted.items(), _QUEUES_AT_ONCE):
+            if outcomes:
+                await asyncio.sleep(0)
+            for name, fields in some:
+                try:
+                    outcomes[name] = self.bus.subscribe_refreshed(check_queue(name), self._options(fields, parsed))
+                except Refusal as error:
+                    outcomes[name] = str(error)
+        return outcomes
+
+    def _options(self, fields: object, parsed: dict[str, Options]) -> Options:
+        if fields is not None and not isinstance(fields, dict):
+            raise Invalid(f"expected an object of options, not {quoted(fields)}")
         try:
-            if fields is not None and not isinstance(fields, dict):
-                raise Invalid(f"expected an object of options, not {quoted(fields)}")
-            return await self.bus.subscribe(check_queue(name), parse_options(fields or {}, self.site.hub.limits))
-        except Unavailable:
-            raise
-        except Refusal as error:
-            return str(error)
+            spelling = repr(fields)  # unlike ==, it tells true from 1
+        except RecursionError:
+            raise Invalid("the options are nested too deeply (max_nesting)") from None
+        if spelling not in parsed:
+            parsed[spelling] = parse_options(fields or {}, self.site.hub.limits)
+        return parsed[spelling]
 
 
 def _opened(subscription: Subscription) -> dict[str, Any]:
@@ -220,26 +230,31 @@ class Info(Handler):
             parse_boolean("topics", self.get_query_argument("topics", "true")),
             self.get_query_argument("queue", None, strip=False),
         )
-        queues = {each.name: _queue_info(each, topics) for each in await self.bus.describe(topics, only)}
-        if only in (None, ANNOUNCEMENT) and ANNOUNCEMENT not in queues and self.bus.may_read(ANNOUNCEMENT):
-            queues[ANNOUNCEMENT] = _queue_info(Description(ANNOUNCEMENT, 0, 0, 0, 0, "", "", 0), topics)
+        summaries = await self.bus.summaries(only)
+        if only in (None, ANNOUNCEMENT) and self.bus.may_read(ANNOUNCEMENT):
+            summaries.setdefault(ANNOUNCEMENT, NEVER_WRITTEN)
+        times = await self.bus.topics(summaries) if topics else {}
+        queues: dict[str, Any] = {}
+        for some in slices(summaries.items(), _QUEUES_AT_ONCE):
+            if queues:
+                await asyncio.sleep(0)
+            queues |= {name: _queue_info(summary, times.get(name)) for name, summary in some}
         self.send_json({"queue": queues})
 
 
-def _queue_info(queue: Description, with_topics: bool) -> dict[str, Any]:
+def _queue_info(queue: Summary, topics: dict[str, Times] | None) -> dict[str, Any]:
     info: dict[str, Any] = {
-        "startseq": queue.first,
-        "starttime": queue.start or None,
+        "startseq": queue.first_seq,
+        "starttime": queue.first_start_time or None,
         "endseq": queue.head,
-        "endtime": queue.end or None,
+        "endtime": (queue.count and queue.last_end_time) or None,
         "count": queue.count,
         "size": queue.size,
-        "arrival": format_ms(queue.arrival) if queue.arrival else None,
+        "arrival": format_ms(queue.last_arrival) if queue.count and queue.last_arrival else None,
     }
-    if with_topics:
+    if topics is not None:
         info["topics"] = info["topic"] = {
-            # The store knows a topic's first start ever, and retention may have passed it since.
-            topic: {"starttime": (start and min(max(start, queue.start), end or start)) or None, "endtime": end or None}
-            for topic, (start, end) in sorted(queue.topics.items())
+            topic: {"starttime": times.start_time or None, "endtime": times.end_time or None}
+            for topic, times in sorted(topics.items())
         }
     return info

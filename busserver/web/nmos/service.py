@@ -48,6 +48,7 @@ class Nmos:
         self.liveness = Liveness(hub, self.bus, mirror, self.site.settings.nmos_expiry)
         for queue in PUBLIC_QUEUES:
             hub.checks[QueueId(self.bus, queue)] = partial(self._check, queue)
+            hub.trimmer.protected.add(QueueId(self.bus, queue))
             mirror.listeners[queue].add(partial(self._on_change, queue))
         try:
             await mirror.open()

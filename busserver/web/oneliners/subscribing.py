@@ -78,8 +78,9 @@ class Sub(Following):
                 options, selector=Selector(wanted.topics, wanted.filter, wanted.bounds._replace(since=since))
             )
             each = [replace(options, seq=seq, state=False, state_until=until) for seq, until in positions]
+        await self.bus.refresh(names)
         for name, own in zip(names, each, strict=True):
-            reader.add(await self.bus.subscribe(name, own))
+            reader.add(self.bus.subscribe_refreshed(name, own))
 
     async def _first(self, reader: Reader) -> list[Delivery]:
         """What is there already. If that is nothing and the end, the EventSource had finished."""

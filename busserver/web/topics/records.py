@@ -64,7 +64,7 @@ class Records:
             while True:
                 self._sweep_now.clear()
                 try:
-                    for bus in await self._site.hub.store.buses():
+                    for bus in await self._site.hub.buses():
                         await self._sweep(bus)
                     async with asyncio.timeout(min(_SWEEP_INTERVAL, self._site.settings.socket_session_age)):
                         await self._sweep_now.wait()

@@ -6,7 +6,7 @@ of the cursors and `unacked` is right whenever it was made: an older one only me
 """
 
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 
 from ...core.errors import Invalid, NotFound, quoted
 from ...core.grants import Bus
@@ -65,6 +65,10 @@ class Session:
             self._follow(await self._bus.subscribe(ANNOUNCEMENT, Options()))
         return [queue for queue in await self._bus.queues() if target.covers(queue)]
 
+    async def _at_heads(self, queues: Collection[str]) -> list[Subscription]:
+        await self._bus.refresh(queues)
+        return [self._bus.subscribe_refreshed(queue, Options(wait=True)) for queue in queues]
+
     def _follow(self, subscription: Subscription) -> None:
         self._reader.add(subscription)
         self._cursors[subscription.queue.id.name] = subscription.cursor
@@ -75,10 +79,10 @@ class Session:
         explicit_first = sorted(self.targets.values(), key=lambda target: target.queue is None)
         opened: set[str] = set()
         for target in explicit_first:
-            for queue in set(await self._queues_of(target)) - opened:
+            for subscription in await self._at_heads(set(await self._queues_of(target)) - opened):
+                queue, head = subscription.queue.id.name, subscription.cursor
                 opened.add(queue)
-                subscription, covering = await self._bus.subscribe(queue, Options(wait=True)), self._covering(queue)
-                head = subscription.cursor
+                covering = self._covering(queue)
                 if any(each.retained for each in covering):
                     # A queue without a cursor was created meanwhile.
                     subscription.cursor = min(head, saved.get(queue, subscription.queue.dropped))
@@ -96,8 +100,7 @@ class Session:
             return self._forget_uncovered()
         if len(self.targets) >= MOST_TARGETS:
             raise Invalid(f"a session has at most {MOST_TARGETS} subscriptions")
-        at_heads = [await self._bus.subscribe(queue, Options(wait=True)) for queue in await self._queues_of(target)]
-        for subscription in at_heads:
+        for subscription in await self._at_heads(await self._queues_of(target)):
             queue = subscription.queue.id.name
             head = subscription.cursor
             if queue not in self._reader.subscriptions:
