@@ -1,5 +1,6 @@
 """The stores, and the URLs that name them."""
 
+from collections.abc import Callable
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -10,20 +11,21 @@ from .sqlite import SqliteStore
 _FILEDB_NAME = "busserver.db"
 
 
-def make_store(url: str, fsync: bool = True) -> Store:
+def make_store(url: str, fsync: bool = True, show_progress: Callable[[str], None] = lambda line: None) -> Store:
+    """`show_progress` is given a line now and then while an earlier format is being converted."""
     scheme, separator, rest = url.partition("://")
     match scheme.lower() if separator else None:
         case "sqlite" if rest:
-            return SqliteStore(Path(unquote(rest)).expanduser(), fsync)
+            return SqliteStore(Path(unquote(rest)).expanduser(), fsync, show_progress)
         case "memory":
-            return SqliteStore(None, fsync)
+            return SqliteStore(None, fsync, show_progress)
         case "filedb" if rest:
             # What follows the ? tunes httpmsgbus's files, and means nothing here.
-            return SqliteStore(_in_filedb_folder(Path(unquote(rest.partition("?")[0]))), fsync)
+            return SqliteStore(_in_filedb_folder(Path(unquote(rest.partition("?")[0]))), fsync, show_progress)
         case "mongodb" | "mongodb+srv":
             from .mongodb import MongoStore  # pymongo takes a while to load
 
-            return MongoStore(url, fsync)
+            return MongoStore(url, fsync, show_progress)
     raise CannotStart(
         "the database URL must be sqlite://FILE, mongodb://HOST, mongodb+srv://HOST, filedb://FOLDER or memory://"
     )

@@ -1,6 +1,6 @@
 """Messages as the blobs hold them: a run is a MessagePack array of `Message`s."""
 
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import msgspec
 
@@ -16,26 +16,37 @@ class _Front(msgspec.Struct, array_like=True, gc=False):
     body: bytes
 
 
+class Filed(NamedTuple):
+    """The runs that hold a page, packed and joined end to end."""
+
+    run_count: int
+    runs: bytes
+    end: int  # of the page
+
+
 M = TypeVar("M", Message, _Front)
 
-pack = msgspec.msgpack.encode
 unpack_message = msgspec.msgpack.Decoder(Message).decode
 unpack_run = msgspec.msgpack.Decoder(list[Message]).decode
 _unpack_runs = msgspec.msgpack.Decoder(list[list[Message]]).decode
 _unpack_fronts = msgspec.msgpack.Decoder(list[list[_Front]]).decode
 
 
-def unpack_page(count: int, joined: bytes, start: int, end: int, lazily: bool) -> list[Message] | Packed:
-    """The messages from `start` up to `end`, out of `count` runs that were joined end to end."""
-    runs = b"\xdd" + count.to_bytes(4) + joined  # an array of them
+def unpack_page(filed: Filed, unfiled: list[Message], start_seq: int, lazily: bool) -> list[Message] | Packed:
+    """The filed messages from `start_seq` on, and then the unfiled ones."""
+    if not filed.run_count:
+        return unfiled
+    runs = b"\xdd" + filed.run_count.to_bytes(4) + filed.runs  # an array of them
 
     def unpack() -> list[Message]:
-        return _between(_unpack_runs(runs), start, end)
+        return _between(_unpack_runs(runs), start_seq, filed.end) + unfiled
 
-    fronts = _between(_unpack_fronts(runs), start, end) if lazily else []
-    bodies = [front.body for front in fronts if front.is_bson]
-    if len(bodies) > 1 and len(bodies) == end - start:
-        return Packed(range(start, end), b"".join(bodies), unpack)
+    if lazily:
+        fronts = _between(_unpack_fronts(runs), start_seq, filed.end)
+        bodies = [each.body for each in fronts if each.is_bson] + [each.body for each in unfiled if each.is_bson]
+        numbers = range(start_seq, unfiled[-1].seq + 1 if unfiled else filed.end)
+        if len(bodies) > 1 and len(bodies) == len(numbers):
+            return Packed(numbers, b"".join(bodies), unpack)
     return unpack()
 
 

@@ -1,18 +1,17 @@
-"""Queries. They run on the reader threads, and are short, so that none holds back the log's checkpoints."""
+"""Queries. They run off the event loop, and are short, so that none holds back the WAL's checkpoints."""
 
 import json
 from collections.abc import Collection
 from contextlib import closing
 from sqlite3 import Connection
-from typing import NamedTuple
+
+import msgspec
 
 from ...core.message import Message
-from ...core.names import QueueId
-from ...core.store import LISTED_TOPICS, SPAN, Bounds, Description, Extent, Page
-from .packing import unpack_message
-from .schema import NO_START
+from ...core.store import LISTED_TOPICS, UNBOUNDED, Page, Read
+from ..digest import NO_START, SPAN, TopicTimes
+from .packing import Filed, unpack_message
 
-_QUEUE = "(SELECT id FROM queues WHERE bus = ? AND name = ?)"
 _ROW_AT = "coalesce((SELECT max(seq) FROM runs WHERE queue = :queue AND seq <= :start), :start)"
 _IN_BOUNDS = "{0}.latest >= :from AND {0}.earliest <= :to AND {0}.arrival >= :since"
 # CROSS JOIN makes SQLite look at the spans first.
@@ -31,108 +30,98 @@ _PAGE = f"""
         FROM page JOIN runs ON runs.rowid = ({{}}) WHERE page.size < :size AND runs.seq < :stop
     )
     SELECT count(*), CAST(group_concat(messages, '') AS BLOB),
-        CASE WHEN max(page.size) >= :size THEN min(max(next), :stop) ELSE :stop END,
-        (SELECT floor FROM queues WHERE id = :queue)
+        CASE WHEN max(page.size) >= :size THEN min(max(next), :stop) ELSE :stop END
     FROM page CROSS JOIN runs ON runs.rowid = run"""
+_WHOLE_PAGE, _PAGE_IN_BOUNDS = _PAGE.format(_NEXT_RUN), _PAGE.format(_NEXT_RUN_IN_BOUNDS)
+
+_WITH_STATE = "FROM state WHERE queue = :queue AND seq >= :start AND message IS NOT NULL"
+_TOPICS = f"""
+    SELECT json_group_array(json_array(id, json((
+        SELECT json_group_array(
+            json_array(topic, json_array(seq, last_end_time, start_time, start_seq, end_time, end_seq))
+        ) FROM (
+            SELECT topic, seq, last_end_time, start_time, start_seq, end_time, end_seq FROM state
+            WHERE queue = id AND seq >= dropped AND message IS NOT NULL ORDER BY seq DESC LIMIT {LISTED_TOPICS}
+        )
+    )))) FROM (SELECT json_extract(value, '$[0]') AS id, json_extract(value, '$[1]') AS dropped FROM json_each(?))"""
+_decode_topics = msgspec.json.Decoder(list[tuple[int, list[tuple[str, TopicTimes]]]]).decode
 
 
-class QueueRow(NamedTuple):
-    id: int
-    head: int
-    floor: int
-    dropped: int
-
-
-def queue_row(db: Connection, queue: QueueId) -> QueueRow | None:
-    row = db.execute("SELECT id, head, floor, dropped FROM queues WHERE bus = ? AND name = ?", queue).fetchone()
-    return QueueRow(*row) if row else None
-
-
-def extent(db: Connection, queue: QueueId) -> Extent:
-    row = db.execute(
-        """SELECT head, floor, dropped, coalesce((SELECT min(seq) FROM runs WHERE queue = id), head)
-           FROM queues WHERE bus = ? AND name = ?""",
-        queue,
-    ).fetchone()
-    return Extent(*row or ())
-
-
-def read(db: Connection, queue: int, start: int, stop: int, size: int, bounds: Bounds) -> tuple[int, bytes, int, int]:
-    """How many runs hold the page; those runs, packed and joined; where it ends; and the floor."""
-    values = {"queue": queue, "start": start, "stop": stop, "size": size}
-    limits = {"from": bounds.start or "", "to": bounds.end or NO_START, "since": bounds.since or 0}
-    query = _PAGE.format(_NEXT_RUN if bounds == Bounds() else _NEXT_RUN_IN_BOUNDS)
-    count, packed, end, floor = db.execute(query, values | limits).fetchone()
-    return count, packed or b"", end, floor
-
-
-def runs_holding(db: Connection, queue: int, numbers: Collection[int]) -> list[bytes]:
-    query = f"SELECT seq + count, messages FROM runs WHERE queue = :queue AND seq = {_ROW_AT} AND seq + count > :start"
-    found, end = [], 0
-    for seq in sorted(numbers):
-        if seq >= end and (row := db.execute(query, {"queue": queue, "start": seq}).fetchone()):
-            end = row[0]
-            found.append(row[1])
+def pages(db: Connection, reads: dict[int, tuple[int, Read]]) -> dict[int, Filed]:
+    """Each read comes with its queue's id."""
+    found = {}
+    for index, (queue, (_, start_seq, stop_seq, size, bounds)) in reads.items():
+        values = {"queue": queue, "start": start_seq, "stop": stop_seq, "size": size}
+        limits = {"from": bounds.start or "", "to": bounds.end or NO_START, "since": bounds.since or 0}
+        count, runs, end = db.execute(
+            _WHOLE_PAGE if bounds == UNBOUNDED else _PAGE_IN_BOUNDS, values | limits
+        ).fetchone()
+        found[index] = Filed(count, runs or b"", end)
     return found
 
 
-def starts_after(db: Connection, queue: QueueId, time: str) -> bool:
-    query = f"""SELECT 1 FROM {_SPANS_AND_RUNS.format("s.seq")}
-                WHERE s.queue = {_QUEUE} AND s.latest_start > ? AND r.latest_start > ? LIMIT 1"""
-    return bool(db.execute(query, (*queue, time, time)).fetchall())
+def runs_holding(db: Connection, wanted: dict[int, set[int]]) -> dict[int, list[bytes]]:
+    """For each queue, the runs that have these numbers."""
+    query = f"SELECT seq + count, messages FROM runs WHERE queue = :queue AND seq = {_ROW_AT} AND seq + count > :start"
+    found: dict[int, list[bytes]] = {}
+    for queue, numbers in wanted.items():
+        found[queue], end = [], 0
+        for seq in sorted(numbers):
+            if seq >= end and (row := db.execute(query, {"queue": queue, "start": seq}).fetchone()):
+                end = row[0]
+                found[queue].append(row[1])
+    return found
 
 
-def state(db: Connection, queue: QueueId, topic: str) -> Message | None:
-    row = db.execute(f"SELECT message FROM state WHERE queue = {_QUEUE} AND topic = ?", (*queue, topic)).fetchone()
+def answers(db: Connection, keys: dict[bytes, int]) -> dict[bytes, int]:
+    """Of the requests with these keys and first queues, the first number of each that is stored."""
+    query = "SELECT seq FROM receipts WHERE key = ? AND queue = ?"
+    return {key: row[0] for key, queue in keys.items() if (row := db.execute(query, (key, queue)).fetchone())}
+
+
+def has_committed(db: Connection, row: int) -> bool:
+    query = "SELECT 1 FROM journal WHERE id = :row UNION ALL SELECT 1 FROM queues WHERE filed = :row LIMIT 1"
+    return bool(db.execute(query, {"row": row}).fetchall())
+
+
+def runs_starting_after(db: Connection, queue: int, floor: int, time: str) -> list[bytes]:
+    """Two with a message that does, because the floor may hide the first one's."""
+    query = f"""SELECT messages FROM {_SPANS_AND_RUNS.format("s.seq")}
+        WHERE s.queue = :queue AND s.latest_start > :time AND r.latest_start > :time AND r.seq + r.count > :floor
+        LIMIT 2"""
+    return [run for (run,) in db.execute(query, {"queue": queue, "floor": floor, "time": time})]
+
+
+def state(db: Connection, queue: int, dropped: int, topic: str) -> Message | None:
+    query = "SELECT message FROM state WHERE queue = ? AND topic = ? AND +seq >= ?"  # the + picks the topic's index
+    row = db.execute(query, (queue, topic, dropped)).fetchone()
     return unpack_message(row[0]) if row and row[0] else None
 
 
-def states(db: Connection, queue: QueueId, start: int, stop: int, size: int) -> Page:
-    query = f"""SELECT message FROM state
-                WHERE queue = {_QUEUE} AND seq >= ? AND seq < ? AND message IS NOT NULL ORDER BY seq"""
-    messages = []
-    with closing(db.execute(query, (*queue, start, stop))) as rows:
+def states(db: Connection, queue: int, start_seq: int, stop_seq: int, size: int) -> Page:
+    messages, values = [], {"queue": queue, "start": start_seq, "stop": stop_seq}
+    with closing(db.execute(f"SELECT message {_WITH_STATE} AND seq < :stop ORDER BY seq", values)) as rows:
         for (packed,) in rows:
             messages.append(unpack_message(packed))
             if (size := size - len(packed)) <= 0:
                 return Page(messages, messages[-1].seq + 1)
-    return Page(messages, stop)
+    return Page(messages, stop_seq)
 
 
-def count_topics(db: Connection, queue: QueueId, adding: Collection[str]) -> int:
-    count = f"SELECT count(*) FROM state WHERE queue = {_QUEUE} AND message IS NOT NULL"
-    known = f"""SELECT count(*) FROM json_each(?) CROSS JOIN state
-                ON queue = {_QUEUE} AND topic = value WHERE typeof(message) = 'blob'"""
-    names = json.dumps(list(adding), ensure_ascii=False)
-    return int(db.execute(count, queue).fetchone()[0] + len(adding) - db.execute(known, (names, *queue)).fetchone()[0])
+def count_other_topics(db: Connection, queues: dict[str, tuple[int, int, list[str]]]) -> dict[str, int]:
+    """For each queue's id and `dropped`, how many topics have state beside those that are named."""
+    query = f"""SELECT (SELECT count(*) {_WITH_STATE}) - count(*) FROM json_each(:topics) CROSS JOIN state
+        ON queue = :queue AND topic = value WHERE +seq >= :start AND typeof(message) = 'blob'"""
+    return {
+        name: db.execute(query, {"queue": id, "start": dropped, "topics": _json(topics)}).fetchone()[0]
+        for name, (id, dropped, topics) in queues.items()
+    }
 
 
-def buses(db: Connection) -> list[str]:
-    return [bus for (bus,) in db.execute("SELECT DISTINCT bus FROM queues ORDER BY bus")]
+def topics(db: Connection, queues: list[tuple[int, int]]) -> dict[int, list[tuple[str, TopicTimes]]]:
+    """For each queue's id and `dropped`, its newest topics that have state."""
+    return dict(_decode_topics(db.execute(_TOPICS, (_json(queues),)).fetchone()[0]))
 
 
-def queues(db: Connection, bus: str) -> list[str]:
-    return [name for (name,) in db.execute("SELECT name FROM queues WHERE bus = ? AND head > dropped", (bus,))]
-
-
-def describe(db: Connection, bus: str, topics: bool, only: str | None) -> list[Description]:
-    rows = db.execute(
-        """SELECT q.id, q.name, coalesce(first.seq, q.head), q.head, q.count, q.size,
-                  coalesce(first.starttime, ''), coalesce(last.endtime, ''), coalesce(last.arrival, 0)
-           FROM queues q
-           LEFT JOIN runs first ON first.queue = q.id AND first.seq = (SELECT min(seq) FROM runs WHERE queue = q.id)
-           LEFT JOIN runs last ON last.queue = q.id AND last.seq = (SELECT max(seq) FROM runs WHERE queue = q.id)
-           WHERE q.bus = ? AND q.name = coalesce(?, q.name) AND q.head > q.dropped ORDER BY q.name""",
-        (bus, only),
-    ).fetchall()
-    descriptions = {id: Description(*fields) for id, *fields in rows}
-    query = (
-        "SELECT topic, starttime, endtime FROM state WHERE queue = ? AND message IS NOT NULL ORDER BY seq DESC LIMIT ?"
-    )
-    for id, description in descriptions.items() if topics else ():
-        description.topics = {topic: (start, end) for topic, start, end in db.execute(query, (id, LISTED_TOPICS))}
-    return list(descriptions.values())
-
-
-def size(db: Connection) -> int:
-    return int(db.execute("SELECT total(size) FROM queues").fetchone()[0])
+def _json(values: Collection[object]) -> str:
+    return json.dumps(values, ensure_ascii=False)

@@ -9,54 +9,56 @@ from typing import IO
 
 from ...core.errors import CannotStart
 from ...core.limits import MB
+from ...core.summary import Summary
 
-FORMAT = 1
+FORMAT = 2
 WAL_LIMIT = 32 * MB
-# Large pages move a run in few system calls. Larger ones would slow the commit of a single message.
-_PAGE_SIZE = 16384
+# Large pages move a run in few system calls. Small ones waste less beside a slow queue's short runs.
+_PAGE_SIZE = 8192
 _APPLICATION_ID = 0x42555353  # "BUSS"
 
-# A missing time is the empty string, except in `earliest`, where it is NO_START.
-NO_START = "~"
+SUMMARY_COLUMNS = ", ".join(Summary.__struct_fields__)
 
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE queues (
-    id INTEGER PRIMARY KEY, bus TEXT NOT NULL, name TEXT NOT NULL,
-    head INTEGER NOT NULL DEFAULT 0, floor INTEGER NOT NULL DEFAULT 0, dropped INTEGER NOT NULL DEFAULT 0,
-    count INTEGER NOT NULL DEFAULT 0, size INTEGER NOT NULL DEFAULT 0,
-    oldest INTEGER,  -- when the earliest retained message arrived
-    UNIQUE (bus, name)
-);
--- Messages with consecutive numbers, from one commit and within one span.
-CREATE TABLE runs (
-    queue INTEGER NOT NULL, seq INTEGER NOT NULL, count INTEGER NOT NULL, size INTEGER NOT NULL,
-    arrival INTEGER NOT NULL, earliest TEXT NOT NULL, latest TEXT NOT NULL, latest_start TEXT NOT NULL,
-    starttime TEXT NOT NULL, endtime TEXT NOT NULL, messages BLOB NOT NULL,
-    UNIQUE (queue, seq)
-);
-CREATE TABLE spans (
-    queue INTEGER NOT NULL, seq INTEGER NOT NULL,
-    arrival INTEGER NOT NULL, earliest TEXT NOT NULL, latest TEXT NOT NULL, latest_start TEXT NOT NULL,
-    PRIMARY KEY (queue, seq)
-) WITHOUT ROWID;
--- A tombstone has no message. It stays while a lower number could still be filled.
-CREATE TABLE state (
-    queue INTEGER NOT NULL, topic TEXT NOT NULL, seq INTEGER NOT NULL,
-    starttime TEXT NOT NULL, endtime TEXT NOT NULL, message BLOB,
-    UNIQUE (queue, topic)
-);
-CREATE INDEX state_in_order ON state (queue, seq) WHERE message IS NOT NULL;
-CREATE INDEX tombstones ON state (queue, seq) WHERE message IS NULL;
-CREATE TABLE receipts (
-    key BLOB NOT NULL, queue INTEGER NOT NULL, seq INTEGER NOT NULL, arrival INTEGER NOT NULL,
-    UNIQUE (key, queue)
-);
-CREATE TABLE probe (id INTEGER PRIMARY KEY, filler BLOB NOT NULL);
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT};
-COMMIT;
-"""
+_AS_IN_FORMAT_1 = (
+    # Messages with consecutive numbers, within one span. Only format 1 used `starttime` and `endtime`.
+    """CREATE TABLE runs (
+        queue INTEGER NOT NULL, seq INTEGER NOT NULL, count INTEGER NOT NULL, size INTEGER NOT NULL,
+        arrival INTEGER NOT NULL, earliest TEXT NOT NULL, latest TEXT NOT NULL, latest_start TEXT NOT NULL,
+        starttime TEXT NOT NULL, endtime TEXT NOT NULL, messages BLOB NOT NULL,
+        UNIQUE (queue, seq)
+    )""",
+    """CREATE TABLE spans (
+        queue INTEGER NOT NULL, seq INTEGER NOT NULL,
+        arrival INTEGER NOT NULL, earliest TEXT NOT NULL, latest TEXT NOT NULL, latest_start TEXT NOT NULL,
+        PRIMARY KEY (queue, seq)
+    ) WITHOUT ROWID""",
+    """CREATE TABLE receipts (
+        key BLOB NOT NULL, queue INTEGER NOT NULL, seq INTEGER NOT NULL, arrival INTEGER NOT NULL,
+        UNIQUE (key, queue)
+    )""",
+    "CREATE TABLE probe (id INTEGER PRIMARY KEY, filler BLOB NOT NULL)",
+)
+NEW_IN_FORMAT_2 = (
+    "CREATE TABLE journal (id INTEGER PRIMARY KEY, entries BLOB NOT NULL)",
+    # A queue's summary as it was at the journal row `filed`.
+    """CREATE TABLE queues (
+        id INTEGER PRIMARY KEY, bus TEXT NOT NULL, name TEXT NOT NULL, filed INTEGER NOT NULL,
+        head INTEGER NOT NULL, floor INTEGER NOT NULL, dropped INTEGER NOT NULL, fills INTEGER NOT NULL,
+        count INTEGER NOT NULL, size INTEGER NOT NULL,
+        first_seq INTEGER NOT NULL, first_start_time TEXT NOT NULL, first_arrival INTEGER NOT NULL,
+        last_end_time TEXT NOT NULL, last_arrival INTEGER NOT NULL, own_limit INTEGER NOT NULL,
+        UNIQUE (bus, name)
+    )""",
+    # A topic's `TopicTimes` and latest message. A tombstone has none, and stays while a lower number can be filled.
+    """CREATE TABLE state (
+        queue INTEGER NOT NULL, topic TEXT NOT NULL, seq INTEGER NOT NULL, last_end_time TEXT NOT NULL,
+        start_time TEXT NOT NULL, start_seq INTEGER NOT NULL, end_time TEXT NOT NULL, end_seq INTEGER NOT NULL,
+        message BLOB,
+        UNIQUE (queue, topic)
+    )""",
+    "CREATE INDEX state_in_order ON state (queue, seq) WHERE message IS NOT NULL",
+    "CREATE INDEX tombstones ON state (queue, seq) WHERE message IS NULL",
+)
 
 
 def lock(path: Path) -> IO[bytes]:
@@ -98,14 +100,20 @@ def open_writer(path: Path | None, fsync: bool) -> sqlite3.Connection:
         empty = _check_format(db, path)
         db.execute(f"PRAGMA page_size = {_PAGE_SIZE}")
         db.execute("PRAGMA journal_mode = WAL")
-        db.execute(f"PRAGMA wal_autocheckpoint = {WAL_LIMIT // 2 // _PAGE_SIZE}")
+        (page_size,) = db.execute("PRAGMA page_size").fetchone()  # a file keeps the one that it was made with
+        db.execute(f"PRAGMA wal_autocheckpoint = {WAL_LIMIT // 2 // page_size}")
         # NORMAL can lose the last commits in a power cut. OFF could corrupt the file.
         db.execute(f"PRAGMA synchronous = {'FULL' if fsync else 'NORMAL'}")
         db.execute(f"PRAGMA fullfsync = {int(fsync)}")  # macOS does not flush the drive without it
         db.execute(f"PRAGMA journal_size_limit = {WAL_LIMIT}")
         db.execute("PRAGMA secure_delete = OFF")
+        db.execute("PRAGMA temp_store = MEMORY")  # or a full disk would fail the statements that delete
         if empty:
-            db.executescript(_SCHEMA)
+            with transaction(db):
+                for definition in (*_AS_IN_FORMAT_1, *NEW_IN_FORMAT_2):
+                    db.execute(definition)
+                db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+                db.execute(f"PRAGMA user_version = {FORMAT}")
     except BaseException:
         db.close()
         raise
@@ -118,10 +126,13 @@ def _check_format(db: sqlite3.Connection, path: Path | None) -> bool:
         return True
     if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
         raise CannotStart(f"{path} is another program's database")
-    version = db.execute("PRAGMA user_version").fetchone()[0]
-    if version > FORMAT:
+    if (version := format_of(db)) > FORMAT:
         raise CannotStart(f"{path} has storage format {version}, and this busserver reads up to {FORMAT}; upgrade it")
     return False
+
+
+def format_of(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
 
 
 @contextmanager

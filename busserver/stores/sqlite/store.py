@@ -1,140 +1,159 @@
-"""The Store protocol on SQLite: one thread writes, and others read beside it."""
+"""The Store protocol on SQLite: one thread writes, and others read beside it.
+
+A read puts together what is filed and what is not. It takes the unfiled part from memory first, so
+that filing, which may happen while the file is being read, cannot hide a message from both.
+"""
 
 import asyncio
-import os
 import sqlite3
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import IO
 
 from ...core.errors import CannotStart, Refusal
 from ...core.message import Message
-from ...core.names import ANNOUNCEMENT, QueueId
-from ...core.retention import Retention
-from ...core.store import Batch, Bounds, Change, Description, Extent, Page
-from . import reads, schema, trimming, writes
-from .packing import unpack_page
+from ...core.names import QueueId
+from ...core.store import UNBOUNDED, Amendment, Change, Listener, Outlines, Page, Read, Request, Times
+from ...core.summary import Outline
+from ...core.tasks import detached, slices
+from . import journal, reads, schema, upgrade
+from .journal import Log
+from .packing import Filed, unpack_page, unpack_run
+from .room import Room
 from .threads import Threads
+from .writer import Writer
 
 _READERS = 2
+_LISTED_AT_ONCE = 500
 
 
 class SqliteStore:
     shared = False
 
-    def __init__(self, path: Path | None, fsync: bool) -> None:
+    def __init__(self, path: Path | None, fsync: bool, show_progress: Callable[[str], None]) -> None:
         self._path = path.resolve() if path else None
         self._fsync = fsync
-        self._lock: IO[bytes] | None = None
-        # Held from reading a queue's numbers to writing what follows from them.
-        self._writing = asyncio.Lock()
-        self._rows: dict[QueueId, reads.QueueRow] = {}
-        self._ids: dict[QueueId, int] = {}
+        self._show_progress = show_progress
+        self._lock_file: IO[bytes] | None = None
         self.name = f"SQLite, {self._path}" if path else "memory (nothing is kept after a stop)"
 
-    async def open(self, listener: Callable[[Change], None]) -> None:
-        self._listener = listener
+    async def open(self, listener: Listener) -> None:
         try:
-            self._lock = schema.lock(self._path) if self._path else None
-            self._writer = self._readers = Threads([schema.open_writer(self._path, self._fsync)])
+            self._lock_file = schema.lock(self._path) if self._path else None
+            db = schema.open_writer(self._path, self._fsync)
+            if self._path and schema.format_of(db) == 1:
+                upgrade.convert(db, self._path, self._show_progress)
+            logs, rows = journal.read_back(db)
+            self._writer_thread = self._readers = Threads([db])
             if self._path:
                 self._readers = Threads([schema.connect(self._path) for _ in range(_READERS)])
         except (sqlite3.Error, OSError) as error:
             raise CannotStart(f"cannot open {self._path}: {getattr(error, 'strerror', None) or error}") from None
+        self._writer = Writer(self._writer_thread, Room(self._path, self._lock_file), listener, logs, rows)
+        listener([Change(log.queue, log.summary) for log in logs])
 
     async def close(self) -> None:
-        await self._readers.close()
         await self._writer.close()
-        if self._lock:
-            self._lock.close()
+        await self._readers.close()
+        await self._writer_thread.close()
+        if self._lock_file:
+            self._lock_file.truncate(0)
+            self._lock_file.close()
 
-    async def check_name(self, queue: QueueId) -> None:
+    async def discover(self) -> None:
+        """No other server writes to the file."""
+
+    async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
+        """No other server writes to the file."""
+
+    def may_write(self, bus: str) -> bool:
+        return True
+
+    async def prepare(self, bus: str) -> None:
         """The whole file is ours."""
 
-    async def append(self, batches: list[Batch]) -> list[int | Refusal]:
-        async with self._writing:
-            queues = {batch.queue for batch in batches}
-            queues |= {QueueId(queue.bus, ANNOUNCEMENT) for queue in queues}
-            rows = {queue: self._rows[queue] for queue in queues if queue in self._rows}
-            if len(rows) < len(queues):
-                rows |= await self._writer.run(writes.queue_rows, queues - rows.keys())
-            commit, found = writes.Commit(batches, rows), writes.Found({}, {})
-            if commit.keys or commit.wanted:
-                found = await self._writer.run(writes.look_up, commit.keys, commit.wanted)
-            numbers = commit.plan(found)
-            try:
-                await self._writer.run(commit.write)
-            except BaseException:
-                self._rows.clear()  # a commit that reports an error may still have happened
-                raise
-            self._rows |= {queue: row for queue, row in rows.items() if row.head}
-            self._changed(commit.changes)
-        return [*numbers]
+    async def append(self, requests: list[Request]) -> list[int | Refusal]:
+        return [*await self._writer.append(requests)]
 
-    def _changed(self, changes: list[Change]) -> None:
-        for change in changes:
-            if row := self._rows.get(change.queue):
-                self._rows[change.queue] = reads.QueueRow(row.id, change.head, change.floor, change.dropped)
-            self._listener(change)
+    async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
+        # Memory must follow the file, even if the caller gives up.
+        await asyncio.shield(detached(self._writer.amend(bus, amendments)))
 
-    async def read(self, queue: QueueId, start: int, stop: int, size: int, bounds: Bounds) -> Page:
-        if queue not in self._ids and (row := await self._readers.run(reads.queue_row, queue)):
-            self._ids[queue] = row.id
-        count, runs, end, floor = await self._readers.run(reads.read, self._ids[queue], start, stop, size, bounds)
-        return Page(unpack_page(count, runs, start, end, lazily=bounds == Bounds()), end, floor)
+    def _log(self, bus: str, name: str) -> Log:
+        """For a queue that was never written to, one that no row refers to."""
+        return self._writer.logs.get(bus, {}).get(name) or Log(0, QueueId(bus, name))
+
+    async def read(self, bus: str, reads: list[Read]) -> list[Page]:
+        return await self._pages(bus, reads, lazily=True)
+
+    async def outlines(self, bus: str, reads: list[Read]) -> list[Outlines]:
+        found = []
+        for messages, end in await self._pages(bus, reads, lazily=False):
+            assert isinstance(messages, list)
+            found.append(Outlines([Outline(m.seq, len(m.body), m.arrival, m.start) for m in messages], end))
+        return found
+
+    async def _pages(self, bus: str, wanted: list[Read], lazily: bool) -> list[Page]:
+        logs = [self._log(bus, read.queue) for read in wanted]
+        tails = [log.unfiled_between(read.start_seq, read.stop_seq) for log, read in zip(logs, wanted, strict=True)]
+        filed_stops = [min(read.stop_seq, log.filed_head) for log, read in zip(logs, wanted, strict=True)]
+        in_file = {
+            index: (logs[index].id, read._replace(stop_seq=filed_stops[index]))
+            for index, read in enumerate(wanted)
+            if read.start_seq < filed_stops[index]
+        }
+        found = await self._readers.run(reads.pages, in_file) if in_file else {}
+        pages = []
+        for index, read in enumerate(wanted):
+            filed = found.get(index) or Filed(0, b"", filed_stops[index])
+            tail, end = (tails[index], read.stop_seq) if filed.end == filed_stops[index] else ([], filed.end)
+            pages.append(Page(unpack_page(filed, tail, read.start_seq, lazily and read.bounds == UNBOUNDED), end))
+        return pages
 
     async def starts_after(self, queue: QueueId, time: str) -> bool:
-        return await self._readers.run(reads.starts_after, queue, time)
+        log = self._log(*queue)
+        floor = log.summary.floor
+        if any(message.start > time for message in log.unfiled_between(floor, log.summary.head)):
+            return True
+        runs = await self._readers.run(reads.runs_starting_after, log.id, floor, time)
+        return any(message.start > time and message.seq >= floor for run in runs for message in unpack_run(run))
 
     async def state(self, queue: QueueId, topic: str) -> Message | None:
-        return await self._readers.run(reads.state, queue, topic)
+        log = self._log(*queue)
+        for message in reversed(log.unfiled):
+            if message.topic == topic:
+                return None if message.tombstone else message
+        return await self._readers.run(reads.state, log.id, log.summary.dropped, topic)
 
-    async def states(self, queue: QueueId, start: int, stop: int, size: int) -> Page:
-        return await self._readers.run(reads.states, queue, start, stop, size)
+    async def states(self, queue: QueueId, start_seq: int, stop_seq: int, size: int) -> Page:
+        log = self._log(*queue)
+        digest, start_seq = log.digest(), max(start_seq, log.summary.dropped)
+        filed = await self._readers.run(reads.states, log.id, start_seq, stop_seq, size)
+        return digest.states(filed, start_seq, size)
 
-    async def count_topics(self, queue: QueueId, adding: Collection[str]) -> int:
-        return await self._readers.run(reads.count_topics, queue, adding)
+    async def count_topics(self, bus: str, adding: Mapping[str, Collection[str]]) -> dict[str, int]:
+        counts, questions = {}, {}
+        for name, topics in adding.items():
+            log = self._log(bus, name)
+            digest = log.digest()
+            counts[name] = len(digest.topics_with_state(topics))
+            questions[name] = (log.id, log.summary.dropped, list({*digest.latest, *topics}))
+        others = await self._readers.run(reads.count_other_topics, questions)
+        return {name: count + others[name] for name, count in counts.items()}
 
-    async def extent(self, queue: QueueId) -> Extent:
-        return await self._readers.run(reads.extent, queue)
+    async def topics(self, bus: str, queues: Collection[str]) -> dict[str, dict[str, Times]]:
+        listed = {}
+        for names in slices(queues, _LISTED_AT_ONCE):
+            logs = [self._log(bus, name) for name in names]
+            digests = [log.digest() for log in logs]
+            filed = await self._readers.run(reads.topics, [(log.id, log.summary.dropped) for log in logs])
+            for log, digest in zip(logs, digests, strict=True):
+                listed[log.queue.name] = digest.listed_topics(dict(filed[log.id]), log.summary)
+        return listed
 
-    async def buses(self) -> list[str]:
-        return await self._readers.run(reads.buses)
-
-    async def queues(self, bus: str) -> list[str]:
-        return await self._readers.run(reads.queues, bus)
-
-    async def describe(self, bus: str, topics: bool, only: str | None = None) -> list[Description]:
-        return await self._readers.run(reads.describe, bus, topics, only)
-
-    async def size(self) -> int:
-        return await self._readers.run(reads.size)
-
-    async def trim(self, retention: Retention) -> None:
-        queues = await self._readers.run(trimming.due, retention)
-        while queues:
-            async with self._writing:
-                changes, queues = await self._writer.run(trimming.trim, queues, retention)
-                self._changed(changes)
-        await self._writer.run(writes.expire_receipts)
-        await self._writer.run(self._bound_wal)
-
-    def _bound_wal(self, db: sqlite3.Connection) -> None:
-        """Snapshots that overlap without a pause keep SQLite from starting its log again. This waits for them."""
-        if self._path and os.path.getsize(f"{self._path}-wal") > schema.WAL_LIMIT:
-            # Ours are short. Commits must not wait for another program's, such as a backup's.
-            db.execute("PRAGMA busy_timeout = 50")
-            try:
-                db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
-            finally:
-                db.execute("PRAGMA busy_timeout = 5000")
-
-    async def drop(self, queue: QueueId) -> None:
-        async def drop() -> None:
-            async with self._writing:
-                self._changed([await self._writer.run(trimming.drop, queue)])
-
-        await asyncio.shield(drop())  # the core hears of it even if the caller gives up
+    async def upkeep(self) -> bool:
+        await self._writer.upkeep()
+        return False
 
     async def probe(self, size: int) -> None:
-        await self._writer.run(writes.probe, size)
+        await self._writer.probe(size)

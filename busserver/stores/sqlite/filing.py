@@ -1,0 +1,96 @@
+"""Filing: a queue's unfiled messages become runs, and its state, spans and summary are written."""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+
+from msgspec.structs import astuple
+
+from ...core.limits import KB
+from ...core.message import Message
+from ...core.run import seq_of
+from ...core.summary import Summary
+from ..digest import SPAN, Digest, Span
+from .journal import Log, Receipt
+from .rows import Rows, statement
+from .schema import SUMMARY_COLUMNS
+
+# A read decodes whole runs, and retention frees whole runs.
+RUN_SIZE = 64 * KB
+
+_SUMMARY = SUMMARY_COLUMNS.split(", ")
+_QUEUES = statement(
+    f"""INSERT INTO queues (id, bus, name, filed, {SUMMARY_COLUMNS})
+    SELECT {", ".join(f"${index}" for index in range(4 + len(_SUMMARY)))} FROM ROWS WHERE true
+    ON CONFLICT (id) DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in ("filed", *_SUMMARY))}"""
+)
+_RUNS = statement("INSERT INTO runs SELECT $0, $1, $2, $3, $4, $5, $6, $7, '', '', BLOB(8) FROM ROWS")
+_SPANS = statement(
+    """INSERT INTO spans SELECT $0, $1, $2, $3, $4, $5 FROM ROWS WHERE true ON CONFLICT (queue, seq) DO UPDATE SET
+    arrival = max(arrival, excluded.arrival), earliest = min(earliest, excluded.earliest),
+    latest = max(latest, excluded.latest), latest_start = max(latest_start, excluded.latest_start)"""
+)
+_RECEIPTS = statement("INSERT OR REPLACE INTO receipts SELECT BLOB(0), $2, $3, $4 FROM ROWS")
+
+
+def _new_if(condition: str, *columns: str) -> str:
+    return ", ".join(f"CASE WHEN {condition} THEN excluded.{name} ELSE state.{name} END" for name in columns)
+
+
+# These three are the conditions of `TopicTimes.then`.
+_IS_LATER = "excluded.seq > state.seq"
+_STARTS_EARLIER = """state.seq < floor OR excluded.start_time < state.start_time
+    OR (state.start_seq < floor AND excluded.start_time < first_start_time)"""
+_ENDS_LATER = "state.end_seq < floor OR excluded.end_time >= state.end_time"
+_STATE = statement(
+    f"""INSERT INTO state SELECT $0, $1, $2, $3, $4, $5, $6, $7, CASE WHEN $9 THEN BLOB(8) END FROM ROWS WHERE true
+    ON CONFLICT (queue, topic) DO UPDATE SET
+    (seq, last_end_time, message) = ({_new_if(_IS_LATER, "seq", "last_end_time", "message")}),
+    (start_time, start_seq, end_time, end_seq) = (
+        SELECT {_new_if(_STARTS_EARLIER, "start_time", "start_seq")}, {_new_if(_ENDS_LATER, "end_time", "end_seq")}
+        FROM queues WHERE id = excluded.queue
+    )"""
+)
+
+
+class Filing:
+    """The rows that file some queues in one transaction, up to the journal row with the id `row`."""
+
+    def __init__(self, row: int) -> None:
+        self._row = row
+        # In the order of writing: the state's statement reads the queues.
+        self.tables = self._queues, self._runs, self._spans, self._state, self._receipts = tuple(
+            map(Rows, (_QUEUES, _RUNS, _SPANS, _STATE, _RECEIPTS))
+        )
+
+    def add_new_queue(self, log: Log) -> None:
+        """Only its name, so that the journal can refer to it."""
+        self._queues.values.append((log.id, *log.queue, log.filed, *astuple(log.summary)))
+
+    def add(self, log: Log, summary: Summary, messages: list[Message], receipts: list[Receipt]) -> None:
+        """All that is unfiled of a queue, whose summary then is this one."""
+        id = log.id
+        self._queues.values.append((id, *log.queue, self._row, *astuple(summary)))
+        for run, size in _runs(messages[bisect_left(messages, summary.floor, key=seq_of) :]):
+            first_seq, times = run[0].seq, astuple(Span.of(run))
+            self._runs.values.append((id, first_seq, len(run), size, *times, *self._runs.packed(run)))
+            self._spans.values.append((id, first_seq - first_seq % SPAN, *times))
+        digest = Digest()
+        digest.add_topics(messages, summary)
+        for topic, message in digest.latest.items():
+            blob = (0, 0) if message.tombstone else self._state.packed(message)
+            self._state.values.append((id, topic, *astuple(digest.times[topic]), *blob))
+        for receipt in receipts:
+            self._receipts.values.append((*self._receipts.raw(receipt.key), id, receipt.seq, receipt.arrival))
+
+
+def _runs(messages: list[Message]) -> Iterator[tuple[list[Message], int]]:
+    """Each has consecutive numbers within one span. With its size."""
+    first = size = expected = 0
+    for index, message in enumerate(messages):
+        if size and (message.seq != expected or size >= RUN_SIZE or not expected % SPAN):
+            yield messages[first:index], size
+            first, size = index, 0
+        size += len(message.body)
+        expected = message.seq + 1
+    if size:
+        yield messages[first:], size

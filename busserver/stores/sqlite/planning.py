@@ -1,0 +1,83 @@
+"""Working out a commit: which numbers its messages get, and what it changes in each queue. No I/O."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import msgspec
+
+from ...core.message import Message
+from ...core.names import ANNOUNCEMENT
+from ...core.numbering import Numbering, wanted_numbers
+from ...core.store import Request, announcement
+from ...core.summary import Summary
+from ...core.times import now_ms
+from .journal import Entry, Log, Receipt, size_of
+
+
+class Step(msgspec.Struct, gc=False):
+    """One queue's part in a commit."""
+
+    log: Log
+    entry: Entry
+    summary: Summary  # afterwards
+    renumbered: int = 0
+
+
+class Known(NamedTuple):
+    """What a commit needs to know of earlier ones."""
+
+    answers: dict[bytes, int]  # from the key of a request that is stored to its first number
+    taken: dict[Log, list[Message]]  # at least those that have a number which is asked for
+
+
+class Plan:
+    def __init__(self, requests: list[Request], log_of: Callable[[str, str], Log]) -> None:
+        self._requests = requests
+        self._log_of = log_of
+
+    def keys(self) -> dict[bytes, Log]:
+        """Each with the queue that would have its receipt."""
+        return {each.key: self._log_of(each.bus, next(iter(each.batches))) for each in self._requests if each.key}
+
+    def wanted_numbers(self) -> dict[Log, set[int]]:
+        wanted: dict[Log, set[int]] = {}
+        for request in self._requests:
+            asking = {draft.queue for drafts in request.batches.values() for draft in drafts if draft.seq is not None}
+            for name in asking:
+                log = self._log_of(request.bus, name)
+                if numbers := wanted_numbers(request.batches[name], log.summary):
+                    wanted.setdefault(log, set()).update(numbers)
+        return wanted
+
+    def number(self, known: Known) -> tuple[list[int], list[Step]]:
+        """Each request's first number, and the steps that store them all."""
+        arrival, answers = now_ms(), []
+        numberings: dict[Log, Numbering] = {}
+        receipts: dict[Log, list[Receipt]] = {}
+
+        def numbering_of(bus: str, name: str) -> Numbering:
+            log = self._log_of(bus, name)
+            numbering = numberings.get(log)
+            if numbering is None:
+                numbering = numberings[log] = Numbering(log.summary, arrival, known.taken.get(log, ()))
+            return numbering
+
+        for request in self._requests:
+            if request.key in known.answers:
+                answers.append(known.answers[request.key])
+                continue
+            firsts = [numbering_of(request.bus, name).place_all(drafts) for name, drafts in request.batches.items()]
+            answers.append(firsts[0])
+            if request.key:
+                first_log = self._log_of(request.bus, next(iter(request.batches)))
+                receipts.setdefault(first_log, []).append(Receipt(request.key, firsts[0], arrival))
+        for bus, name in [log.queue for log in numberings if not log.summary.exists and log.queue.announced]:
+            numbering_of(bus, ANNOUNCEMENT).place(announcement(name))
+
+        steps = []
+        for log, numbering in numberings.items():
+            messages = numbering.in_order()
+            summary = log.summary.adding(messages, size_of(messages)) if messages else log.summary
+            if messages or log in receipts:
+                steps.append(Step(log, Entry(log.id, messages, receipts.get(log)), summary, numbering.renumbered))
+        return answers, steps

@@ -1,0 +1,104 @@
+"""Keeping room on the disk. Deleting from SQLite is a write too, so a disk that is quite full would stay so.
+
+Publishers are refused while there is still room to file what the journal has, and to delete. Against
+other programs that fill the disk, the lock file holds some space, which is given up when it is needed.
+"""
+
+import os
+import resource
+import shutil
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from ...core.errors import Unavailable
+from ...core.limits import KB, MB
+from .schema import WAL_LIMIT
+
+# Below this much free space, the WAL is emptied before each write, and writes go in small steps.
+_TIGHT = 3 * WAL_LIMIT
+_LEAST_MARGIN, _MOST_MARGIN = 256 * KB, 16 * MB
+_MOST_BALLAST = 24 * MB
+
+
+def free_space(path: Path) -> int:
+    """By how much a database may grow, within the disk and this process's limit on the size of a file."""
+    free, largest_file = shutil.disk_usage(path.parent).free, resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    return free if largest_file == resource.RLIM_INFINITY else min(free, largest_file - path.stat().st_size)
+
+
+class Room:
+    """Its methods that take a connection run on the writer thread. Without a path, there is always room."""
+
+    def __init__(self, path: Path | None, lock_file: IO[bytes] | None) -> None:
+        self.is_full = False  # the latest claim or write was refused
+        self.refused_size = 0  # of the latest claim that was
+        self._path = path
+        self._lock_file = lock_file
+        self._is_tight = False
+        self._has_ballast = False
+        self._allowance = 0  # bytes that may be claimed without another look at the disk
+
+    def step(self, usual: int) -> int:
+        """How much to do in one transaction."""
+        return max(1, usual // 32) if self._is_tight else usual
+
+    def claim(self, db: sqlite3.Connection, size: int, unfiled_size: int) -> None:
+        """Raise `Unavailable` unless a commit of this size leaves room enough."""
+        self._allowance -= size + 16 * KB
+        if self._path is None or self._allowance >= 0:
+            return
+        self._is_tight = free_space(self._path) < _TIGHT + 4 * size + 2 * unfiled_size
+        if self._is_tight:
+            self._empty_wal(db)
+        spare = self._spare(db, self._path, size, unfiled_size)
+        self.is_full = spare < 0
+        if self.is_full:
+            self.refused_size = size
+            raise Unavailable("the disk is full; retention and dropping queues still work")
+        if not self._has_ballast:
+            self._take_ballast(min(_MOST_BALLAST, spare // 8))
+        self._allowance = 0 if self._is_tight else _TIGHT // 16
+
+    def _spare(self, db: sqlite3.Connection, path: Path, size: int, unfiled_size: int) -> int:
+        pages, free_pages, page_size = db.execute(
+            "SELECT * FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
+        ).fetchone()
+        file_size, free = path.stat().st_size, free_space(path)
+        # The file grows by what is only in the WAL yet, by this commit, and by the filing of both.
+        growth = max(0, (pages - free_pages) * page_size + 3 * size + unfiled_size * 5 // 4 - file_size)
+        margin = max(_LEAST_MARGIN, min(_MOST_MARGIN, (file_size + free) // 8))
+        return free - growth - max(margin, size * 5 // 4 + _LEAST_MARGIN)
+
+    def _take_ballast(self, size: int) -> None:
+        self._has_ballast = True
+        if self._lock_file is not None and size and hasattr(os, "posix_fallocate"):
+            with suppress(OSError):
+                os.posix_fallocate(self._lock_file.fileno(), 0, size)
+
+    @contextmanager
+    def watching(self, db: sqlite3.Connection) -> Iterator[None]:
+        """Around each write."""
+        if self._is_tight:
+            self._empty_wal(db)
+        try:
+            yield
+        except sqlite3.OperationalError as error:
+            if self._lock_file and error.sqlite_errorcode & 0xFF in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+                self.is_full, self._is_tight, self._has_ballast, self._allowance = True, True, False, 0
+                self._lock_file.truncate(0)
+            raise
+
+    def bound_wal(self, db: sqlite3.Connection) -> None:
+        """Snapshots that overlap without a pause keep SQLite from starting its WAL again. This waits for them."""
+        if self._path and os.path.getsize(f"{self._path}-wal") > WAL_LIMIT:
+            self._empty_wal(db)
+
+    def _empty_wal(self, db: sqlite3.Connection) -> None:
+        # Our snapshots are short. Commits must not wait for another program's, such as a backup's.
+        db.execute("PRAGMA busy_timeout = 50")
+        with suppress(sqlite3.OperationalError):  # it needs room too; the write that follows says if there is none
+            db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+        db.execute("PRAGMA busy_timeout = 5000")

@@ -1,0 +1,265 @@
+"""Every write to the file, one transaction at a time: commits, filing, and deleting what retention has hidden."""
+
+import asyncio
+import sqlite3
+import time
+from collections import OrderedDict, deque
+from collections.abc import Mapping
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+from ...core.errors import Unavailable
+from ...core.limits import KB, MB
+from ...core.names import QueueId
+from ...core.run import seq_of
+from ...core.store import Amendment, Change, Listener, Request
+from ...core.tasks import detached
+from . import reads, sweeping
+from .filing import RUN_SIZE, Filing
+from .journal import Entry, Log
+from .packing import unpack_run
+from .planning import Known, Plan, Step
+from .room import Room
+from .rows import Rows, statement
+from .schema import transaction
+from .threads import Threads
+
+# A batch this large is filed in its own commit, and so is written only once.
+_FULL_BATCH = 16 * KB
+# What is unfiled may take this much memory. The more there is for each queue, the less filing costs.
+_UNFILED_PER_QUEUE, _LEAST_UNFILED, _MOST_UNFILED = 6 * KB, 32 * MB, 128 * MB
+# So that what has expired or been dropped does not stay in a quiet server's journal.
+_LONGEST_UNFILED = 600.0
+_STEP_WEIGHT, _STEP_QUEUES = 1 * MB, 500
+_JOURNAL = statement("INSERT INTO journal SELECT $0, BLOB(1) FROM ROWS")
+
+
+class _JournalRow(NamedTuple):
+    id: int
+    size: int
+    written: float  # by the monotonic clock
+
+
+class Writer:
+    """The store's one. Its methods plan on the event loop, and hand the writer thread only SQL and bytes."""
+
+    def __init__(
+        self, thread: Threads, room: Room, listener: Listener, logs: list[Log], journal: list[tuple[int, int]]
+    ) -> None:
+        self.logs: dict[str, dict[str, Log]] = {}  # by bus and name
+        self._thread = thread
+        self._room = room
+        self._listener = listener
+        self._lock = asyncio.Lock()  # held from reading a log to changing it
+        self._journal = deque(_JournalRow(id, size, time.monotonic()) for id, size in journal)
+        self._journal_size = sum(size for _, size in journal)
+        self._last_row = max([0, *(id for id, _ in journal), *(log.filed for log in logs)])
+        self._last_id = max([0, *(log.id for log in logs)])
+        self._created: dict[QueueId, Log] = {}  # by the commit under way
+        # These three are ordered sets. The first is in order of the journal row that each queue still needs.
+        self._unfiled = OrderedDict.fromkeys(
+            sorted((log for log in logs if log.unfiled_since), key=lambda log: log.unfiled_since)
+        )
+        self._ripe: dict[Log, None] = {}  # with a whole run unfiled
+        self._unswept = OrderedDict.fromkeys(log for log in logs if log.summary.floor)
+        self._weight = sum(log.weight for log in logs)
+        self._answers = {(receipt.key, log): receipt.seq for log in logs for receipt in log.receipts}  # if unfiled
+        self._filer: asyncio.Task[None] | None = None
+        for log in logs:
+            self.logs.setdefault(log.queue.bus, {})[log.queue.name] = log
+
+    async def append(self, requests: list[Request]) -> list[int]:
+        async with self._lock:
+            while self._weight > self._unfiled_limit() * 5 // 4:  # filing has fallen behind
+                await self._file_some()
+            self._created = {}
+            plan = Plan(requests, self._log_to_write)
+            answers, steps = plan.number(await self._look_up(plan))
+            if steps:
+                await self._commit(steps, needs_room=True)
+        if self._filer is None and self._filing_is_due():
+            self._filer = detached(self._file_in_background())
+        return answers
+
+    def _log_to_write(self, bus: str, name: str) -> Log:
+        try:
+            return self.logs[bus][name]
+        except KeyError:
+            queue = QueueId(bus, name)
+            if queue not in self._created:
+                self._last_id += 1
+                self._created[queue] = Log(self._last_id, queue)
+            return self._created[queue]
+
+    async def _look_up(self, plan: Plan) -> Known:
+        keys, wanted = plan.keys(), plan.wanted_numbers()
+        known = Known({key: self._answers[key, log] for key, log in keys.items() if (key, log) in self._answers}, {})
+        if keys:
+            known.answers.update(await self._thread.run(reads.answers, {key: log.id for key, log in keys.items()}))
+        if wanted:
+            filed = await self._thread.run(reads.runs_holding, {log.id: numbers for log, numbers in wanted.items()})
+            for log in wanted:
+                known.taken[log] = [message for run in filed[log.id] for message in unpack_run(run)] + log.unfiled
+        return known
+
+    async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
+        async with self._lock:
+            steps = []
+            for name, amendment in amendments.items():
+                log = self.logs[bus][name]
+                if summary := amendment(log.summary):
+                    steps.append(Step(log, Entry(log.id, [], amended=summary), summary))
+            if steps:
+                await self._commit(steps, needs_room=False)
+                self._unswept.update((step.log, None) for step in steps)
+
+    async def _commit(self, steps: list[Step], needs_room: bool) -> None:
+        """One row of the journal, and the filing of the queues that should not wait in it."""
+        row = self._last_row = self._last_row + 1
+        journal, filing, entries, filed = Rows(_JOURNAL), Filing(row), [], []
+        for step in steps:
+            log, before, after = step.log, step.log.summary, step.summary
+            if after.size - before.size >= _FULL_BATCH or after.fills != before.fills:
+                messages = sorted(log.unfiled + step.entry.messages, key=seq_of)
+                filing.add(log, after, messages, log.receipts + (step.entry.receipts or []))
+                filed.append(log)
+            else:
+                entries.append(step.entry)
+                if not before.head:
+                    filing.add_new_queue(log)
+        if entries:
+            journal.values.append((row, *journal.packed(entries)))
+        await self._thread.run(self._write, row, [*filing.tables, journal], self._weight if needs_room else None)
+
+        if entries:
+            self._journal.append(_JournalRow(row, len(journal.blobs), time.monotonic()))
+            self._journal_size += len(journal.blobs)
+        for step in steps:
+            self._take_in(row, step)
+        self._mark_filed(row, filed)
+        self._listener([Change(step.log.queue, step.summary, step.entry.messages, step.renumbered) for step in steps])
+
+    def _take_in(self, row: int, step: Step) -> None:
+        log = step.log
+        if not log.summary.head:
+            self.logs.setdefault(log.queue.bus, {})[log.queue.name] = log
+        weight = log.weight
+        log.take_in(row, step.entry, step.summary)
+        self._weight += log.weight - weight
+        self._unfiled[log] = None
+        if log.weight > 2 * RUN_SIZE:
+            self._ripe[log] = None
+        for receipt in step.entry.receipts or ():
+            self._answers[receipt.key, log] = receipt.seq
+
+    def _mark_filed(self, row: int, logs: list[Log]) -> None:
+        for log in logs:
+            if log.filed_head < log.summary.floor:  # a tombstone may have been filed that is no longer needed
+                self._unswept[log] = None
+            for receipt in log.receipts:
+                self._answers.pop((receipt.key, log), None)
+            self._weight -= log.weight
+            del self._unfiled[log]
+            self._ripe.pop(log, None)
+            log.mark_filed(row)
+
+    def _write(self, db: sqlite3.Connection, row: int, tables: list[Rows], unfiled_size: int | None) -> None:
+        """On the writer thread. With `unfiled_size`, only if there will still be room to file and to delete."""
+        tables = [rows for rows in tables if rows.values]
+        if unfiled_size is not None:
+            self._room.claim(db, sum([rows.size for rows in tables]), unfiled_size)
+        try:
+            with self._room.watching(db):
+                if len(tables) == 1:  # a statement is a transaction
+                    tables[0].write(db)
+                    return
+                with transaction(db):
+                    for rows in tables:
+                        rows.write(db)
+        except sqlite3.Error:
+            if not reads.has_committed(db, row):  # a commit that reports an error may still have happened
+                raise
+
+    def _unfiled_limit(self) -> int:
+        return max(_LEAST_UNFILED, min(_MOST_UNFILED, len(self._unfiled) * _UNFILED_PER_QUEUE))
+
+    def _filing_is_due(self) -> bool:
+        return bool(self._ripe) or self._journal_is_too_long()
+
+    def _journal_is_too_long(self) -> bool:
+        if not self._journal:
+            return False
+        limit, age = self._unfiled_limit(), time.monotonic() - self._journal[0].written
+        return (
+            self._weight > limit or self._journal_size > limit * 3 // 2 or age > _LONGEST_UNFILED or self._room.is_full
+        )
+
+    async def _file_in_background(self) -> None:
+        try:
+            with suppress(Unavailable):  # `upkeep` tries again, and reports it
+                await self._file()
+        finally:
+            self._filer = None
+
+    async def _file(self) -> None:
+        while self._filing_is_due():
+            async with self._lock:
+                await self._file_some()
+
+    async def _file_some(self) -> None:
+        """One short step, so that commits do not wait long."""
+        await self._delete_filed_rows()
+        logs, weight = [], 0
+        for log in islice(self._unfiled if self._journal_is_too_long() else self._ripe, _STEP_QUEUES):
+            logs.append(log)
+            weight += log.weight
+            if weight >= self._room.step(_STEP_WEIGHT) or len(logs) >= self._room.step(_STEP_QUEUES):
+                break
+        if logs:
+            row = self._last_row = self._last_row + 1
+            filing = Filing(row)
+            for log in logs:
+                filing.add(log, log.summary, log.unfiled, log.receipts)
+            await self._thread.run(self._write, row, list(filing.tables), None)
+            self._mark_filed(row, logs)
+
+    async def _delete_filed_rows(self) -> None:
+        needed = next(iter(self._unfiled)).unfiled_since if self._unfiled else self._last_row + 1
+        count = size = 0
+        for row in self._journal:
+            if row.id >= needed or size >= self._room.step(8 * _STEP_WEIGHT):
+                break
+            count, size = count + 1, size + row.size
+        if count:
+            await self._thread.run(sweeping.delete_journal, self._room, self._journal[count - 1].id)
+            self._journal_size -= size
+            for _ in range(count):
+                self._journal.popleft()
+
+    async def upkeep(self) -> None:
+        """Deleting comes first, because on a full disk it makes the room for filing."""
+        for _ in range(0, len(self._unswept), _STEP_QUEUES):
+            await self._sweep(
+                [self._unswept.popitem(last=False)[0] for _ in range(min(len(self._unswept), _STEP_QUEUES))]
+            )
+        await self._thread.run(sweeping.expire_receipts, self._room)
+        await self._file()
+        await self._thread.run(self._room.bound_wal)
+
+    async def _sweep(self, logs: list[Log]) -> None:
+        """It needs no lock: it deletes only what the floors hide already."""
+        floors = [(log.id, log.summary.floor, log.summary.dropped) for log in logs]
+        try:
+            while await self._thread.run(sweeping.sweep, self._room, floors):
+                pass
+        except Unavailable:
+            self._unswept.update(dict.fromkeys(logs))
+            raise
+
+    async def probe(self, size: int) -> None:
+        await self._thread.run(sweeping.probe, self._room, size, self._weight)
+
+    async def close(self) -> None:
+        if self._filer is not None:
+            self._filer.cancel()
