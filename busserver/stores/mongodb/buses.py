@@ -1,180 +1,158 @@
-"""Which databases and collections are ours. The others are never listed, read or changed.
+"""Which databases are buses. The others are never listed, read or changed.
 
-A database is ours if it has `busserver.format`. It is httpmsgbus's if it has a capped collection
-with a unique index on `seq`; such a collection becomes a queue where it lies.
+A database is ours if it has a collection named `busserver.…`. It is httpmsgbus's if it has a capped
+collection with a unique index on `seq`. Either is converted when it is found, if it needs that.
 """
 
 import asyncio
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 
-from pymongo import IndexModel
-from pymongo.errors import DuplicateKeyError, OperationFailure
+from pymongo.errors import OperationFailure, PyMongoError
 
-from ...core.errors import Conflict, Invalid, quoted
-from ...core.names import QueueId, check_bus, check_queue
-from ...core.store import KEY_LIFETIME_MS, Change
-from .connection import Connection, Session
-from .log import QUEUES, RECEIPTS, SPANS, STATE, Log, Record, collection_name
+from ...core.errors import Conflict, Invalid, Refusal, quoted
+from ...core.names import INTERNAL, check_bus
+from ...core.store import Listener
+from ...core.tasks import detached, slices
+from . import converting
+from .bus import Bus
+from .connection import UNAUTHORIZED, Connection
+from .database import MARKER, Database
 
-FORMAT = 1
-MARKER = "busserver.format"
+log = logging.getLogger(__name__)
 
-_DIFFERS_IN_CASE, _UNAUTHORIZED = 13297, 13
-_KEY_INDEX = IndexModel("_key", sparse=True)
-_INDEXES = [IndexModel("seq", unique=True), IndexModel("endtime"), _KEY_INDEX]
-
-
-class Bus:
-    def __init__(self, name: str, connection: Connection, listener: Callable[[Change], None]) -> None:
-        self.name = name
-        self.db = connection.client[name]
-        self.logs: dict[str, Log] = {}
-        self.listed = False  # `logs` has every queue
-        self.lock = asyncio.Lock()
-        self._listener = listener
-
-    def log(self, name: str) -> Log:
-        if name not in self.logs:
-            self.logs[name] = Log(QueueId(self.name, name), self.db, self._listener)
-        return self.logs[name]
-
-    async def check_format(self, session: Session) -> None:
-        marker = await self.db[MARKER].find_one({"_id": "format"}, session=session)
-        if marker and marker["version"] > FORMAT:
-            raise Conflict(
-                f"the bus {self.name} has storage format {marker['version']}, "
-                f"and this busserver reads up to {FORMAT}; upgrade it"
-            )
-
-    async def mark(self, session: Session) -> None:
-        """Comes first, so that a crash cannot leave a database of ours that looks like a stranger's."""
-        try:
-            await self.db[MARKER].insert_one({"_id": "format", "version": FORMAT}, session=session)
-        except DuplicateKeyError:
-            pass
-        except OperationFailure as error:
-            if error.code == _UNAUTHORIZED:
-                raise Invalid(f"bus {quoted(self.name)}: the server's MongoDB user may not write to it") from None
-            if error.code == _DIFFERS_IN_CASE:
-                raise Invalid(f"bus {quoted(self.name)}: it differs only in case from another database") from None
-            raise
-
-    async def list_queues(self, session: Session) -> None:
-        async with self.lock:
-            if not self.listed:
-                async for document in self.db[QUEUES].find(session=session):
-                    self.log(document["_id"]).adopt(Record.of(document))
-                for name in await self.capped_queues(session):
-                    await self._register(name, session, capped=True)
-                self.listed = True
-
-    async def find(self, name: str, session: Session) -> Log | None:
-        if name not in self.logs and (document := await self.db[QUEUES].find_one({"_id": name}, session=session)):
-            self.log(name).adopt(Record.of(document))
-        if name not in self.logs and not self.listed:
-            await self.list_queues(session)
-        return self.logs.get(name)
-
-    async def capped_queues(self, session: Session) -> list[str]:
-        """httpmsgbus's collections that are not queues yet."""
-        found = []
-        for name in await self.db.list_collection_names(session, {"options.capped": True}):
-            with suppress(Invalid):
-                if name not in self.logs and check_queue(name):
-                    indexes = (await self.db[name].index_information(session)).values()
-                    if any(index["key"] == [("seq", 1)] and index.get("unique") for index in indexes):
-                        found.append(name)
-        return found
-
-    async def check_name(self, name: str, session: Session) -> None:
-        if name in self.logs:
-            return
-        # Our record comes before our collection, so a collection that still has none is not ours.
-        taken = await self.db.list_collection_names(session, {"name": collection_name(name)})
-        if taken and not await self.find(name, session):
-            if name not in await self.capped_queues(session):
-                raise Invalid(f"queue {quoted(name)}: another program's collection has this name")
-            await self._register(name, session, capped=True)
-
-    async def create(self, name: str, session: Session) -> Log:
-        """The queue's log, ready to be written to."""
-        await self.check_name(name, session)
-        log = self.logs.get(name) or await self._register(name, session, capped=False)
-        while not log.record.ready:
-            await log.collection.create_indexes([_KEY_INDEX] if log.record.capped else _INDEXES, session)
-            await log.update(log.record, session, ready=True)
-        return log
-
-    async def _register(self, name: str, session: Session, capped: bool) -> Log:
-        if not self.logs:
-            await self._create_indexes(session)
-        record = Record(revision=1, capped=capped, announced=0 if capped else -1)
-        with suppress(DuplicateKeyError):
-            await self.db[QUEUES].insert_one(record.document(name), session=session)
-        log = self.log(name)
-        log.adopt(record)
-        return log
-
-    async def _create_indexes(self, session: Session) -> None:
-        await self.db[STATE].create_index([("queue", 1), ("cleared", 1), ("seq", 1)], session=session)
-        await self.db[SPANS].create_index([("queue", 1), ("seq", 1)], unique=True, session=session)
-        await self.db[RECEIPTS].create_index("arrival", expireAfterSeconds=KEY_LIFETIME_MS // 1000, session=session)
+_DIFFERS_IN_CASE = 13297
+_OPENED_AT_ONCE = 8
 
 
 class Buses:
-    def __init__(self, connection: Connection, listener: Callable[[Change], None]) -> None:
-        self.known: dict[str, Bus] = {}
+    """The store's one."""
+
+    def __init__(self, connection: Connection, listener: Listener, show_progress: Callable[[str], None]) -> None:
+        self.open: dict[str, Bus] = {}  # the core knows their queues
+        self.followed: dict[str, Bus] = {}  # those, and the ones being opened, whose links the feed must not miss
+        self.on_open: Callable[[Bus], None] = lambda bus: None
+        self.has_started = False
         self._connection = connection
         self._listener = listener
+        self._show_progress = show_progress
+        self._opening: dict[str, asyncio.Task[Bus | None]] = {}
+        self._complaints: dict[str, str] = {}  # what was last logged of each database
 
-    def logs(self) -> list[Log]:
-        return [log for bus in self.known.values() for log in bus.logs.values()]
-
-    async def discover(self, session: Session) -> None:
-        databases = await self._connection.client.list_databases(session, nameOnly=True, authorizedDatabases=True)
-        for database in await databases.to_list():
+    async def _unopened(self) -> list[str]:
+        names = []
+        for name in await self._connection.database_names():
             with suppress(Invalid):
-                await self.find(check_bus(database["name"]), session)
+                if check_bus(name) not in self.open:
+                    names.append(name)
+        return names
 
-    async def find(self, name: str, session: Session, for_writing: bool = False) -> Bus | None:
-        """None if there is no such bus. With `for_writing`, a name that is not free to take is refused."""
-        if name in self.known:
-            return self.known[name]
-        bus = Bus(name, self._connection, self._listener)
-        try:
-            collections = await bus.db.list_collection_names(session)
-        except OperationFailure as error:
-            if error.code != _UNAUTHORIZED:
+    async def open_all(self) -> None:
+        """At the start, when a bus that cannot be opened is a reason to stop."""
+        for names in slices(await self._unopened(), _OPENED_AT_ONCE):
+            await asyncio.gather(*map(self.find, names))
+        self.has_started = True
+
+    async def discover(self, patience: float) -> None:
+        """Later, when it must not hold up the other buses."""
+        if opening := [self.start_opening(name) for name in await self._unopened()]:
+            await asyncio.wait(opening, timeout=patience)
+
+    async def find(self, name: str) -> Bus | None:
+        return self.open.get(name) or await asyncio.shield(self.start_opening(name))
+
+    def start_opening(self, name: str) -> asyncio.Task[Bus | None]:
+        return self._opening.get(name) or self._start(name, create=False)
+
+    async def find_or_create(self, name: str) -> Bus:
+        """Raises `Invalid` if the name is not free to take."""
+        while not ((bus := self.open.get(name)) and bus.first_link):
+            await asyncio.shield(self._opening.get(name) or self._start(name, create=True))
+        return bus
+
+    def _start(self, name: str, create: bool) -> asyncio.Task[Bus | None]:
+        async def open() -> Bus | None:
+            try:
+                return await self._open(name, create)
+            except (Refusal, PyMongoError) as error:
+                if not create and self.has_started:
+                    self._complain(name, f"cannot open the bus {name}: {self._connection.explain(error)}")
                 raise
-            if for_writing:
-                raise Invalid(f"bus {quoted(name)}: the server's MongoDB user has no access to this database") from None
+            finally:
+                del self._opening[name]
+                if name not in self.open:
+                    self.followed.pop(name, None)
+
+        task = self._opening[name] = detached(open())
+        return task
+
+    async def _open(self, name: str, create: bool) -> Bus | None:
+        bus = self.open.get(name) or Bus(Database(self._connection, name))
+        if not await self._is_bus(bus.db, create):
             return None
-        if MARKER in collections:
-            await bus.check_format(session)
-        elif collections and await bus.capped_queues(session):
-            await bus.mark(session)
-        elif collections and for_writing:
-            raise Invalid(f"bus {quoted(name)}: another program's database has this name")
+        self.followed[name] = bus
+        bus.is_writable = await bus.db.is_writable()
+        if await converting.is_complete(bus.db):
+            await bus.load()
+        elif bus.is_writable:
+            await self._establish(bus)
+        elif create:
+            raise Invalid(f"bus {quoted(name)}: the server's MongoDB user may not write to it")
         else:
+            self._complain(
+                name, f"the bus {name} needs converting, and is left alone: our MongoDB user may only read it"
+            )
             return None
-        return self.known.setdefault(name, bus)
+        if name not in self.open:
+            self.open[name] = bus
+            bus.report_to(self._listener)
+            self.on_open(bus)
+        return bus
 
-    async def log(self, queue: QueueId, session: Session) -> Log | None:
-        """The queue's log with its head known, if it has one."""
-        bus = await self.find(queue.bus, session)
-        log = await bus.find(queue.name, session) if bus else None
-        if log and log.verified is None:
-            await log.refresh(session)
-        return log
+    async def _is_bus(self, db: Database, create: bool) -> bool:
+        """With `create`, an empty database counts, and a stranger's is refused."""
+        try:
+            collections = await db.collections()
+        except OperationFailure as error:
+            if error.code != UNAUTHORIZED:
+                raise
+            if create:
+                raise Invalid(
+                    f"bus {quoted(db.name)}: the server's MongoDB user has no access to this database"
+                ) from None
+            return False
+        if MARKER in collections:
+            await _check_format(db)
+        if any(name.startswith(INTERNAL) for name in collections) or await converting.httpmsgbus_queues(
+            db, collections
+        ):
+            return True
+        if collections and create:
+            raise Invalid(f"bus {quoted(db.name)}: another program's database has this name")
+        return create
 
-    async def created(self, queue: QueueId, session: Session) -> Log:
-        bus = await self.find(queue.bus, session, for_writing=True)
-        if bus is None:
-            bus = Bus(queue.bus, self._connection, self._listener)
-            await bus.mark(session)
-            bus = self.known.setdefault(queue.bus, bus)
-        log = await bus.create(queue.name, session)
-        if log.verified is None:
-            await log.refresh(session)
-        return log
+    async def _establish(self, bus: Bus) -> None:
+        try:
+            await converting.establish(bus, self._show_progress)
+        except OperationFailure as error:
+            if error.code == _DIFFERS_IN_CASE:
+                raise Invalid(f"bus {quoted(bus.name)}: it differs only in case from another database") from None
+            raise
+
+    def _complain(self, name: str, line: str) -> None:
+        if self._complaints.get(name) != line:
+            self._complaints[name] = line
+            log.warning("%s", line)
+
+    def close(self) -> None:
+        for task in self._opening.values():
+            task.cancel()
+
+
+async def _check_format(db: Database) -> None:
+    for marker in await db.find(MARKER, {"_id": "format", "version": {"$gt": converting.FORMAT}}):
+        raise Conflict(
+            f"the bus {db.name} has storage format {marker['version']}, "
+            f"and this busserver reads up to {converting.FORMAT}; upgrade it"
+        )

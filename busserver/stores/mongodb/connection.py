@@ -1,7 +1,9 @@
 """The client, its settings, and sessions whose reads include all that this server has learned."""
 
 import asyncio
+import random
 import re
+import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
@@ -11,13 +13,20 @@ from bson import Timestamp
 from bson.raw_bson import RawBSONDocument
 from pymongo import AsyncMongoClient
 from pymongo.asynchronous.client_session import AsyncClientSession
+from pymongo.driver_info import DriverInfo
 from pymongo.errors import PyMongoError
+from pymongo.read_concern import ReadConcern
 
 from ...core.errors import CannotStart, Unavailable
 
 Document = dict[str, Any]
 Session = AsyncClientSession | None
 
+UNAUTHORIZED = 13  # an error code
+
+_DRIVER = "busserver"
+# How long mongod may take to notice that a killed server's connections are closed.
+_CLOSING_PATIENCE = 2.0
 _OLDEST_WIRE_VERSION = 13  # MongoDB 5.0, the first to store any field name, and to delete from capped collections
 _DEFAULTS = {
     "appName": "busserver",
@@ -27,6 +36,7 @@ _DEFAULTS = {
     "connectTimeoutMS": 5000,
     "socketTimeoutMS": 30_000,
     "heartbeatFrequencyMS": 2000,
+    "minPoolSize": 1,  # so that a second server always has a connection to notice
 }
 # A secondary, or a weaker read, could show what a failover takes back. The URL cannot change these.
 _FIXED = {"readPreference": "primary", "readConcernLevel": "majority", "datetime_conversion": "DATETIME_MS"}
@@ -41,12 +51,14 @@ class Connection:
         self._secret = credentials.partition(":")[2]
         self.address = f"{scheme}://{re.split('[?]', place)[0]}"  # options can hold secrets too
         self.replicated = False
+        self.server_id = random.SystemRandom().randrange(1, 2**63)
         self._time: Timestamp | None = None
 
     async def open(self) -> None:
         given = {name.lower() for name in parse_qs(self._url.partition("?")[2].replace(";", "&"))}
         options: Document = {**_DEFAULTS, "journal": self._fsync}
         options = {name: value for name, value in options.items() if name.lower() not in given} | _FIXED
+        options["driver"] = DriverInfo(_DRIVER, f"server-{self.server_id}")
         try:
             self.client: AsyncMongoClient[Document] = AsyncMongoClient(self._url, **options)
         except (PyMongoError, ValueError, OSError) as error:
@@ -63,11 +75,42 @@ class Connection:
             await self.client.close()
             raise CannotStart(f"{self.address}: busserver needs MongoDB 5.0 or later, and w=1 or more")
         self.replicated = "setName" in hello or hello.get("msg") == "isdbgrid"
-        # For the change stream, which takes its codec from the client. It connects only when it is used.
+        # For the change streams, which take their codec from the client. It connects only when it is used.
+        options |= {"maxPoolSize": None, "minPoolSize": 0}
         self.raw_client = AsyncMongoClient(self._url, document_class=RawBSONDocument, **options)
 
     async def close(self) -> None:
         await asyncio.gather(self.client.close(), self.raw_client.close())
+
+    async def check_alone(self) -> None:
+        """A standalone mongod has no change stream, so two servers on it would not hear each other.
+
+        The claim on it is a server's connections, which end with its process, however that ends.
+        Of two servers that start together, the one that connected first has it.
+        """
+        pipeline: list[Document] = [
+            {"$currentOp": {"idleConnections": True}},  # our own user's, for which no privilege is needed
+            {"$match": {"clientMetadata.driver.name": {"$regex": _DRIVER}}},
+            {"$sort": {"connectionId": 1}},
+            {"$limit": 1},
+        ]
+        admin = self.client.get_database("admin", read_concern=ReadConcern())
+        deadline = time.monotonic() + _CLOSING_PATIENCE
+        while True:
+            oldest = await (await admin.aggregate(pipeline)).to_list()
+            if not oldest or f"server-{self.server_id}" in oldest[0]["clientMetadata"]["driver"]["version"]:
+                return
+            if time.monotonic() > deadline:
+                raise Unavailable(
+                    f"it is in use by another busserver, at {oldest[0].get('client')}; "
+                    "several servers need a replica set"
+                )
+            await asyncio.sleep(0.05)
+
+    async def database_names(self) -> list[str]:
+        async with self.session() as session:
+            databases = await self.client.list_databases(session, nameOnly=True, authorizedDatabases=True)
+            return [database["name"] for database in await databases.to_list()]
 
     def explain(self, error: Exception) -> str:
         """One line, without the password."""
@@ -83,9 +126,9 @@ class Connection:
         except PyMongoError as error:
             raise Unavailable(f"MongoDB: {self.explain(error)}") from None
 
-    def observe(self, time: Timestamp | None) -> None:
-        if time is not None and (self._time is None or time > self._time):
-            self._time = time
+    def observe(self, moment: Timestamp | None) -> None:
+        if moment is not None and (self._time is None or moment > self._time):
+            self._time = moment
 
     @asynccontextmanager
     async def session(self) -> AsyncIterator[Session]:

@@ -1,133 +1,217 @@
-"""Queries on one queue."""
+"""Reading messages, for many queues at once."""
 
-from collections.abc import Collection
+import asyncio
+from collections.abc import Awaitable, Collection, Iterable
+from typing import NamedTuple
 
+from ...core.limits import KB, MB
 from ...core.message import Message
-from ...core.store import LISTED_TOPICS, SPAN, Bounds, Description, Page
-from .connection import Document, Session
-from .documents import from_bodies
-from .log import SPANS, STATE, Log
-from .settling import NO_START, settle, state_id
+from ...core.run import seq_of
+from ...core.store import UNBOUNDED, Bounds, Outlines, Page, Read
+from ...core.summary import Outline
+from ...core.tasks import slices
+from ..digest import NO_START, SPAN
+from .bus import RANGES_AT_ONCE, Bus
+from .chain import LINK_DIGITS, Chain, split_id
+from .connection import Document
+from .database import BY_ID, BY_NUMBER, MESSAGES, SPANS
+from .documents import Found, from_documents
 
-_MOST = 2048
-_NAMES_AT_ONCE = 10_000
+_LONGEST_PAGE = 2048
+_MOST_OUTLINES = 10_000
+# Each query has a fixed cost, so a reader that is far behind gets three times what it asks for.
+_LARGE_READ = 128 * KB
+_QUERIES_AT_ONCE = 8
+_NUMBERS_AT_ONCE = 1000
+_DIGESTED_AT_ONCE = 2 * MB
+_OUTLINE = {"seq": 1, "_size": 1, "_arrival": 1, "starttime": 1, "endtime": 1}
 
 
-def _page_length(log: Log, size: int) -> int:
+class _Query(NamedTuple):
+    """The messages from `start_seq` up to `stop_seq`. With a `limit`, it is sent alone; the others go together."""
+
+    chain: Chain
+    start_seq: int
+    stop_seq: int
+    limit: int = 0
+    bounds: Bounds = UNBOUNDED
+
+    def filter(self) -> Document:
+        query: Document = {"queue": self.chain.id.name, "seq": {"$gte": self.start_seq, "$lt": self.stop_seq}}
+        if self.bounds != UNBOUNDED:
+            start_time, end_time, _ = self.bounds
+            query["$nor"] = [{"endtime": {"$lt": start_time or ""}}, {"starttime": {"$gt": end_time or NO_START}}]
+        return query
+
+
+def _query(chain: Chain, read: Read, size: int, most: int) -> _Query:
     """MongoDB limits a reply by count, so the count is guessed from the queue's average message.
 
-    Each query has a fixed cost, so a page is larger than what was asked for.
+    Of many queues in one query it cannot limit each, but where holes are few a range of numbers does that.
     """
-    record = log.record
-    average = (record.size + log.unsettled_size) // max(1, record.count + log.head - record.settled)
-    return max(1, min(_MOST, 3 * size // max(average, 200)))
+    summary = chain.summary
+    count = max(1, min(most, size // summary.average_size))
+    if read.stop_seq - read.start_seq <= count:
+        return _Query(chain, read.start_seq, read.stop_seq)
+    if read.bounds == UNBOUNDED and summary.head - summary.floor <= 2 * summary.count:
+        return _Query(chain, read.start_seq, read.start_seq + count)
+    return _Query(chain, read.start_seq, read.stop_seq, count, read.bounds)
 
 
-async def read(log: Log, start: int, stop: int, size: int, bounds: Bounds, session: Session) -> Page:
-    first, query = start, {}
-    if bounds != Bounds():
-        first, stop = await _likely_range(log, start, stop, bounds, session)
-        outside = [{"endtime": {"$lt": bounds.start or ""}}, {"starttime": {"$gt": bounds.end or NO_START}}]
-        query = {"$nor": outside}
-    found, more = await log.find({"seq": {"$gte": first, "$lt": stop}, **query}, _page_length(log, size), session)
-    end = found.seq(-1) + 1 if more else stop
-    floor = 0
-    if len(found.bodies) < end - start:
-        await log.reload(session)
-        if log.record.capped:
-            floor = await first_seq(log, session)
-    return Page(found.lazily(), end, max(floor, log.record.floor))
+def _rounds(queries: list[_Query]) -> list[list[int]]:
+    """The queries' indexes, in groups that can be sent as one. A group has each queue once."""
+    alone, together = [], list[dict[Chain, int]]()
+    for index, query in enumerate(queries):
+        if query.limit:
+            alone.append([index])
+            continue
+        group = next((group for group in together if query.chain not in group), None)
+        if group is None:
+            together.append(group := {})
+        group[query.chain] = index
+    return alone + [list(group.values()) for group in together]
 
 
-async def _likely_range(log: Log, start: int, stop: int, bounds: Bounds, session: Session) -> tuple[int, int]:
-    """The next numbers that may have a message within the bounds."""
-    if log.head - log.record.settled > SPAN:
-        await settle(log, session)
-    settled = log.record.settled
-    query = {
-        "queue": log.id.name,
-        "seq": {"$gt": start - SPAN, "$lt": min(stop, settled)},
+async def _a_few_at_once(calls: Iterable[Awaitable[None]]) -> None:
+    for some in slices(calls, _QUERIES_AT_ONCE):
+        await (some[0] if len(some) == 1 else asyncio.gather(*some))
+
+
+async def pages(bus: Bus, reads: list[Read]) -> list[Page]:
+    queries = [
+        _query(bus.chain(read.queue), read, read.size * (3 if read.size >= _LARGE_READ else 1), _LONGEST_PAGE)
+        for read in reads
+    ]
+    results: dict[int, tuple[Found, int]] = {}  # with where the page ends
+
+    async def send(indexes: list[int]) -> None:
+        limit = queries[indexes[0]].limit
+        if limit and queries[indexes[0]].bounds != UNBOUNDED:
+            queries[indexes[0]] = await _within_next_span(bus, queries[indexes[0]])
+        while indexes:
+            any_of = {"$or": [queries[index].filter() for index in indexes]}
+            raw, cut_short = await bus.db.first_reply(MESSAGES, any_of, BY_NUMBER, limit)
+            by_queue = from_documents(raw)
+            for index in indexes:
+                name = queries[index].chain.id.name
+                found = by_queue.get(name) or Found()
+                if found.bodies and (len(found.bodies) == limit or (cut_short and name == next(reversed(by_queue)))):
+                    results[index] = (found, found.seq(-1) + 1)
+                elif found.bodies or not cut_short:
+                    results[index] = (found, queries[index].stop_seq)
+            indexes = [index for index in indexes if index not in results]
+
+    await _a_few_at_once(map(send, _rounds(queries)))
+    await bus.check_ledger({query.chain for query in queries})
+    found_pages = []
+    for index, query in enumerate(queries):
+        found, end = results[index]
+        found.leave_out_below(query.chain.link_id(query.chain.swept))
+        found_pages.append(Page(found.lazily(), end))
+    return found_pages
+
+
+async def _within_next_span(bus: Bus, query: _Query) -> _Query:
+    """Narrow it to the next numbers that may have a message within its bounds."""
+    chain, bounds, lowest = query.chain, query.bounds, query.start_seq - SPAN
+    await digest_all(bus, [chain])
+    firsts = [first for first, span in chain.digest.spans.items() if first > lowest and span.may_hold(bounds)]
+    may_hold = {
+        "queue": chain.id.name,
+        "seq": {"$gt": lowest, "$lt": query.stop_seq},
         "latest": {"$gte": bounds.start or ""},
         "earliest": {"$lte": bounds.end or NO_START},
         "arrival": {"$gte": bounds.since or 0},
     }
-    if start < settled and (span := await log.db[SPANS].find_one(query, sort=[("seq", 1)], session=session)):
-        return max(start, span["seq"]), min(stop, int(span["seq"]) + SPAN)
-    return max(start, settled), stop
+    firsts += [int(span["seq"]) for span in await bus.db.find(SPANS, may_hold, sort=BY_NUMBER, limit=1)]
+    first = min([*firsts, query.stop_seq])
+    return query._replace(start_seq=max(query.start_seq, first), stop_seq=min(query.stop_seq, first + SPAN))
 
 
-async def first_seq(log: Log, session: Session) -> int:
-    head, retained = log.head, {"seq": {"$gte": log.record.floor}}
-    first = await log.collection.find_one(retained, {"_id": 0, "seq": 1}, sort=[("seq", 1)], session=session)
-    return min(head, int(first["seq"])) if first else head
+async def outlines(bus: Bus, reads: list[Read]) -> list[Outlines]:
+    queries = [_query(bus.chain(read.queue), read, read.size, _MOST_OUTLINES) for read in reads]
+    found: dict[str, list[tuple[int, Outline]]] = {read.queue: [] for read in reads}
+
+    async def send(indexes: list[int]) -> None:
+        any_of, limit = {"$or": [queries[index].filter() for index in indexes]}, queries[indexes[0]].limit
+        for each in await bus.db.find(MESSAGES, any_of, _OUTLINE, sort=BY_NUMBER, hint=BY_NUMBER, limit=limit):
+            name, link = split_id(each["_id"])
+            start_time = each.get("starttime") or each.get("endtime") or ""
+            found[name].append((link, Outline(int(each["seq"]), each["_size"], int(each["_arrival"]), start_time)))
+
+    await _a_few_at_once(map(send, _rounds(queries)))
+    await bus.check_ledger([query.chain for query in queries])
+    results = []
+    for query in queries:
+        own = found[query.chain.id.name]
+        end = own[-1][1].seq + 1 if own and len(own) == query.limit else query.stop_seq
+        results.append(Outlines([outline for link, outline in own if link >= query.chain.swept], end))
+    return results
 
 
-async def starts_after(log: Log, time: str, session: Session) -> bool:
-    later = {"$or": [{"starttime": {"$gt": time}}, {"starttime": None, "endtime": {"$gt": time}}]}
-
-    async def within(numbers: Document) -> bool:
-        query = {"seq": numbers, **later}
-        return await log.collection.find_one(query, {"_id": 1}, hint=[("seq", 1)], session=session) is not None
-
-    record = log.record
-    spans = log.db[SPANS].find({"queue": log.id.name, "latest_start": {"$gt": time}}, session=session)
-    for span in await spans.sort("seq", -1).limit(2).to_list():
-        if await within({"$gte": max(span["seq"], record.floor), "$lt": span["seq"] + SPAN}):
-            return True
-    return await within({"$gte": record.settled})
-
-
-def _with_state(log: Log, start: int = 0) -> Document:
-    return {"queue": log.id.name, "cleared": False, "seq": {"$gte": max(start, log.record.dropped)}}
-
-
-def _messages(states: list[Document]) -> list[Message]:
-    return from_bodies([state["message"] for state in states], [int(state["arrival"]) for state in states])
+async def numbered(bus: Bus, wanted: dict[str, set[int]]) -> dict[str, list[Message]]:
+    """The messages that have these numbers."""
+    found: list[tuple[str, Found]] = []
+    for some in slices(((name, seq) for name, numbers in wanted.items() for seq in numbers), _NUMBERS_AT_ONCE):
+        by_queue: dict[str, list[int]] = {}
+        for name, seq in some:
+            by_queue.setdefault(name, []).append(seq)
+        any_of = {"$or": [{"queue": name, "seq": {"$in": numbers}} for name, numbers in by_queue.items()]}
+        async for raw in bus.db.all_replies(MESSAGES, any_of, BY_NUMBER):
+            found += from_documents(raw).items()
+    chains = {name: bus.chain(name) for name in wanted}
+    await bus.check_ledger(chains.values())
+    messages: dict[str, list[Message]] = {name: [] for name in wanted}
+    for name, some_found in found:
+        some_found.leave_out_below(chains[name].link_id(chains[name].swept))
+        messages[name] += some_found.messages()
+    return messages
 
 
-async def state(log: Log, topic: str, session: Session) -> Message | None:
-    await settle(log, session)
-    found = await log.db[STATE].find_one({"_id": state_id(log, topic), **_with_state(log)}, session=session)
-    return _messages([found])[0] if found else None
+async def starts_after(bus: Bus, chain: Chain, time: str) -> bool:
+    await digest_all(bus, [chain])
+    floor = chain.summary.floor
+    firsts = [first for first, span in chain.digest.spans.items() if span.latest_start > time]
+    later_spans = {"queue": chain.id.name, "seq": {"$gt": floor - SPAN}, "latest_start": {"$gt": time}}
+    firsts += [span["seq"] for span in await bus.db.find(SPANS, later_spans, sort=[("seq", -1)], limit=1)]
+    last = max(firsts, default=-SPAN)
+    if not floor - SPAN < last < floor:
+        return bool(last >= floor)
+    # Only the span that the floor cuts through has such a message, and that may be one which is gone.
+    query = {
+        "queue": chain.id.name,
+        "seq": {"$gte": floor, "$lt": last + SPAN},
+        "$or": [{"starttime": {"$gt": time}}, {"starttime": None, "endtime": {"$gt": time}}],
+    }
+    found = await bus.db.find(MESSAGES, query, {"_id": 1}, hint=BY_NUMBER)
+    await bus.check_ledger([chain])
+    return any(split_id(each["_id"])[1] >= chain.swept for each in found)
 
 
-async def states(log: Log, start: int, stop: int, size: int, session: Session) -> Page:
-    await settle(log, session)
-    length = _page_length(log, size)
-    query = _with_state(log, start)
-    query["seq"]["$lt"] = stop
-    async with log.db[STATE].find(query, sort=[("seq", 1)], limit=length, session=session) as cursor:
-        messages: list[Message] = []
-        async for found in cursor.batch_size(length + 1):
-            messages += _messages([found])
-            if (size := size - len(found["message"])) <= 0 or len(messages) == length:
-                return Page(messages, messages[-1].seq + 1)
-    return Page(messages, stop)
+async def digest_all(bus: Bus, chains: Collection[Chain]) -> None:
+    """Bring the digests up to the links that are known now, by reading what others have written and not settled."""
+    goals = {chain: chain.next_link for chain in chains if chain.digested < chain.next_link}
+    await bus.check_ledger(goals)
+    while goals := {chain: goal for chain, goal in goals.items() if chain.digested < min(goal, chain.next_link)}:
+        stretches, room = {}, _DIGESTED_AT_ONCE
+        for chain, goal in goals.items():
+            size = max(chain.summary.average_size, KB)
+            stretches[chain] = range(chain.digested, min(goal, chain.digested + room // size + 1))
+            room -= len(stretches[chain]) * size
+            if room <= 0 or len(stretches) == RANGES_AT_ONCE:
+                break
+        await _digest(bus, stretches)
 
 
-async def count_topics(log: Log, adding: Collection[str], session: Session) -> int:
-    await settle(log, session)
-    count = await log.db[STATE].count_documents(_with_state(log), session) + len(adding)
-    ids = [state_id(log, topic) for topic in adding]
-    for at in range(0, len(ids), _NAMES_AT_ONCE):
-        known = {"_id": {"$in": ids[at : at + _NAMES_AT_ONCE]}, **_with_state(log)}
-        count -= await log.db[STATE].count_documents(known, session, hint="_id_")
-    return count
-
-
-def describe(log: Log) -> Description:
-    """Of a log that is settled."""
-    r = log.record
-    if r.floor >= r.settled:
-        return Description(log.id.name, r.settled, r.settled, 0, 0, "", "", 0)
-    return Description(log.id.name, r.first, r.settled, r.count, r.size, r.starttime, r.endtime, r.arrival)
-
-
-async def add_topics(logs: list[Log], descriptions: list[Description], session: Session) -> None:
-    """For all of a bus's queues in one query."""
-    by_name = {log.id.name: (log.record.dropped, each.topics) for log, each in zip(logs, descriptions, strict=True)}
-    order = [("queue", -1), ("cleared", -1), ("seq", -1)]
-    async for found in logs[0].db[STATE].find({"cleared": False}, {"message": 0}, sort=order, session=session):
-        dropped, topics = by_name.get(found["queue"], (0, {}))
-        if found["seq"] >= dropped and len(topics) < LISTED_TOPICS:
-            topics[found["topic"]] = (found["starttime"], found["endtime"])
+async def _digest(bus: Bus, stretches: dict[Chain, range]) -> None:
+    any_of = {"$or": [chain.links(links.start, links.stop) for chain, links in stretches.items()], "seq": {"$ne": None}}
+    raw, cut_short = await bus.db.first_reply(MESSAGES, any_of, BY_ID)
+    by_queue = from_documents(raw)
+    # If these links have been swept, this moves `digested` on, and what was read is not used.
+    await bus.check_ledger(stretches)
+    for chain, links in stretches.items():
+        found = by_queue.get(chain.id.name) or Found()
+        if chain.digested == links.start and (found.ids or not cut_short):
+            is_partial = cut_short and chain.id.name == next(reversed(by_queue))
+            stop = int(found.ids[-1][-LINK_DIGITS:]) + 1 if is_partial else links.stop
+            chain.add_to_digest(sorted(found.messages(), key=seq_of), stop, found.has_fills)

@@ -1,76 +1,109 @@
 """How much of a request is stored already.
 
-While its messages are retained they are the evidence, by their `_key`. Before they go, a receipt
-takes their place. A request's messages are inserted in order, so what is stored is a prefix.
+While its messages are there they are the evidence, by their `_key` or `_try`. Before those with a key
+are swept, a receipt takes their place.
 """
 
-from collections.abc import Collection, Iterable
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from bson.datetime_ms import DatetimeMS
-from pymongo import UpdateOne
 
+from ...core.names import ANNOUNCEMENT
 from ...core.store import KEY_LIFETIME_MS
+from ...core.tasks import slices
 from ...core.times import now_ms
-from .connection import Document, Session
-from .log import RECEIPTS, Log
+from .bus import RANGES_AT_ONCE, Bus
+from .chain import Chain, split_id
+from .connection import Document
+from .database import MESSAGES, RECEIPTS
+
+_EVIDENCE = {"_key": 1, "_try": 1, "_part": 1, "seq": 1}
+_PARTS_IN_A_RECEIPT = 10_000
 
 
-class Progress(NamedTuple):
-    done: int = 0  # how many messages, from the first
-    first: int | None = None  # the first message's number
+class Parts(NamedTuple):
+    """Some of a request's messages for one queue, by their indexes there. A receipt holds a list of these."""
+
+    queue: str
+    start: int
+    stop: int
+    seq: int  # of the one at `start`
 
 
-def _merge(found: dict[bytes, Progress], key: bytes, done: int, first: int | None) -> None:
-    known = found.get(key, Progress())
-    found[key] = Progress(max(known.done, done), known.first if first is None else int(first))
+Stored = dict[bytes, list[Parts]]  # by the request's key or tag
 
 
-async def _in_log(log: Log, field: str, match: Document, session: Session) -> dict[bytes, Progress]:
-    first = {"$max": {"$cond": [{"$eq": ["$_part", 0]}, "$seq", None]}}
-    group = {"_id": f"${field}", "last": {"$max": "$_part"}, "first": first}
-    rows = await log.collection.aggregate([{"$match": match}, {"$group": group}], session)
-    found: dict[bytes, Progress] = {}
-    async for row in rows:
-        _merge(found, row["_id"], row["last"] + 1, row["first"])
-    return found
+def _since() -> Document:
+    return {"$gte": DatetimeMS(now_ms() - KEY_LIFETIME_MS)}
 
 
-async def of_tries(log: Log, tags: Collection[bytes], since: int, session: Session) -> dict[bytes, Progress]:
-    """For requests without a key, whose insert at `since` ended in doubt."""
-    return await _in_log(log, "_try", {"seq": {"$gte": since}, "_try": {"$in": list(tags)}}, session)
-
-
-async def of_keys(log: Log, keys: Collection[bytes], session: Session) -> dict[bytes, Progress]:
-    cutoff = DatetimeMS(now_ms() - KEY_LIFETIME_MS)
-    match: Document = {"_key": {"$in": list(keys)}, "_arrival": {"$gte": cutoff}}
-    found = {}
-    if await log.collection.find_one(match, {"_id": 1}, session=session):
-        # What lies below the floor may be a late insert that no reader will see, so it is no evidence.
-        await log.reload(session)
-        found = await _in_log(log, "_key", match | {"$expr": {"$gte": ["$seq", log.record.floor]}}, session)
-    ids = [_id(log, key) for key in keys]
-    async for receipt in log.db[RECEIPTS].find({"_id": {"$in": ids}, "arrival": {"$gte": cutoff}}, session=session):
-        _merge(found, receipt["_id"]["key"], receipt["done"], receipt.get("first"))
-    return found
-
-
-async def keep(log: Log, start: int, stop: int, session: Session) -> None:
-    """Write receipts for the recent requests whose messages in this range are about to go."""
-    recent = {"$gte": DatetimeMS(now_ms() - KEY_LIFETIME_MS)}
-    match = {"seq": {"$gte": start, "$lt": stop}, "_key": {"$ne": None}, "_arrival": recent}
-    await write(log, (await _in_log(log, "_key", match, session)).items(), session)
-
-
-async def write(log: Log, progress: Iterable[tuple[bytes, Progress]], session: Session) -> None:
-    arrival = DatetimeMS(now_ms())
-    updates = [
-        UpdateOne({"_id": _id(log, key)}, {"$max": {"done": done, "first": first, "arrival": arrival}}, upsert=True)
-        for key, (done, first) in progress
+async def of_keys(bus: Bus, keys: Collection[bytes]) -> Stored:
+    # An announcement's key does not expire: a server that comes back after any time asks whether it was made.
+    in_messages = {"_key": {"$in": list(keys)}, "$or": [{"_arrival": _since()}, {"queue": ANNOUNCEMENT}]}
+    in_receipts = {"key": {"$in": list(keys)}, "arrival": _since()}
+    in_either: list[Document] = [
+        {"$match": in_messages},
+        {"$unionWith": {"coll": RECEIPTS, "pipeline": [{"$match": in_receipts}]}},
+        {"$limit": 1},
+        {"$project": {"_id": 1}},
     ]
-    if updates:
-        await log.db[RECEIPTS].bulk_write(updates, ordered=False, session=session)
+    if not await bus.db.aggregate(MESSAGES, in_either):
+        return {}
+    # In this order, a message that is swept meanwhile has its receipt by the time that those are read.
+    stored = await _in_messages(bus, [in_messages])
+    for receipt in await bus.db.find(RECEIPTS, in_receipts):
+        parts = [Parts(queue, *map(int, numbers)) for queue, *numbers in receipt["parts"]]
+        stored.setdefault(receipt["key"], []).extend(parts)
+    return stored
 
 
-def _id(log: Log, key: bytes) -> Document:
-    return {"queue": log.id.name, "key": key}
+async def of_tries(bus: Bus, tags: Collection[bytes], since: Mapping[Chain, int]) -> Stored:
+    """For requests without a key, whose insert at these links ended in doubt."""
+    tried = {"_try": {"$in": list(tags)}}
+    ranges = [chain.links(link) for chain, link in since.items()]
+    return await _in_messages(bus, [{"$or": some, **tried} for some in slices(ranges, RANGES_AT_ONCE)])
+
+
+async def keep(bus: Bus, stops: Mapping[Chain, int]) -> None:
+    """Write receipts for the recent requests whose messages below these links are about to be swept."""
+    if ranges := [chain.links(chain.swept, stop) for chain, stop in stops.items() if stop > chain.swept]:
+        await write(bus, await _in_messages(bus, [{"$or": ranges, "_key": {"$ne": None}, "_arrival": _since()}]))
+
+
+async def write(bus: Bus, stored: Stored) -> None:
+    """Receipts are only ever added, so it does no harm if one is late, or is written twice."""
+    arrival = DatetimeMS(now_ms())
+    receipts = [
+        {"key": key, "arrival": arrival, "parts": [list(each) for each in some]}
+        for key, parts in stored.items()
+        for some in slices(parts, _PARTS_IN_A_RECEIPT)
+    ]
+    if receipts:
+        await bus.db.insert(RECEIPTS, receipts)
+
+
+async def _in_messages(bus: Bus, queries: Iterable[Document]) -> Stored:
+    found = [
+        (*split_id(each["_id"]), each) for query in queries for each in await bus.db.find(MESSAGES, query, _EVIDENCE)
+    ]
+    chains = {name: bus.chain(name) for name, _, _ in found}
+    # This also tells the core of the messages, if they were stored without its hearing of them.
+    await bus.check_ledger(chains.values(), {chains[name] for name, link, _ in found if link >= chains[name].next_link})
+    messages: defaultdict[bytes, list[tuple[str, int, int]]] = defaultdict(list)
+    for name, link, message in found:
+        if link >= chains[name].swept:
+            messages[message.get("_key") or message["_try"]].append((name, message["_part"], int(message["seq"])))
+    return {tag: _joined(sorted(own)) for tag, own in messages.items()}
+
+
+def _joined(messages: list[tuple[str, int, int]]) -> list[Parts]:
+    """From each message's queue, part and number, in order."""
+    joined: list[Parts] = []
+    for queue, part, seq in messages:
+        if joined and (joined[-1].queue, joined[-1].stop) == (queue, part):
+            joined[-1] = Parts(queue, joined[-1].start, part + 1, joined[-1].seq)
+        else:
+            joined.append(Parts(queue, part, part + 1, seq))
+    return joined

@@ -1,234 +1,170 @@
 """The Store protocol, from the parts beside this file."""
 
 import asyncio
-import hashlib
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable
-from contextlib import asynccontextmanager, suppress
-from typing import TypeVar
+import time
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 
 from pymongo.errors import PyMongoError
 
-from ...core.errors import CannotStart, Refusal, Unavailable
+from ...core.errors import CannotStart, Invalid, Refusal, Unavailable, quoted
+from ...core.limits import MB
 from ...core.message import Message
 from ...core.names import QueueId
-from ...core.retention import Retention
-from ...core.store import Batch, Bounds, Change, Description, Extent, Page, announcement
-from ...core.times import now_ms
-from . import feed, reading, settling, trimming
-from .appending import Append
-from .buses import MARKER, Buses
-from .connection import Connection, Session
-from .log import Log
+from ...core.store import Amendment, Listener, Outlines, Page, Read, Request, Times
+from ...core.tasks import detached
+from . import appending, reading, topics, upkeep
+from .bus import Bus
+from .buses import Buses
+from .connection import Connection
+from .feed import Feed
 
-T = TypeVar("T")
-
-_AT_ONCE = 32
+# How often to look for a bus that a first-release server has made, or that no change stream tells of.
+_DISCOVERY_INTERVAL = 5.0
+_DISCOVERY_PATIENCE = 1.0
+# Above this, all digests are written. Above twice this, commits add nothing to them, and are read back later.
+_DIGEST_SIZE = 80 * MB
 
 
 class MongoStore:
-    def __init__(self, url: str, fsync: bool) -> None:
+    def __init__(self, url: str, fsync: bool, show_progress: Callable[[str], None]) -> None:
         self._connection = Connection(url, fsync)
-        self._feed: asyncio.Task[None] | None = None
-        self._announcing = asyncio.Lock()
+        self._translating = self._connection.translating
+        self._show_progress = show_progress
+        self._discovered = time.monotonic()
         self.name = f"MongoDB, {self._connection.address}"
         self.shared = False
 
-    async def open(self, listener: Callable[[Change], None]) -> None:
+    async def open(self, listener: Listener) -> None:
         await self._connection.open()
         self.shared = self._connection.replicated
-        self._buses = Buses(self._connection, listener)
+        self._buses = Buses(self._connection, listener, self._show_progress)
+        self._feed = Feed(self._connection, self._buses)
         try:
-            if self.shared:
-                started = asyncio.Event()
-                self._feed = asyncio.ensure_future(feed.follow(self._connection, self._buses, self._catch_up, started))
-                await started.wait()
-            async with self._session() as session:
-                await self._buses.discover(session)
+            with self._translating():
+                await (self._feed.start() if self.shared else self._connection.check_alone())
+                await self._buses.open_all()
         except Refusal as error:
             await self.close()
             raise CannotStart(f"cannot use {self._connection.address}: {error}") from None
 
     async def close(self) -> None:
-        try:
+        self._buses.close()
+        with suppress(TimeoutError):
             async with asyncio.timeout(1):  # closing says goodbye to the server, which may not be answering
-                if self._feed:
-                    self._feed.cancel()
-                    await asyncio.wait([self._feed])
+                await self._feed.close()
                 await self._connection.close()
-        except TimeoutError:
-            pass
 
-    @asynccontextmanager
-    async def _session(self) -> AsyncIterator[Session]:
-        with self._connection.translating():
-            async with self._connection.session() as session:
-                yield session
+    async def discover(self) -> None:
+        self._discovered = time.monotonic()
+        with self._translating():
+            await self._buses.discover(_DISCOVERY_PATIENCE)
 
-    async def _each(self, logs: Iterable[Log], work: Callable[[Log, Session], Awaitable[None]]) -> None:
-        """One queue's failure does not keep the others from their turn."""
-        remaining, failures = iter(logs), []
+    async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
+        with self._translating():
+            found = await self._buses.find(bus)
+            if found and self.shared:
+                await (found.load_new_queues() if queues is None else found.refresh(list(map(found.chain, queues))))
 
-        async def worker() -> None:
-            for log in remaining:
-                try:
-                    async with self._session() as session:
-                        await work(log, session)
-                except Unavailable as error:
-                    failures.append(error)
-                    return
+    def may_write(self, bus: str) -> bool:
+        return self._buses.open[bus].is_writable
 
-        await asyncio.gather(*(worker() for _ in range(_AT_ONCE)))
-        if failures:
-            raise failures[0]
+    async def prepare(self, bus: str) -> None:
+        with self._translating():
+            await self._buses.find_or_create(bus)
 
-    async def _catch_up(self) -> None:
-        async with self._session() as session:
-            await self._buses.discover(session)
-            for bus in list(self._buses.known.values()):
-                bus.listed = False
-                await bus.list_queues(session)
-        await self._each(self._buses.logs(), Log.read_head)
+    def _writable(self, name: str) -> Bus:
+        if not self.may_write(name):
+            raise Invalid(f"bus {quoted(name)}: the server's MongoDB user may not write to it")
+        return self._buses.open[name]
 
-    async def check_name(self, queue: QueueId) -> None:
-        async with self._session() as session:
-            if bus := await self._buses.find(queue.bus, session, for_writing=True):
-                await bus.check_name(queue.name, session)
+    async def append(self, requests: list[Request]) -> list[int | Refusal]:
+        by_bus: dict[str, list[Request]] = {}
+        for request in requests:
+            by_bus.setdefault(request.bus, []).append(request)
+        calls = [self._append(bus, own) for bus, own in by_bus.items()]
+        results = [await calls[0]] if len(calls) == 1 else await asyncio.gather(*calls)
+        outcomes = dict(zip(by_bus, map(iter, results), strict=True))
+        return [next(outcomes[request.bus]) for request in requests]
 
-    async def append(self, batches: list[Batch]) -> list[int | Refusal]:
-        by_queue: dict[QueueId, list[Batch]] = {}
-        for batch in batches:
-            by_queue.setdefault(batch.queue, []).append(batch)
-        logs = await self._gather(by_queue, self._created)
-        ready = {queue: log for queue, log in logs.items() if isinstance(log, Log)}
-        outcomes = await self._gather(
-            ready, lambda queue: Append(self._connection, ready[queue], by_queue[queue]).run()
-        )
-        await self._announce(ready.values())
-        numbers = {queue: iter(outcome) for queue, outcome in outcomes.items() if isinstance(outcome, list)}
-        refusals = {queue: each for queue, each in (logs | outcomes).items() if isinstance(each, Refusal)}
-        return [refusals.get(batch.queue) or next(numbers[batch.queue]) for batch in batches]
-
-    async def _gather(
-        self, queues: Collection[QueueId], work: Callable[[QueueId], Awaitable[T]]
-    ) -> dict[QueueId, T | Refusal]:
-        remaining = iter(queues)
-        outcomes: dict[QueueId, T | Refusal] = {}
-
-        async def worker() -> None:
-            for queue in remaining:
-                try:
-                    outcomes[queue] = await work(queue)
-                except PyMongoError as error:
-                    outcomes[queue] = Unavailable(f"MongoDB: {self._connection.explain(error)}")
-                except Refusal as error:
-                    outcomes[queue] = error
-
-        await (worker() if len(queues) == 1 else asyncio.gather(*(worker() for _ in range(min(len(queues), _AT_ONCE)))))
+    async def _append(self, name: str, requests: list[Request]) -> list[int | Refusal]:
+        try:
+            bus = self._writable(name)
+            append = appending.Append(bus, requests)
+            with self._translating():
+                outcomes = await append.run()
+        except Refusal as error:
+            return [error] * len(requests)
+        with suppress(Refusal, PyMongoError):  # the messages are stored, and upkeep comes back to this
+            await appending.announce(bus, append.chains.values())
         return outcomes
 
-    async def _created(self, queue: QueueId) -> Log:
-        async with self._session() as session:
-            return await self._buses.created(queue, session)
+    async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
+        with self._translating():
+            await asyncio.shield(detached(appending.amend(self._writable(bus), amendments)))
 
-    async def _announce(self, logs: Iterable[Log]) -> None:
-        """The key makes it once, whichever servers try, and however often a crash makes them."""
-        new = {log: log.record.dropped for log in logs if _unannounced(log)}
-        if not new:
-            return
-        keys = (hashlib.sha256(f"{log.id}/{dropped}".encode()).digest()[:16] for log, dropped in new.items())
-        batches = [announcement(log.id, key) for log, key in zip(new, keys, strict=True)]
+    async def read(self, bus: str, reads: list[Read]) -> list[Page]:
+        with self._translating():
+            return await reading.pages(self._buses.open[bus], reads)
 
-        async def mark(log: Log, session: Session) -> None:
-            while log.record.announced < new[log]:
-                await log.update(log.record, session, announced=new[log])
-
-        async with self._announcing:
-            if all(isinstance(outcome, int) for outcome in await self.append(batches)):
-                with suppress(Unavailable):  # the messages are stored; `trim` comes back to this
-                    await self._each(new, mark)
-
-    async def _on(
-        self, queue: QueueId, work: Callable[[Log, Session], Awaitable[T]], absent: T, fresh: bool = False
-    ) -> T:
-        async with self._session() as session:
-            log = await self._buses.log(queue, session)
-            if log is None:
-                return absent
-            if fresh and self.shared:  # so that a reader sees what another server has just acknowledged
-                await log.refresh(session)
-            return await work(log, session)
-
-    async def read(self, queue: QueueId, start: int, stop: int, size: int, bounds: Bounds) -> Page:
-        return await self._on(queue, lambda log, s: reading.read(log, start, stop, size, bounds, s), Page([], stop))
+    async def outlines(self, bus: str, reads: list[Read]) -> list[Outlines]:
+        with self._translating():
+            return await reading.outlines(self._buses.open[bus], reads)
 
     async def starts_after(self, queue: QueueId, time: str) -> bool:
-        return await self._on(queue, lambda log, s: reading.starts_after(log, time, s), False)
+        with self._translating():
+            bus = self._buses.open.get(queue.bus)
+            return await reading.starts_after(bus, bus.chain(queue.name), time) if bus else False
 
     async def state(self, queue: QueueId, topic: str) -> Message | None:
-        return await self._on(queue, lambda log, s: reading.state(log, topic, s), None, fresh=True)
+        with self._translating():
+            bus = self._buses.open.get(queue.bus)
+            return await topics.state(bus, bus.chain(queue.name), topic) if bus else None
 
-    async def states(self, queue: QueueId, start: int, stop: int, size: int) -> Page:
-        return await self._on(queue, lambda log, s: reading.states(log, start, stop, size, s), Page([], stop))
+    async def states(self, queue: QueueId, start_seq: int, stop_seq: int, size: int) -> Page:
+        with self._translating():
+            bus = self._buses.open.get(queue.bus)
+            return (
+                await topics.states(bus, bus.chain(queue.name), start_seq, stop_seq, size)
+                if bus
+                else Page([], stop_seq)
+            )
 
-    async def count_topics(self, queue: QueueId, adding: Collection[str]) -> int:
-        return await self._on(queue, lambda log, s: reading.count_topics(log, adding, s), len(adding))
+    async def count_topics(self, bus: str, adding: Mapping[str, Collection[str]]) -> dict[str, int]:
+        with self._translating():
+            found = await self._buses.find(bus)
+            if found is None:
+                return {name: len(own) for name, own in adding.items()}
+            return await topics.count(found, {found.chain(name): own for name, own in adding.items()})
 
-    async def extent(self, queue: QueueId) -> Extent:
-        async def extent(log: Log, session: Session) -> Extent:
-            head, record = log.head, log.record
-            first = await reading.first_seq(log, session)
-            return Extent(head, max(record.floor, first if record.capped else 0), record.dropped, first)
+    async def topics(self, bus: str, queues: Collection[str]) -> dict[str, dict[str, Times]]:
+        with self._translating():
+            found = self._buses.open.get(bus)
+            return (
+                await topics.listed(found, list(map(found.chain, queues))) if found else {name: {} for name in queues}
+            )
 
-        return await self._on(queue, extent, Extent(), fresh=True)
-
-    async def buses(self) -> list[str]:
-        async with self._session() as session:
-            await self._buses.discover(session)
-        return sorted(self._buses.known)
-
-    async def _logs(self, name: str) -> list[Log]:
-        async with self._session() as session:
-            bus = await self._buses.find(name, session)
-            if bus is None:
-                return []
-            await bus.list_queues(session)
-        await self._each([log for log in bus.logs.values() if log.verified is None], Log.read_head)
-        return [log for _, log in sorted(bus.logs.items()) if log.exists]
-
-    async def queues(self, bus: str) -> list[str]:
-        return [log.id.name for log in await self._logs(bus)]
-
-    async def describe(self, bus: str, topics: bool, only: str | None = None) -> list[Description]:
-        logs = [log for log in await self._logs(bus) if only in (None, log.id.name)]
-        await self._each([log for log in logs if log.head > log.record.settled], settling.settle)
-        descriptions = [reading.describe(log) for log in logs]
-        if topics and logs:
-            async with self._session() as session:
-                await reading.add_topics(logs, descriptions, session)
-        return descriptions
-
-    async def size(self) -> int:
-        return sum(log.record.size + log.unsettled_size for log in self._buses.logs())
-
-    async def trim(self, retention: Retention) -> None:
-        async with self._session() as session:
-            for bus in list(self._buses.known.values()):
-                await bus.list_queues(session)
-        delay = trimming.SWEEP_DELAY if self.shared else 0
-        due = [log for log in self._buses.logs() if trimming.needs_upkeep(log, retention.of(log.id))]
-        await self._each(due, lambda log, session: trimming.upkeep(log, retention.of(log.id), delay, session))
-        await self._announce(self._buses.logs())
-
-    async def drop(self, queue: QueueId) -> None:
-        await self._on(queue, trimming.drop, None)
+    async def upkeep(self) -> bool:
+        """One bus's failure is raised after the others' turns."""
+        if time.monotonic() - self._discovered > _DISCOVERY_INTERVAL:
+            await self.discover()
+        buses = [bus for bus in self._buses.open.values() if bus.is_writable]
+        digest_size, more, failures = upkeep.digest_size(buses), False, []
+        for bus in buses:
+            bus.digests_own_links = digest_size < 2 * _DIGEST_SIZE
+        for bus in buses:
+            try:
+                with self._translating():
+                    more |= await upkeep.tidy(bus, in_a_hurry=digest_size > _DIGEST_SIZE)
+            except Unavailable as error:
+                failures.append(error)
+        if failures:
+            raise failures[0]
+        return more
 
     async def probe(self, size: int) -> None:
-        async with self._session() as session:
-            if bus := next(iter(self._buses.known.values()), None):
-                await bus.db[MARKER].update_one({"_id": "format"}, {"$set": {"probed": now_ms()}}, session=session)
+        with self._translating():
+            if bus := next((bus for bus in self._buses.open.values() if bus.is_writable and bus.first_link), None):
+                await bus.flush()
             else:  # there is nowhere to write without creating something; this at least needs a primary
-                await self._connection.client.admin.command("ping", session=session)
-
-
-def _unannounced(log: Log) -> bool:
-    return log.record.announced < log.record.dropped < log.head and log.id.announced
+                await self._connection.client.admin.command("ping")

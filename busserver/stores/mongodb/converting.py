@@ -1,0 +1,314 @@
+"""Making a database a bus of format 2: an empty one, one of format 1, or one of httpmsgbus's.
+
+Format 1 and httpmsgbus have a collection for each queue. Nothing else in the store knows of that.
+Every step can be done again, by any server, so a crash or a second server does no harm:
+
+1. Validators that reject every write *fence* format 1's collections. A first-release server that is
+   still running heeds nothing else, and would even make a dropped collection again.
+2. The bus gets its marker, its indexes and its identity.
+3. Each queue is copied into its chain, as any writer would add to it.
+4. Format 1's collections are swapped for empty fenced ones. httpmsgbus's are left as they are.
+"""
+
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import bson
+from msgspec.structs import replace
+from pymongo import UpdateOne
+from pymongo.errors import OperationFailure
+
+from ...core.bsonio import OPTIONS, rewrite, split_documents
+from ...core.errors import Invalid, Unavailable
+from ...core.limits import MB
+from ...core.message import Message, with_seq
+from ...core.names import check_queue
+from ...core.summary import Summary
+from ...core.times import now_ms
+from ..digest import NO_START, Digest, Span, TopicTimes
+from ..progress import Progress
+from . import receipts, topics, upkeep
+from .bus import IDENTITY, Bus, Extension
+from .chain import Chain
+from .connection import UNAUTHORIZED, Document
+from .database import LEDGER, MARKER, Database
+from .documents import Origin, from_any_document, from_bodies
+
+log = logging.getLogger(__name__)
+
+FORMAT = 2
+
+_QUEUES, _STATE, _SPANS, _RECEIPTS = (f"busserver.{name}" for name in ("queues", "state", "spans", "receipts"))
+_EMPTY = "busserver.empty"
+_FENCE: Document = {"busserver_format_1": {"$in": []}}  # no document passes
+_NO_SUCH_COLLECTION, _COLLECTION_EXISTS, _INVALID_NAME = 26, 48, 73
+# The `stage` in a bus's identity.
+_COPYING, _RELEASING, _DONE = 1, 2, 3
+_COPIED_AT_ONCE = 2000
+_ADDED_TO_A_MESSAGE = 200  # bytes on disk, for our fields and index entries
+# A bus's first link is its time of birth in milliseconds, times this.
+_LINKS_PER_MS = 2**20
+
+
+class _Source(NamedTuple):
+    """A queue in an earlier layout."""
+
+    name: str
+    collection: str
+    record: Document  # from format 1's `busserver.queues`; empty if only httpmsgbus has used it
+    capped_size: int
+
+
+async def is_complete(db: Database) -> bool:
+    return bool(await db.find(LEDGER, {"_id": IDENTITY, "stage": _DONE}))
+
+
+async def httpmsgbus_queues(db: Database, collections: dict[str, Document]) -> list[str]:
+    """They are capped, and have a unique index on `seq`."""
+    found = []
+    for name, options in collections.items():
+        with suppress(Invalid):
+            if options.get("capped") and check_queue(name):
+                indexes = await db.indexes(name)
+                if any(index["key"] == [("seq", 1)] and index.get("unique") for index in indexes):
+                    found.append(name)
+    return found
+
+
+async def establish(bus: Bus, show_progress: Callable[[str], None]) -> None:
+    db = bus.db
+    total = await _check_room(bus, await _sources(db))
+    await _fence(db, _QUEUES)  # from here on, a first-release server can neither add a queue nor trim one
+    sources = await _sources(db)
+    progress = Progress(show_progress, f"the bus {bus.name}", total, "messages") if sources else None
+    for source in sources:
+        if source.record:
+            await _fence(db, source.collection)
+        if progress:
+            progress.advance(0)
+    await db.write(MARKER, [UpdateOne({"_id": "format"}, {"$max": {"version": FORMAT}}, upsert=True)])
+    await db.create_indexes()
+    await _reach_stage(db, _COPYING if sources else _DONE)
+    await bus.load()
+    if progress:
+        await _convert(bus, sources, progress)
+
+
+async def _reach_stage(db: Database, stage: int) -> None:
+    change = {"$max": {"stage": stage}, "$setOnInsert": {"first_link": now_ms() * _LINKS_PER_MS}}
+    await db.write(LEDGER, [UpdateOne({"_id": IDENTITY}, change, upsert=True)])
+
+
+async def _convert(bus: Bus, sources: list[_Source], progress: Progress) -> None:
+    db = bus.db
+    if await db.find(LEDGER, {"_id": IDENTITY, "stage": _COPYING}):
+        progress.advance(sum(chain.summary.count for chain in bus.chains.values()))
+        bus.digests_own_links = False
+        for source in sources:
+            await _copy_queue(bus, source, progress)
+        bus.digests_own_links = True
+        await _copy_receipts(bus)
+        await _reach_stage(db, _RELEASING)
+    for source in sources:
+        if not source.capped_size:
+            await _release(db, source.collection)
+            progress.advance(0)
+    for collection in (_STATE, _SPANS, _RECEIPTS, _EMPTY):
+        await _unless(_NO_SUCH_COLLECTION, db.alter("drop", collection))
+    await _reach_stage(db, _DONE)
+    progress.finish()
+    _say_what_is_left(bus.name, sources)
+
+
+async def _sources(db: Database) -> list[_Source]:
+    collections = await db.collections()
+    records = {record["_id"]: record for record in await db.find(_QUEUES, {})}
+    unregistered = {name: options for name, options in collections.items() if name not in records}
+    sources = []
+    for name in [*records, *await httpmsgbus_queues(db, unregistered)]:
+        # Drivers refuse a dot at either end, or two in a row. No queue has a comma in its name.
+        collection = name.replace(".", ",") if name.startswith(".") or name.endswith(".") or ".." in name else name
+        options = collections.get(collection, {})
+        sources.append(
+            _Source(name, collection, records.get(name, {}), options["size"] if options.get("capped") else 0)
+        )
+    return sources
+
+
+async def _check_room(bus: Bus, sources: list[_Source]) -> int:
+    """Returns how many messages there are."""
+    if not sources:
+        return 0
+    await bus.load()
+    total = needed = 0
+    for source in sources:
+        with suppress(OperationFailure):  # it may never have been made
+            statistics = await bus.db.command("collStats", source.collection)
+            count, copied = int(statistics["count"]), bus.chain(source.name).summary.count
+            total += count
+            if count > copied:
+                needed += (int(statistics["storageSize"]) // count + _ADDED_TO_A_MESSAGE) * (count - copied)
+    disk = await bus.db.command("dbStats")
+    free = int(disk["fsTotalSize"] - disk["fsUsedSize"]) if disk.get("fsTotalSize") else needed  # mongos does not say
+    if needed > free:
+        raise Unavailable(
+            f"converting the bus {bus.name} to storage format {FORMAT} needs {needed // MB + 1} MB of free space "
+            f"on MongoDB's disk, and there are {free // MB} MB"
+        )
+    return total
+
+
+async def _unless(code: int, command: Awaitable[None]) -> bool:
+    """Whether the command worked. It may fail with this code."""
+    try:
+        await command
+    except OperationFailure as error:
+        if error.code != code:
+            raise
+        return False
+    return True
+
+
+async def _fence(db: Database, collection: str) -> None:
+    fence = {"validator": _FENCE, "validationLevel": "strict", "validationAction": "error"}
+    try:
+        if await _unless(_COLLECTION_EXISTS, db.alter("create", collection, **fence)):
+            return
+        if (await db.collections(collection)).get(collection, {}).get("validator") != _FENCE:
+            await db.alter("collMod", collection, **fence)
+    except OperationFailure as error:
+        if error.code == UNAUTHORIZED and await db.is_writable():
+            raise Unavailable(
+                f"to convert the bus {db.name} to storage format {FORMAT}, the server's MongoDB user needs "
+                "the role dbAdmin on that database for one start"
+            ) from None
+        if error.code != _INVALID_NAME:  # format 1 could not make it either
+            raise
+
+
+async def _copy_queue(bus: Bus, source: _Source, progress: Progress) -> None:
+    """Format 1's state and spans cover the numbers below its `settled`. The rest is left for upkeep to settle."""
+    chain, settled_seq = bus.chain(source.name), int(source.record.get("settled", 0))
+    if chain.settled == bus.first_link:
+        await _copy_derived(bus, chain, source)
+        await _begin_chain(bus, chain, source)
+        await _copy_messages(bus, chain, source, settled_seq, progress)
+        entry = {"announced": source.record.get("announced", 0)}
+        if chain.summary.head <= max(settled_seq, chain.summary.floor) and not chain.summary.fills:
+            entry["settled"] = chain.next_link  # unless another server has gone further, and has written this
+        await upkeep.raise_ledger(bus, {chain: entry})
+    await _copy_messages(bus, chain, source, 2**62, progress)
+
+
+async def _begin_chain(bus: Bus, chain: Chain, source: _Source) -> None:
+    record, floor = source.record, int(source.record.get("floor", 0))
+    if source.capped_size:  # MongoDB has trimmed it without raising the floor
+        oldest = await bus.db.find(source.collection, {"seq": {"$gte": floor}}, {"seq": 1}, sort=[("seq", 1)], limit=1)
+        floor = int(oldest[0]["seq"]) if oldest else floor
+    empty = Summary(floor, floor, int(record.get("dropped", 0)), first_seq=floor)
+    summary = replace(empty, last_arrival=int(record.get("arrival") or now_ms()), own_limit=int(source.capped_size))
+
+    async def attempt() -> None:
+        extension = Extension.of(chain)
+        if extension.first_link == bus.first_link:
+            extension.add_amendment(summary, bus.server)
+        await bus.extend([extension])
+
+    await bus.until_not_behind([chain], attempt)
+
+
+async def _copy_messages(bus: Bus, chain: Chain, source: _Source, stop_seq: int, progress: Progress) -> None:
+    async def attempt() -> int:
+        extension = Extension.of(chain)
+        documents = []
+        if extension.before.head < stop_seq:
+            query = {"seq": {"$gte": extension.before.head, "$lt": stop_seq}}
+            raw, _ = await bus.db.first_reply(source.collection, query, [("seq", 1)], _COPIED_AT_ONCE)
+            documents = split_documents(raw)
+        if documents:
+            extension.add_messages([_converted(source.name, document) for document in documents], bus.server)
+            await bus.extend([extension])
+        return len(documents)
+
+    while count := await bus.until_not_behind([chain], attempt):
+        progress.advance(count)
+
+
+def _converted(queue: str, raw: bytes) -> tuple[Message, Origin]:
+    fields, (body, arrival) = bson.decode(raw, OPTIONS), from_any_document(raw)
+    if fields.get("queue") != queue:  # its collection has been renamed; now only this field says where it belongs
+        body = with_seq(rewrite(body, {"queue": queue}, {"seq"}), int(fields["seq"]))
+    key = fields.get("_key")
+    return from_bodies([body], [arrival])[0], Origin(key or bytes(16), key is not None, fields.get("_part", 0))
+
+
+async def _copy_derived(bus: Bus, chain: Chain, source: _Source) -> None:
+    if not source.record:
+        return
+    digest = Digest()
+    retained = {"queue": source.name, "seq": {"$gte": source.record["dropped"]}}
+    async for state in bus.db.each(_STATE, retained):
+        seq, topic, end_time = int(state["seq"]), state["topic"], state["endtime"]
+        message = Message(seq, True, b"", topic, "", "", "", 0, True)
+        if not state["cleared"]:
+            message = from_bodies([state["message"]], [int(state["arrival"])])[0]
+        # Format 1 does not say which message had the first start, so that counts as one which is gone.
+        digest.put(message, TopicTimes(seq, end_time, state["starttime"] or NO_START, -1, end_time, seq))
+        if digest.size > 4 * MB:
+            await topics.write(bus, {chain: (digest, bus.first_link)})
+            digest = Digest()
+    await topics.write(bus, {chain: (digest, bus.first_link)})
+    spans = {
+        int(span["seq"]): Span(int(span["arrival"]), span["earliest"], span["latest"], span["latest_start"])
+        async for span in bus.db.each(_SPANS, {"queue": source.name})
+    }
+    await upkeep.write_spans(bus, {chain: spans})
+
+
+async def _copy_receipts(bus: Bus) -> None:
+    stored: receipts.Stored = {}
+    async for receipt in bus.db.each(_RECEIPTS, {}):
+        parts = receipts.Parts(receipt["_id"]["queue"], 0, receipt["done"], receipt.get("first") or 0)
+        stored.setdefault(receipt["_id"]["key"], []).append(parts)
+        if len(stored) == _COPIED_AT_ONCE:
+            await receipts.write(bus, stored)
+            stored = {}
+    await receipts.write(bus, stored)
+
+
+async def _release(db: Database, collection: str) -> None:
+    """In one step, so that it is never without its fence. It then lacks the index that a first-release
+    server's reads name, so these fail, and do not pass over the messages as if they were a hole."""
+    with suppress(OperationFailure):
+        if len(await db.indexes(collection)) <= 1:
+            return
+    while True:
+        await _fence(db, _EMPTY)
+        if await _unless(_NO_SUCH_COLLECTION, db.rename_over(_EMPTY, collection)):  # another server may have taken it
+            return
+
+
+def _say_what_is_left(bus: str, sources: list[_Source]) -> None:
+    def drop(condition: str) -> str:
+        return (
+            f"mongosh {bus} --eval 'db.getCollectionInfos({condition}).forEach(c => db.getCollection(c.name).drop())'"
+        )
+
+    if any(source.capped_size for source in sources):
+        log.warning(
+            "httpmsgbus's collections in %s are copied, and no longer used. To remove the capped collections there: %s",
+            bus,
+            drop('{"options.capped": true}'),
+        )
+    if any(not source.capped_size for source in sources):
+        log.warning(
+            "format 1's collections in %s are now empty, and keep first-release servers from writing. "
+            "Once none of those is running, remove them: %s",
+            bus,
+            drop(
+                '{"options.validator.busserver_format_1": {$exists: true}, "options.capped": {$ne: true}, '
+                'name: {$ne: "busserver.queues"}}'
+            ),
+        )

@@ -1,0 +1,180 @@
+"""What follows the commits, for many queues at once: settling, and then sweeping.
+
+Any server may do it, at any time and more than once. Usually the one that wrote the links does.
+"""
+
+import time
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+from pymongo import DeleteMany, UpdateMany, UpdateOne
+
+from ...core.limits import KB, MB
+from ...core.summary import Summary
+from ...core.tasks import slices
+from ..digest import SPAN, Span
+from . import receipts, topics
+from .appending import announce
+from .bus import Bus
+from .chain import Chain, split_id
+from .connection import Document
+from .database import LEDGER, MESSAGES, SPANS, TOPICS
+from .reading import digest_all
+
+# Seconds. The longer a slow queue waits, the more of its messages share the writes.
+_OWN_DELAY, _OTHERS_DELAY = 30.0, 45.0
+# Another server may have to read this much to learn a busy queue's state.
+_MOST_UNSETTLED = 8 * MB
+_QUEUES_AT_ONCE = 250
+_SWEPT_AT_ONCE = 20_000
+
+
+class _Moment(NamedTuple):
+    """A chain when its upkeep began."""
+
+    next_link: int
+    summary: Summary
+
+
+async def tidy(bus: Bus, in_a_hurry: bool) -> bool:
+    """One round. Returns whether more is left to do."""
+    if unsure := list(bus.unsure):
+        await bus.refresh(unsure)
+        bus.unsure.difference_update(unsure)
+    for chains in slices([chain for chain in bus.untidy if chain.is_unannounced], _QUEUES_AT_ONCE):
+        await announce(bus, chains)  # the writer does this too, unless it is killed first
+    now = time.monotonic()
+    due = [chain for chain in bus.untidy if _is_due(chain, now) or (in_a_hurry and chain.digest.latest)]
+    more = False
+    for chains in slices(due, _QUEUES_AT_ONCE):
+        await bus.check_ledger(chains)
+        for chain in chains:
+            if not chain.is_ours and chain.tidied >= chain.untidy_link:  # the writer is seeing to it
+                _put_off(bus, chain)
+        more |= await _tidy(bus, [chain for chain in chains if chain.is_ours or chain.untidy_since < now])
+    return more
+
+
+def _is_due(chain: Chain, now: float) -> bool:
+    if not chain.is_ours:
+        return now - chain.untidy_since > _OTHERS_DELAY
+    summary, before = chain.summary, chain.swept_as_of
+    return (
+        now - chain.untidy_since > _OWN_DELAY
+        or chain.untidy_size > _MOST_UNSETTLED
+        or (summary.floor > before.floor and chain.untidy_size > max(256 * KB, summary.size // 4))
+        or summary.dropped > before.dropped
+    )
+
+
+def _put_off(bus: Bus, chain: Chain) -> None:
+    has_own_links_left = chain.is_ours and chain.tidied < chain.next_link
+    chain.restart_upkeep_clock()
+    chain.is_ours = has_own_links_left
+    if chain.tidied >= chain.next_link:
+        bus.untidy.pop(chain, None)
+
+
+async def _tidy(bus: Bus, chains: list[Chain]) -> bool:
+    moments = {chain: _Moment(chain.next_link, chain.summary) for chain in chains if chain in bus.untidy}
+    await announce(bus, moments)
+    await digest_all(bus, moments)
+    digests = {chain: (chain.digest.copy(), chain.digested) for chain in moments}
+    await topics.write(bus, digests)
+    await write_spans(bus, {chain: digest.spans for chain, (digest, _) in digests.items()})
+    stops, unfinished = await _sweep_stops(bus, moments)
+    await receipts.keep(bus, stops)
+    entries = {
+        chain: {"settled": link, "swept": stops.get(chain, chain.swept), "announced": chain.announced}
+        | ({} if chain in stops else {"tidied": moments[chain].next_link})
+        for chain, (_, link) in digests.items()
+    }
+    await raise_ledger(bus, entries)
+    for chain, (digest, _) in digests.items():
+        chain.digest.forget(digest)
+        chain.digest_has_fills &= bool(chain.digest.latest)
+    await _delete(bus, {chain: moments[chain].summary for chain in stops})
+    await raise_ledger(bus, {chain: {"tidied": moments[chain].next_link} for chain in stops.keys() - unfinished})
+    for chain in moments.keys() - unfinished:
+        chain.swept_as_of = moments[chain].summary
+        _put_off(bus, chain)
+    return bool(unfinished)
+
+
+async def write_spans(bus: Bus, spans: Mapping[Chain, Mapping[int, Span]]) -> None:
+    updates = [
+        UpdateOne(
+            {"queue": chain.id.name, "seq": first_seq},
+            {
+                "$min": {"earliest": span.earliest},
+                "$max": {"arrival": span.arrival, "latest": span.latest, "latest_start": span.latest_start},
+            },
+            upsert=True,
+        )
+        for chain, own in spans.items()
+        for first_seq, span in own.items()
+    ]
+    await bus.db.write(SPANS, updates)
+
+
+async def raise_ledger(bus: Bus, entries: Mapping[Chain, Document]) -> None:
+    updates = [UpdateOne({"_id": chain.id.name}, {"$max": entry}, upsert=True) for chain, entry in entries.items()]
+    await bus.db.write(LEDGER, updates)
+    for chain, entry in entries.items():
+        chain.take_ledger(entry)
+
+
+async def _sweep_stops(bus: Bus, moments: Mapping[Chain, _Moment]) -> tuple[dict[Chain, int], set[Chain]]:
+    """For each chain whose floor has risen, the link to sweep up to; and the chains that will need another round."""
+    risen = {chain: moment for chain, moment in moments.items() if moment.summary.floor > chain.swept_as_of.floor}
+    wanted, may_be_more = await _past_hidden_links(
+        bus, {c: m.summary.floor for c, m in risen.items() if m.summary.count}
+    )
+    stops, unfinished, room = {}, set(), _SWEPT_AT_ONCE
+    for chain, (next_link, summary) in risen.items():
+        stop = min(next_link - 1, wanted.get(chain, 0) if summary.count else next_link)  # the last link stays
+        stops[chain] = max(chain.swept, min(stop, chain.swept + room))
+        room -= stops[chain] - chain.swept
+        if stops[chain] < stop or (may_be_more and summary.count):
+            unfinished.add(chain)
+    return stops, unfinished
+
+
+async def _past_hidden_links(bus: Bus, floors: Mapping[Chain, int]) -> tuple[dict[Chain, int], bool]:
+    """For each chain, a link below which all is hidden; and whether there may be higher such links.
+
+    A message that went to the head has a higher number than all before it. So if it is hidden, they are.
+    """
+    if not floors:
+        return {}, False
+    hidden = [{"queue": chain.id.name, "seq": {"$gte": 0, "$lt": floor}} for chain, floor in floors.items()]
+    pipeline: list[Document] = [
+        {"$match": {"$or": hidden, "_fill": False}},
+        {"$limit": _SWEPT_AT_ONCE},
+        {"$group": {"_id": "$queue", "last": {"$max": "$_id"}, "count": {"$sum": 1}}},
+    ]
+    rows = await bus.db.aggregate(MESSAGES, pipeline)
+    links = {bus.chain(row["_id"]): split_id(row["last"])[1] + 1 for row in rows}
+    return links, sum(row["count"] for row in rows) == _SWEPT_AT_ONCE
+
+
+async def _delete(bus: Bus, settled: Mapping[Chain, Summary]) -> None:
+    links: list[Any] = []
+    spans: list[DeleteMany] = []
+    for chain, summary in settled.items():
+        name, floor = chain.id.name, summary.floor
+        links.append(DeleteMany(chain.links(0, chain.swept)))  # from 0, so that strays go too
+        if summary.fills:  # a hidden fill may lie among links that are still needed, so only its data can go
+            hidden_fills = {"queue": name, "seq": {"$lt": floor}, "_fill": True, "data": {"$exists": True}}
+            links.append(UpdateMany(hidden_fills, {"$unset": {"data": ""}}))
+        if floor // SPAN > chain.swept_as_of.floor // SPAN:
+            spans.append(DeleteMany({"queue": name, "seq": {"$lte": floor - SPAN}}))
+    await bus.db.write(MESSAGES, links)
+    await bus.db.write(SPANS, spans)
+    await bus.db.write(
+        TOPICS, [each for chain, summary in settled.items() for each in topics.deletions(chain, summary)]
+    )
+
+
+def digest_size(buses: Collection[Bus]) -> int:
+    return sum([chain.digest.size for bus in buses for chain in bus.untidy])
