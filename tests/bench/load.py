@@ -149,9 +149,9 @@ class Bus:
         head = f"POST /{self.name}/{path} HTTP/1.1\r\nHost: 127.0.0.1:{self.port}\r\nContent-Type: {form}\r\n"
         return f"{head}Content-Length: {len(body)}\r\n\r\n".encode() + body
 
-    async def open(self, form, **subscription):
+    async def open(self, form, queues=("Q",), **subscription):
         conn = await self.connect()
-        params = {"heartbeat": 60, "queue": {"Q": subscription}} if subscription else {}
+        params = {"heartbeat": 60, "queue": dict.fromkeys(queues, subscription)} if subscription else {}
         dump, load = (bson.encode, bson.decode) if form == BSON else (lambda d: json.dumps(d).encode(), json.loads)
         return conn, load(await conn.call(self.post("open", dump(params), form)))["sid"]
 

@@ -29,6 +29,9 @@ AGAINST_PEER = [
     ("send-single", "per_s", "≥ 0.18"),
     ("longpoll", "p50_ms", "≤ 3.5"),
     ("crowd", "kb_each", "≤ 0.6"),
+    ("network-send", "per_s", "≥ 0.5"),
+    ("network-live", "per_s", "≥ 0.8"),
+    ("network-catchup", "per_s", "≥ 1.5"),
 ]
 
 

@@ -127,6 +127,56 @@ async def publish_beside_bystanders(bus):
     return await WORKLOADS["send-json"](bus)
 
 
+def stations(count):
+    return [f"WAVE_XX_S{i:05d}" for i in range(count)]
+
+
+async def feed(conn, requests):
+    for request in requests:
+        await conn.call(request)
+
+
+async def network_feeders(bus, names, rounds, conns=4, batch=100):
+    """A seismic network: each round has one record for each station, and each station has a queue.
+
+    This creates the queues, and returns each feeder's connection and requests.
+    """
+    senders, work = [await bus.publisher(BSON) for _ in range(conns)], []
+    for index, (conn, request) in enumerate(senders):
+        own = names[index::conns]
+        requests = [
+            request([record(i) | {"queue": name} | ({} if i else {"type": "TOUCH"}) for name in own[at : at + batch]])
+            for i in range(rounds + 1)
+            for at in range(0, len(own), batch)
+        ]
+        first = len(own) // batch
+        await feed(conn, requests[:first])
+        work.append((conn, requests[first:]))
+    await asyncio.sleep(2)
+    return work
+
+
+async def network(bus, readers, rounds, queues=2000):
+    names, streams = stations(queues), []
+    work = await network_feeders(bus, names, rounds)
+    for _ in range(readers):
+        reader, sid = await bus.open(BSON, names, seq=-1)
+        streams.append(reader.drain(bus.get(f"stream/{sid}"), rounds * queues))
+    return await bus.rate(max(readers, 1) * rounds * queues, *(feed(*each) for each in work), *streams)
+
+
+async def network_catchup(bus, rounds=90):
+    names = stations(2000)
+    await asyncio.gather(*(feed(*each) for each in await network_feeders(bus, names, rounds)))
+    await asyncio.sleep(1)
+
+    async def catch_up():
+        reader, sid = await bus.open(BSON, names, seq=0, keep=False)
+        await reader.drain(bus.get(f"stream/{sid}"), rounds * len(names))
+
+    return await bus.rate(rounds * len(names), catch_up())
+
+
 WORKLOADS = {
     "send-single": lambda bus: publish(bus, pick, JSON, conns=32, batch=1, posts=1000),
     "send-json": lambda bus: publish(bus, pick, JSON, conns=4, batch=100, posts=400),
@@ -137,4 +187,7 @@ WORKLOADS = {
     "window": window,
     "longpoll": longpoll,
     "crowd": crowd,
+    "network-send": lambda bus: network(bus, readers=0, rounds=120),
+    "network-live": lambda bus: network(bus, readers=20, rounds=10),
+    "network-catchup": network_catchup,
 }

@@ -98,7 +98,9 @@ def test_retention_on_every_server_keeps_the_count_and_a_sleeper_cannot_write_be
     def overflow():
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(lambda bus: bus.send(*[message("x" * 10_000)] * 30), buses[:2] * 6))
-        eventually(lambda: replica_set.client[sleeper.name].Q.count_documents({}) <= 104)
+        eventually(
+            lambda: replica_set.client[sleeper.name]["busserver.messages"].count_documents({"queue": "Q"}) <= 104
+        )
         post = (
             f"POST /{sleeper.name}/pub/Q HTTP/1.1\r\nHost: here\r\nIdempotency-Key: k\r\nContent-Length: 4\r\n\r\nlate"
         )

@@ -211,5 +211,7 @@ def test_a_large_commit_stops_at_a_part_that_is_in_doubt(launch, mongod):
     doubt = {"failCommands": ["insert"], "writeConcernError": {"code": 64, "errmsg": "timed out"}}
     mongod.client.admin.command("configureFailPoint", "failCommand", mode={"times": 1}, data=doubt)
     assert bus.post("pub/Q", "0\n" * 100_001, headers={"Content-Type": "application/x-ndjson"}).status_code == 200
-    steps = [each["op"] for each in mongod.client[bus.name].system.profile.find({"ns": f"{bus.name}.Q"})]
+    steps = [
+        each["op"] for each in mongod.client[bus.name].system.profile.find({"ns": f"{bus.name}.busserver.messages"})
+    ]
     assert (steps[steps.index("insert") + 1] != "insert", bus.info()["count"]) == (True, 100_002)

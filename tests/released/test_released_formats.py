@@ -6,7 +6,7 @@ import bson
 import pytest
 from bson.raw_bson import DEFAULT_RAW_BSON_OPTIONS
 
-from busserver.stores.mongodb import buses
+from busserver.stores.mongodb import converting
 from busserver.stores.sqlite import schema
 
 from . import FLAGS, observe
@@ -24,7 +24,7 @@ def test_an_sqlite_file_opens_whole(format, launch, tmp_path):
     assert observe(launch(*FLAGS)) == expected
 
 
-@pytest.mark.parametrize("format", range(1, buses.FORMAT + 1))
+@pytest.mark.parametrize("format", range(1, converting.FORMAT + 1))
 def test_a_mongodb_database_opens_whole(format, launch, mongod):
     contents, expected = released("mongodb", format)
     for each in bson.decode_all(contents, DEFAULT_RAW_BSON_OPTIONS):

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from unittest.mock import patch
 
 import bson
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
 
+from busserver.core import trimming
 from busserver.core.hub import Hub
 from busserver.core.intake import Intake
 from busserver.core.limits import Limits
@@ -18,9 +20,12 @@ from busserver.core.reader import Reader
 from busserver.core.retention import Keep, Retention
 from busserver.core.run import Run
 from busserver.core.selector import EVERYTHING, Selector
-from busserver.core.store import Bounds
+from busserver.core.store import Bounds, Read
 from busserver.core.subscription import Options
+from busserver.core.trimming import Trimmer
 from busserver.stores import make_store
+from busserver.stores.mongodb import upkeep
+from busserver.stores.sqlite import writer
 
 from ..rig import new_name
 from ..rig.hmb import at
@@ -36,9 +41,11 @@ class Model:
     def __init__(self):
         self.log, self.latest, self.answers = {}, {}, {}
         self.head = self.floor = self.dropped = 0
+        self.has_had_tombstones = False
 
     def append(self, sent):
         seq = sent.get("seq")
+        self.has_had_tombstones |= sent["type"] == "TOMBSTONE"
         if seq is None or seq < self.floor or self.log.get(seq, sent) != sent:
             seq = self.head
         self.log[seq] = stored = sent | {"seq": seq}
@@ -119,8 +126,13 @@ class Machine(RuleBasedStateMachine):
 
     @rule(size=st.sampled_from([1, 150, 400]))
     def trim(self, size):
-        self.runner.run(self.hub.store.trim(Retention(rules=((Patterns([str(self.queue)]), Keep(size)),))))
-        floor = self.runner.run(self.hub.store.extent(self.queue)).floor
+        trimmer = Trimmer(
+            self.hub.store, self.hub._catalog, Retention(rules=((Patterns([str(self.queue)]), Keep(size)),))
+        )
+        with patch.object(trimming, "_WRITERS_TURN", -1):
+            while self.runner.run(trimmer.trim()) | self.runner.run(trimmer.trim()):
+                pass
+        floor = self.hub._catalog.queue(self.queue).floor
         assert self.model.floor <= floor <= self.model.head
         if len(self.model.log) * 130 < size:
             assert floor == self.model.floor
@@ -133,6 +145,12 @@ class Machine(RuleBasedStateMachine):
         self.runner.run(self.hub.drop(self.queue))
         self.model.trim(self.model.head)
         self.model.latest, self.model.dropped = {}, self.model.head
+
+    @rule()
+    def do_the_upkeep_now(self):
+        with patch.multiple(upkeep, _OWN_DELAY=-1, _OTHERS_DELAY=-1), patch.object(writer, "_LONGEST_UNFILED", -1):
+            while self.runner.run(self.hub.store.upkeep()):
+                pass
 
     @rule()
     def reopen(self):
@@ -165,13 +183,23 @@ class Machine(RuleBasedStateMachine):
 
     @rule()
     def describe(self):
-        found = [each for each in self.runner.run(self.hub.store.describe(self.queue.bus, True)) if each.name == "Q"]
-        model = self.model
-        topics = {each.get("topic", "") for each in model.states()}
-        expected = [(min(model.log, default=model.head), model.head, len(model.log), topics)] * (
-            model.head > model.dropped
-        )
-        assert [(each.first, each.head, each.count, set(each.topics)) for each in found] == expected
+        model, summary = self.model, self.hub.summaries(self.queue.bus).get("Q")
+        assert (summary is not None) == (model.head > model.dropped)
+        if summary is None:
+            return
+        first = min(model.log, default=model.head)
+        assert (summary.first_seq, summary.head, summary.count) == (first, model.head, len(model.log))
+        assert summary.first_start_time == model.log.get(first, {}).get("starttime", "")
+        stored = self.runner.run(self.hub.store.outlines(self.queue.bus, [Read("Q", first, model.head, 10**6)]))
+        assert summary.size == sum(each.size for each in stored[0].outlines)
+        topics = self.runner.run(self.hub.store.topics(self.queue.bus, ["Q"]))["Q"]
+        assert set(topics) == {each.get("topic", "") for each in model.states()}
+        counts = self.runner.run(self.hub.store.count_topics(self.queue.bus, {"Q": ["a", "new"]}))
+        assert counts == {"Q": len({*topics, "a", "new"})}
+        if not model.floor and not model.has_had_tombstones:
+            for topic, times in topics.items():
+                own = [m["starttime"] for m in model.log.values() if m.get("topic", "") == topic and "starttime" in m]
+                assert times == (min(own, default=""), max(own, default=""))
 
     @invariant()
     def the_log_is_the_models(self):

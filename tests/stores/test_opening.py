@@ -83,11 +83,9 @@ def test_a_message_is_a_readable_document(mongod, launch):
     launch(database=mongod.url).bus("demo").open(cid="me").send(
         message({"a": 1}, topic="t", starttime=at(0), endtime=at(1))
     )
-    collection = mongod.client.demo.Q
-    document = {name: value for name, value in collection.find_one().items() if not name.startswith("_")}
+    stored = mongod.client.demo["busserver.messages"].find_one({"queue": "Q", "seq": 0})
+    document = {name: value for name, value in stored.items() if not name.startswith("_")}
     assert document == message({"a": 1}, topic="t", starttime=at(0), endtime=at(1), seq=0, sender="me")
-    indexes = collection.index_information()
-    assert (indexes["seq_1"]["unique"], "endtime_1" in indexes, collection.options()) == (True, True, {})
 
 
 def test_another_programs_data_is_not_listed_read_or_changed(mongod, launch):
@@ -101,14 +99,15 @@ def test_another_programs_data_is_not_listed_read_or_changed(mongod, launch):
             None,
             "queue not found",
         )
-        response = bus.open().send(message(), message(queue="orders"))
-        assert (response.status_code, "another program's" in response.text) == (400, True)
-    assert (daemon.http.get("/buses").json(), len(ours.read())) == ({"buses": ["ours"]}, 1)
+    response = shop.open().send(message(), message(queue="orders"))
+    assert (response.status_code, "another program's" in response.text) == (400, True)
+    ours.send(message("a queue is not a collection", "orders"))
+    assert (daemon.http.get("/buses").json(), len(ours.read("orders"))) == ({"buses": ["ours"]}, 1)
     assert mongod.client.shop.list_collection_names() == ["orders"]
     assert mongod.client.ours.orders.count_documents({}) == 1
 
 
-def test_a_collection_of_httpmsgbus_opens_in_place(mongod, launch):
+def test_a_collection_of_httpmsgbus_is_copied_and_keeps_its_size(mongod, launch):
     capped = mongod.client.old.create_collection("Q", capped=True, size=2**20)
     capped.create_index("seq", unique=True)
     capped.create_index("endtime")
@@ -118,6 +117,7 @@ def test_a_collection_of_httpmsgbus_opens_in_place(mongod, launch):
     ]
     bare = {"type": "T", "queue": "Q", "seq": 50}
     capped.insert_many([*map(dict, reversed(old)), bare | {"starttime": None, "endtime": None, "data": None}])
+    untouched = (capped.options(), list(capped.find()))
     daemon = launch(database=mongod.url)
     bus = daemon.bus("old")
     assert bus.read(form="bson") == [*old, bare]
@@ -126,12 +126,13 @@ def test_a_collection_of_httpmsgbus_opens_in_place(mongod, launch):
     bus.send(message("new"))
     daemon.restart()
     assert payloads(bus.read(seq=51)) == ["new"]
-    assert (capped.options()["capped"], bus.read("ANNOUNCEMENT")) == (True, [])
+    assert (capped.options(), list(capped.find()), bus.read("ANNOUNCEMENT")) == (*untouched, [])
+    assert "To remove the capped collections there: mongosh old" in daemon.log
 
     behind = bus.open({"Q": {"seq": 40, "keep": False}}, gaps=True)
     for _ in range(4):
         bus.send(*(message("x" * 10_000) for _ in range(50)))
-    first = eventually(lambda: bus.info()["startseq"])
+    first = eventually(lambda: (info := bus.info())["size"] <= 2**20 and info["startseq"])
     received = behind.until_eof()
     gap = next(each["gap"] for each in received if each["type"] == "GAP")
     assert gap["endseq"] == first - 1 > 100
