@@ -67,8 +67,8 @@ class Room:
             "SELECT * FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
         ).fetchone()
         file_size, free = path.stat().st_size, free_space(path)
-        # The file grows by what is only in the WAL yet, by this commit, and by the filing of both.
-        growth = max(0, (pages - free_pages) * page_size + 3 * size + unfiled_size * 5 // 4 - file_size)
+        # The file grows by what is only in the WAL yet, by this commit, and by filing.
+        growth = max(0, (pages - free_pages) * page_size + (size + unfiled_size) * 5 // 4 - file_size)
         margin = max(_LEAST_MARGIN, min(_MOST_MARGIN, (file_size + free) // 8))
         return free - growth - max(margin, size * 5 // 4 + _LEAST_MARGIN)
 

@@ -130,7 +130,8 @@ class Writer:
                     filing.add_new_queue(log)
         if entries:
             journal.values.append((row, *journal.packed(entries)))
-        await self._thread.run(self._write, row, [*filing.tables, journal], self._weight if needs_room else None)
+        unfiled_size = self._weight + len(journal.blobs) if needs_room else None
+        await self._thread.run(self._write, row, [*filing.tables, journal], unfiled_size)
 
         if entries:
             self._journal.append(_JournalRow(row, len(journal.blobs), time.monotonic()))
