@@ -2,7 +2,7 @@ import argparse
 import platform
 import resource
 
-from . import cluster, mongo, nmos, single, soak, sockets
+from . import cluster, mongo, network, nmos, single, soak, sockets, stations
 from .report import Report
 from .workloads import WORKLOADS
 
@@ -10,22 +10,29 @@ SECTIONS = {
     "itself": single.against_itself,
     "scale": single.at_scale,
     "mongodb": mongo.against_pymongo,
+    "network-sqlite": network.on_sqlite,
+    "network-mongodb": network.on_mongodb,
+    "network-scale": network.at_scale,
     "cluster": cluster.two_servers,
     "sockets": sockets.against_bare_tornado,
     "nmos": nmos.large_registry,
 }
+LONG_SECTIONS = {"soak": soak.soak, "stations": stations.soak}
 
 parser = argparse.ArgumentParser(
     "scripts/bench", description="Start fresh servers on loopback, and print medians and ratios."
 )
 parser.add_argument(
-    "parts", nargs="*", metavar="PART", help=f"hmb {' '.join([*SECTIONS, *WORKLOADS])} (default: all), or soak"
+    "parts",
+    nargs="*",
+    metavar="PART",
+    help=f"hmb {' '.join([*SECTIONS, *WORKLOADS])} (default: all), or soak or stations",
 )
 parser.add_argument("--peer", metavar="PATH", help="an httpmsgbus binary that listens on 127.0.0.1")
 parser.add_argument("--rounds", type=int, default=3)
 arguments = parser.parse_args()
 parts = arguments.parts or ["hmb", *SECTIONS]
-if unknown := set(parts) - {"hmb", "soak", *SECTIONS, *WORKLOADS}:
+if unknown := set(parts) - {"hmb", *LONG_SECTIONS, *SECTIONS, *WORKLOADS}:
     parser.error(f"no such part: {min(unknown)}")
 
 resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
@@ -33,8 +40,6 @@ print(f"Python {platform.python_version()} on {platform.machine()}, medians of {
 report = Report(arguments.rounds)
 if (only := set(parts) & set(WORKLOADS)) or "hmb" in parts:
     single.against_peer(report, arguments.peer, only)
-for name, section in SECTIONS.items():
+for name, section in (SECTIONS | LONG_SECTIONS).items():
     if name in parts:
         section(report)
-if "soak" in parts:
-    soak.soak(report)

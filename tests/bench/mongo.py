@@ -34,7 +34,7 @@ async def _insert(collection, make, count, batch):
     return {"per_s": count / (time.perf_counter() - start)}
 
 
-async def _plain_send(url, make, batch):
+async def plain_send(url, make, batch):
     async with plain_client(url) as client:
         return await _insert(await plain_collection(client), make, 160_000, batch)
 
@@ -58,8 +58,8 @@ def against_pymongo(report):
             return lambda: mongod.wipe() or measure()
 
         for name, plain in (
-            ("send-json", partial(_plain_send, mongod.url, pick, 100)),
-            ("send-bson", partial(_plain_send, mongod.url, record, 100)),
+            ("send-json", partial(plain_send, mongod.url, pick, 100)),
+            ("send-bson", partial(plain_send, mongod.url, record, 100)),
             ("replay", partial(_plain_replay, mongod.url)),
         ):
             ours = on(partial(servers.ours, database=mongod.url), WORKLOADS[name])
