@@ -51,9 +51,16 @@ class Front:
         """To take a message, one must know the one after it, which becomes the queue's first."""
         return self._end < self._seen.head and self._taken + 1 >= len(self._outlines)
 
+    @property
+    def runs_low(self) -> bool:
+        """It will probably need a read soon, so it may as well join one."""
+        left = (len(self._outlines) - self._taken - 1) * self._seen.average_size
+        return self._end < self._seen.head and left < max(self._read_size // 4, 1)
+
     def read(self) -> Read:
         size = max(self._read_size, 3 * self._seen.average_size)
-        self._read_size = min(_MOST_READ, 4 * size)
+        # A queue that loses more than was expected gets more at a time.
+        size = self._read_size = min(_MOST_READ, max(size, 2 * (self._seen.size - self.size)))
         return Read(self.queue.id.name, self._end, self._seen.head, size)
 
     def extend(self, found: Outlines) -> None:
@@ -98,8 +105,9 @@ class Front:
         """What removes the messages that were taken."""
         seen, taken = self._seen, self._outlines[: self._taken]
         following = self._outlines[self._taken] if self._taken < len(self._outlines) else None
-        if not self.needs_read:  # it has read enough, so read as much as a round takes
-            self._read_size = max(_LEAST_READ, min(_MOST_READ, 2 * (seen.size - self.size)))
+        # Next time, read for two rounds like this one, or for more if this one was cut short.
+        rounds = 4 if self.needs_read else 2
+        self._read_size = max(_LEAST_READ, min(_MOST_READ, rounds * (seen.size - self.size)))
 
         def cut(current: Summary) -> Summary | None:
             if (current.floor, current.fills) != (seen.floor, seen.fills):

@@ -156,7 +156,7 @@ class Trimmer:
         return front
 
     async def _read(self, fronts: Collection[Front]) -> None:
-        for bus, own in _by_bus(front for front in fronts if front.needs_read).items():
+        for bus, own in _by_bus(front for front in fronts if front.runs_low).items():
             while own:
                 reads, size = list[Read](), 0
                 while len(reads) < len(own) and size < _READ_AT_ONCE:

@@ -73,9 +73,9 @@ def _file_size():
     async def overflow(bus):
         feeder = await Feeder(bus).connect()
         await feeder.rounds(2000)  # two and a half times the limit
-        await asyncio.sleep(3)
+        await asyncio.sleep(5)
         stored = await feeder.stored_bytes()
-        assert 1000 * MB < stored <= 1024 * MB
+        assert 1000 * MB < stored <= 1024 * MB, stored
         return {"times": sum(file.stat().st_size for file in daemon.folder.glob("bus.db*")) / stored}
 
     with servers.ours("--no-fsync", "--max-size", 1024) as daemon:

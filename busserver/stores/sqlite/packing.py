@@ -1,6 +1,7 @@
 """Messages as the blobs hold them: a run is a MessagePack array of `Message`s."""
 
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterable
+from typing import TypeVar
 
 import msgspec
 
@@ -16,11 +17,10 @@ class _Front(msgspec.Struct, array_like=True, gc=False):
     body: bytes
 
 
-class Filed(NamedTuple):
-    """The runs that hold a page, packed and joined end to end."""
+class Filed(msgspec.Struct, gc=False):
+    """The runs that hold a page, still packed."""
 
-    run_count: int
-    runs: bytes
+    runs: list[memoryview]
     end: int  # of the page
 
 
@@ -28,21 +28,19 @@ M = TypeVar("M", Message, _Front)
 
 unpack_message = msgspec.msgpack.Decoder(Message).decode
 unpack_run = msgspec.msgpack.Decoder(list[Message]).decode
-_unpack_runs = msgspec.msgpack.Decoder(list[list[Message]]).decode
-_unpack_fronts = msgspec.msgpack.Decoder(list[list[_Front]]).decode
+_unpack_fronts = msgspec.msgpack.Decoder(list[_Front]).decode
 
 
 def unpack_page(filed: Filed, unfiled: list[Message], start_seq: int, lazily: bool) -> list[Message] | Packed:
     """The filed messages from `start_seq` on, and then the unfiled ones."""
-    if not filed.run_count:
+    if not filed.runs:
         return unfiled
-    runs = b"\xdd" + filed.run_count.to_bytes(4) + filed.runs  # an array of them
 
     def unpack() -> list[Message]:
-        return _between(_unpack_runs(runs), start_seq, filed.end) + unfiled
+        return _between(map(unpack_run, filed.runs), start_seq, filed.end) + unfiled
 
     if lazily:
-        fronts = _between(_unpack_fronts(runs), start_seq, filed.end)
+        fronts = _between(map(_unpack_fronts, filed.runs), start_seq, filed.end)
         bodies = [each.body for each in fronts if each.is_bson] + [each.body for each in unfiled if each.is_bson]
         numbers = range(start_seq, unfiled[-1].seq + 1 if unfiled else filed.end)
         if len(bodies) > 1 and len(bodies) == len(numbers):
@@ -50,7 +48,7 @@ def unpack_page(filed: Filed, unfiled: list[Message], start_seq: int, lazily: bo
     return unpack()
 
 
-def _between(runs: list[list[M]], start: int, end: int) -> list[M]:
+def _between(runs: Iterable[list[M]], start: int, end: int) -> list[M]:
     messages: list[M] = []
     for run in sorted(runs, key=lambda run: run[0].seq):  # SQL does not promise to join them in order
         messages += run[max(0, start - run[0].seq) : end - run[0].seq]

@@ -8,31 +8,32 @@ from sqlite3 import Connection
 import msgspec
 
 from ...core.message import Message
-from ...core.store import LISTED_TOPICS, UNBOUNDED, Page, Read
+from ...core.store import LISTED_TOPICS, UNBOUNDED, Bounds, Page, Read
 from ..digest import NO_START, SPAN, TopicTimes
 from .packing import Filed, unpack_message
+from .rows import statement
 
-_ROW_AT = "coalesce((SELECT max(seq) FROM runs WHERE queue = :queue AND seq <= :start), :start)"
-_IN_BOUNDS = "{0}.latest >= :from AND {0}.earliest <= :to AND {0}.arrival >= :since"
+_ROW_AT = "coalesce((SELECT max(seq) FROM runs WHERE queue = {0} AND seq <= {1}), {1})"
+_IN_BOUNDS = "{0}.latest >= page.start_time AND {0}.earliest <= page.end_time AND {0}.arrival >= page.since"
 # CROSS JOIN makes SQLite look at the spans first.
 _SPANS_AND_RUNS = f"spans s CROSS JOIN runs r ON r.queue = s.queue AND r.seq BETWEEN {{}} AND s.seq + {SPAN - 1}"
-_NEXT_RUN = "SELECT rowid FROM runs WHERE queue = :queue AND seq >= page.next ORDER BY seq LIMIT 1"
+_NEXT_RUN = "SELECT rowid FROM runs WHERE queue = page.id AND seq >= page.next ORDER BY seq LIMIT 1"
 _NEXT_RUN_IN_BOUNDS = f"""SELECT r.rowid FROM {_SPANS_AND_RUNS.format("max(s.seq, page.next)")}
-    WHERE s.queue = :queue AND s.seq > page.next - {SPAN} AND s.seq < :stop
+    WHERE s.queue = page.id AND s.seq > page.next - {SPAN} AND s.seq < page.stop
     AND {_IN_BOUNDS.format("s")} AND {_IN_BOUNDS.format("r")} ORDER BY s.seq, r.seq LIMIT 1"""
-# A page comes as one row. Each row that Python fetches hands the interpreter lock back and forth,
-# and that would cost more than the reading.
-_PAGE = f"""
-    WITH RECURSIVE page (run, next, size) AS (
-        SELECT NULL, {_ROW_AT}, 0
+# Each read steps from run to run until it has no `room` left. All the pages come as one row, for the reason
+# that `rows.py` gives: the runs end to end, and a list of whose they are.
+_READ = "read, id, start, stop, bounded, start_time, end_time, since"
+_PAGES = statement(f"""
+    WITH RECURSIVE page ({_READ}, room, next, run) AS (
+        SELECT $0, $1, $2, $3, $4, $5, $6, $7, $8, {_ROW_AT.format("$1", "$2")}, NULL FROM ROWS
         UNION ALL
-        SELECT runs.rowid, runs.seq + runs.count, page.size + runs.size * (runs.seq + runs.count > :start)
-        FROM page JOIN runs ON runs.rowid = ({{}}) WHERE page.size < :size AND runs.seq < :stop
+        SELECT {_READ}, room - size * (seq + count > start), seq + count, runs.rowid
+        FROM page JOIN runs ON runs.rowid = CASE WHEN bounded THEN ({_NEXT_RUN_IN_BOUNDS}) ELSE ({_NEXT_RUN}) END
+        WHERE room > 0 AND seq < stop
     )
-    SELECT count(*), CAST(group_concat(messages, '') AS BLOB),
-        CASE WHEN max(page.size) >= :size THEN min(max(next), :stop) ELSE :stop END
-    FROM page CROSS JOIN runs ON runs.rowid = run"""
-_WHOLE_PAGE, _PAGE_IN_BOUNDS = _PAGE.format(_NEXT_RUN), _PAGE.format(_NEXT_RUN_IN_BOUNDS)
+    SELECT CAST(group_concat(messages, '') AS BLOB), json_group_array(json_array(read, next, room, length(messages)))
+    FROM page CROSS JOIN runs ON runs.rowid = run""")
 
 _WITH_STATE = "FROM state WHERE queue = :queue AND seq >= :start AND message IS NOT NULL"
 _TOPICS = f"""
@@ -49,20 +50,29 @@ _decode_topics = msgspec.json.Decoder(list[tuple[int, list[tuple[str, TopicTimes
 
 def pages(db: Connection, reads: dict[int, tuple[int, Read]]) -> dict[int, Filed]:
     """Each read comes with its queue's id."""
-    found = {}
-    for index, (queue, (_, start_seq, stop_seq, size, bounds)) in reads.items():
-        values = {"queue": queue, "start": start_seq, "stop": stop_seq, "size": size}
-        limits = {"from": bounds.start or "", "to": bounds.end or NO_START, "since": bounds.since or 0}
-        count, runs, end = db.execute(
-            _WHOLE_PAGE if bounds == UNBOUNDED else _PAGE_IN_BOUNDS, values | limits
-        ).fetchone()
-        found[index] = Filed(count, runs or b"", end)
+    rows = [
+        (index, queue, start_seq, stop_seq, bounds != UNBOUNDED, *_widest_unless_given(bounds), size)
+        for index, (queue, (_, start_seq, stop_seq, size, bounds)) in reads.items()
+    ]
+    joined, listing = db.execute(_PAGES, {"rows": _json(rows)}).fetchone()
+    found, runs = {index: Filed([], read.stop_seq) for index, (_, read) in reads.items()}, memoryview(joined or b"")
+    for index, next_seq, room, length in msgspec.json.decode(listing):
+        page = found[index]
+        page.runs.append(runs[:length])
+        runs = runs[length:]
+        if room <= 0:
+            page.end = min(page.end, next_seq)
     return found
+
+
+def _widest_unless_given(bounds: Bounds) -> tuple[str, str, int]:
+    return bounds.start or "", bounds.end or NO_START, bounds.since or 0
 
 
 def runs_holding(db: Connection, wanted: dict[int, set[int]]) -> dict[int, list[bytes]]:
     """For each queue, the runs that have these numbers."""
-    query = f"SELECT seq + count, messages FROM runs WHERE queue = :queue AND seq = {_ROW_AT} AND seq + count > :start"
+    query = f"""SELECT seq + count, messages FROM runs
+        WHERE queue = :queue AND seq = {_ROW_AT.format(":queue", ":start")} AND seq + count > :start"""
     found: dict[int, list[bytes]] = {}
     for queue, numbers in wanted.items():
         found[queue], end = [], 0

@@ -105,7 +105,7 @@ class SqliteStore:
         found = await self._readers.run(reads.pages, in_file) if in_file else {}
         pages = []
         for index, read in enumerate(wanted):
-            filed = found.get(index) or Filed(0, b"", filed_stops[index])
+            filed = found.get(index) or Filed([], filed_stops[index])
             tail, end = (tails[index], read.stop_seq) if filed.end == filed_stops[index] else ([], filed.end)
             pages.append(Page(unpack_page(filed, tail, read.start_seq, lazily and read.bounds == UNBOUNDED), end))
         return pages
