@@ -164,3 +164,5 @@ def _set_up_logging(to_syslog: bool) -> None:
     log.setLevel(logging.INFO)
     # Below this level Tornado reports clients' mistakes, and quotes their headers and URLs.
     logging.getLogger("tornado").setLevel(logging.ERROR)
+    # pymongo would add a traceback to each outage, which the store reports in one line.
+    logging.getLogger("pymongo").setLevel(logging.CRITICAL)

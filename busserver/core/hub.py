@@ -5,6 +5,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection
+from functools import partial
 from typing import TypeVar
 
 from .catalog import Catalog
@@ -208,7 +209,7 @@ class Hub:
         await self.refresh(id.bus, [id.name])
         if not self._catalog.queue(id).exists:
             raise NotFound("queue not found")
-        await self._drop(id.bus, [id.name])
+        await self._drop(id.bus, {id.name})
         log.info("dropped the queue %s", id)
 
     async def drop_bus(self, bus: str) -> None:
@@ -217,15 +218,16 @@ class Hub:
             raise Conflict(f"bus {quoted(bus)}: it is in use for NMOS (--nmos); drop single queues instead")
         await self.refresh(bus, None)
         await self.refresh(bus, list(self._catalog.by_name(bus)))
-        names = list(self._catalog.by_name(bus))
+        names = set(self._catalog.by_name(bus))
         if not names:
             raise NotFound("bus not found")
         await self._drop(bus, names)
         log.info("dropped the bus %s, with %d queues", bus, len(names))
 
-    async def _drop(self, bus: str, names: list[str]) -> None:
-        for some in slices(names, _DROPPED_AT_ONCE):
-            await self.bounded(self.store.amend(bus, dict.fromkeys(some, _dropped)))
+    async def _drop(self, bus: str, names: set[str]) -> None:
+        drops = {name: partial(_dropped, self._catalog.queue(QueueId(bus, name)).summary) for name in names}
+        for some in slices(drops.items(), _DROPPED_AT_ONCE):
+            await self.bounded(self.store.amend(bus, dict(some)))
 
     async def bounded(self, call: Awaitable[T]) -> T:
         """The result of a call to the store, which a caller waits for no longer than for a commit."""
@@ -252,8 +254,9 @@ class Hub:
             self._renumberings_logged = time.monotonic()
 
 
-def _dropped(summary: Summary) -> Summary | None:
-    return summary.after_drop() if summary.exists else None
+def _dropped(seen: Summary, current: Summary) -> Summary | None:
+    """Not twice: a store tries again after a commit that ended in doubt, and the queue may have returned by then."""
+    return current.after_drop() if current.dropped == seen.dropped else None
 
 
 async def _repeat(name: str, chore: Callable[[], Awaitable[bool]]) -> None:

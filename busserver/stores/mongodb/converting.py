@@ -118,6 +118,7 @@ async def _convert(bus: Bus, sources: list[_Source], progress: Progress) -> None
     for collection in (_STATE, _SPANS, _RECEIPTS, _EMPTY):
         await _unless(_NO_SUCH_COLLECTION, db.alter("drop", collection))
     await _reach_stage(db, _DONE)
+    await bus.load()  # another server may have done the end of the copying
     progress.finish()
     _say_what_is_left(bus.name, sources)
 
@@ -174,10 +175,13 @@ async def _unless(code: int, command: Awaitable[None]) -> bool:
 async def _fence(db: Database, collection: str) -> None:
     fence = {"validator": _FENCE, "validationLevel": "strict", "validationAction": "error"}
     try:
-        if await _unless(_COLLECTION_EXISTS, db.alter("create", collection, **fence)):
-            return
-        if (await db.collections(collection)).get(collection, {}).get("validator") != _FENCE:
-            await db.alter("collMod", collection, **fence)
+        # Another server may remove it between any two of these.
+        while not (
+            await _unless(_COLLECTION_EXISTS, db.alter("create", collection, **fence))
+            or (await db.collections(collection)).get(collection, {}).get("validator") == _FENCE
+            or await _is_changed(db, collection, fence)
+        ):
+            pass
     except OperationFailure as error:
         if error.code == UNAUTHORIZED and await db.is_writable():
             raise Unavailable(
@@ -186,6 +190,13 @@ async def _fence(db: Database, collection: str) -> None:
             ) from None
         if error.code != _INVALID_NAME:  # format 1 could not make it either
             raise
+
+
+async def _is_changed(db: Database, collection: str, options: Document) -> bool:
+    """False if it does not exist."""
+    return collection in await db.collections(collection) and await _unless(
+        _NO_SUCH_COLLECTION, db.alter("collMod", collection, **options)
+    )
 
 
 async def _copy_queue(bus: Bus, source: _Source, progress: Progress) -> None:
