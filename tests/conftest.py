@@ -3,6 +3,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from .rig import first_release
 from .rig.daemon import Daemon
 from .rig.mongod import Mongod, ReplicaSet
 
@@ -66,6 +67,12 @@ def database(request, tmp_path, services):
     server = services(request.param)
     server.wipe()
     return server.url
+
+
+@pytest.fixture(scope="session")
+def old(tmp_path_factory):
+    """The options with which `launch` and `start` run the first release."""
+    return first_release.unpack(tmp_path_factory.mktemp("first-release"))
 
 
 @pytest.fixture

@@ -11,14 +11,15 @@ from . import PATIENCE, eventually, free_port, new_name
 from .hmb import Bus
 
 BUSSERVER = [sys.executable, "-m", "busserver"]
+HURRIED = [sys.executable, "-P", Path(__file__).with_name("hurried.py")]
 
 
 class Daemon:
     """`busserver serve`, as a process. It keeps its port across restarts."""
 
-    def __init__(self, folder, database, *flags, config=None, prefix="", **popen):
+    def __init__(self, folder, database, *flags, config=None, prefix="", program=BUSSERVER, **popen):
         self.folder, self.database, self.flags, self.popen = folder, database, [*map(str, flags)], popen
-        self.port = free_port()
+        self.program, self.port = program, free_port()
         self.url = f"http://127.0.0.1:{self.port}{prefix}"
         self.log_file = folder / f"log-{self.port}"
         self.config_file = folder / f"settings-{self.port}.toml"
@@ -30,9 +31,15 @@ class Daemon:
         self.start()
 
     def start(self):
-        command = [*BUSSERVER, "serve", "-P", str(self.port), "-D", self.database, *self.flags]
+        self.begin_start()
+        self.finish_start()
+
+    def begin_start(self):
+        command = [*self.program, "serve", "-P", str(self.port), "-D", self.database, *self.flags]
         with open(self.log_file, "ab") as log:
             self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, cwd=self.folder, **self.popen)
+
+    def finish_start(self):
         with self.process.stdout as out:
             self.greeting = b"".join(out.readline() for _ in range(3)).decode()
         assert "listening" in self.greeting, self.log

@@ -4,12 +4,21 @@ import shutil
 import signal
 import socket
 import subprocess
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import pymongo
 from pymongo.errors import PyMongoError
 
 from . import eventually, free_port, missing
+
+DATA_COMMANDS = ["find", "getMore", "aggregate", "insert", "update", "delete", "listCollections", "listDatabases"]
+ALL_COMMANDS = [*DATA_COMMANDS, "hello", "isMaster", "ping", "findAndModify", "listIndexes", "createIndexes"]
+
+
+def named(url, app_name, **options):
+    """The URL with which a server can be told from the others."""
+    query = "&".join(f"{name}={value}" for name, value in {"appName": app_name, **options}.items())
+    return f"{url}&{query}" if "?" in url else f"{url}/?{query}"
 
 
 def find_mongod():
@@ -57,6 +66,27 @@ class Mongod:
             pymongo.MongoClient(self.url, **options) as probe,
         ):
             return probe.admin.command("hello")
+
+    @contextmanager
+    def failing(self, commands, mode="alwaysOn", **how):
+        """MongoDB's fail point for commands. `appName` picks one server's, and `namespace` one collection's."""
+        self.client.admin.command(
+            "configureFailPoint", "failCommand", mode=mode, data={"failCommands": commands, **how}
+        )
+        try:
+            yield
+        finally:
+            self.client.admin.command("configureFailPoint", "failCommand", mode="off")
+
+    def cut_off(self, app_name):
+        return self.failing(ALL_COMMANDS, closeConnection=True, appName=app_name)
+
+    def delaying(self, commands, seconds, **how):
+        return self.failing(commands, blockConnection=True, blockTimeMS=int(seconds * 1000), **how)
+
+    def count_commands(self, *names):
+        counts = self.client.admin.command("serverStatus")["metrics"]["commands"]
+        return sum(counts[name]["total"] for name in names or DATA_COMMANDS)
 
     def pause(self):
         self.process.send_signal(signal.SIGSTOP)

@@ -15,8 +15,9 @@ from ..rig.hmb import at, message, payloads, seqs
 def refusal(*flags):
     """The one line with which the server does not start."""
     result = subprocess.run([*BUSSERVER, "serve", "-P", "0", *flags], capture_output=True, text=True, timeout=30)
-    assert (result.returncode, result.stdout, result.stderr.count("\n")) == (1, "", 1), result.stderr
-    return result.stderr
+    lines = [line for line in result.stderr.splitlines() if " INFO " not in line]
+    assert (result.returncode, result.stdout, len(lines)) == (1, "", 1), result.stderr
+    return lines[0]
 
 
 def test_a_file_in_use_or_a_port_in_use_stops_the_start(launch, tmp_path):

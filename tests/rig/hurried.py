@@ -1,0 +1,44 @@
+"""`busserver`, with the stores' upkeep done within a second, and with two ways for a test to interfere.
+
+A file `die` in the working folder kills the process at the point that it names. A file `clock` holds
+the seconds to add to the time of day.
+"""
+
+import os
+import signal
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from busserver.cli import main
+from busserver.stores.mongodb import upkeep
+from busserver.stores.sqlite import filing, rows, sweeping, writer
+
+upkeep._OWN_DELAY, upkeep._OTHERS_DELAY = 0.5, 1.5
+writer._LONGEST_UNFILED, writer._STEP_QUEUES = 0.5, 4
+
+
+def _read(name):
+    with suppress(FileNotFoundError):
+        return Path(name).read_text()
+
+
+def _deadly(function, point, condition=lambda *arguments: True):
+    def call(*arguments):
+        if condition(*arguments) and _read("die") == point:
+            os.remove("die")
+            os.kill(os.getpid(), signal.SIGKILL)
+        return function(*arguments)
+
+    return call
+
+
+rows.Rows.write = _deadly(rows.Rows.write, "within a filing step", lambda rows, db: rows.sql == filing._STATE)
+writer.Writer._mark_filed = _deadly(writer.Writer._mark_filed, "after a filing step", lambda self, row, logs: logs)
+sweeping.delete_journal = _deadly(sweeping.delete_journal, "before the journal is deleted")
+sweeping.sweep = _deadly(sweeping.sweep, "before a sweep")
+
+_true_time = time.time_ns
+time.time_ns = lambda: _true_time() + int(_read("clock") or 0) * 10**9
+
+main()
