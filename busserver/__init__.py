@@ -8,6 +8,6 @@ from .client.asynchronous import AsyncClient
 from .client.messages import Message
 from .client.protocol import BusError
 from .client.synchronous import Client
-from .core.message import Gap
+from .core.messages.message import Gap
 
 __all__ = ["AsyncClient", "BusError", "Client", "Gap", "Message", "__version__"]

@@ -2,7 +2,8 @@
 
 import click
 
-from .._version import __version__
+from busserver._version import __version__
+
 from .credentials import passwd, token
 from .info import info
 from .recv import recv

@@ -4,9 +4,9 @@ import sys
 
 import click
 
-from ..core.errors import Invalid
-from ..core.text import decode_text
-from ..web.credentials import hash_password, hash_token, new_token
+from busserver.core.errors import Invalid
+from busserver.core.messages.text import decode_text
+from busserver.site.credentials import hash_password, hash_token, new_token
 
 
 @click.command()

@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from ..client.protocol import get_json
+from busserver.client.protocol import get_json
+
 from .remote import client_command, connect, printable
 
 _COLUMNS = {

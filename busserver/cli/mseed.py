@@ -5,8 +5,9 @@ from datetime import datetime, timedelta
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
-from ..client.messages import Message
-from ..core.errors import Invalid
+from busserver.client.messages import Message
+from busserver.core.errors import Invalid
+
 from .sources import Read
 
 _EPOCH = datetime(1970, 1, 1)

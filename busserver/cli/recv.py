@@ -14,14 +14,15 @@ from typing import Any
 
 import click
 
-from ..client.following import Following
-from ..client.messages import Received
-from ..core.bsonio import load_document
-from ..core.errors import Invalid
-from ..core.jsonio import dump_json, load_json
-from ..core.message import Gap
-from ..core.text import to_utf8
-from ..web.options import from_query
+from busserver.client.following import Following
+from busserver.client.messages import Received
+from busserver.core.errors import Invalid
+from busserver.core.messages.bsonio import load_document
+from busserver.core.messages.jsonio import dump_json, load_json
+from busserver.core.messages.message import Gap
+from busserver.core.messages.text import to_utf8
+from busserver.site.options import from_query
+
 from .mseed import as_version
 from .remote import client_command, connect, progress, warn_of_gap
 

@@ -9,14 +9,15 @@ from typing import Any
 
 import click
 
-from ..client.following import OLDEST, Following
-from ..client.messages import Received, batches
-from ..client.protocol import BusError, Publisher, Retries, get_json, open_session
-from ..client.synchronous import Driver
-from ..core.bsonio import load_document
-from ..core.errors import Invalid
-from ..core.message import Gap, same_fields
-from ..core.names import ANNOUNCEMENT
+from busserver.client.following import OLDEST, Following
+from busserver.client.messages import Received, batches
+from busserver.client.protocol import BusError, Publisher, Retries, get_json, open_session
+from busserver.client.synchronous import Driver
+from busserver.core.errors import Invalid
+from busserver.core.messages.bsonio import load_document
+from busserver.core.messages.message import Gap, same_fields
+from busserver.core.names import ANNOUNCEMENT
+
 from .remote import client_command, connect, progress, warn, warn_of_gap
 
 

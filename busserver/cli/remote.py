@@ -10,11 +10,11 @@ from typing import Any
 
 import click
 
-from ..client.protocol import BusError, get_json
-from ..client.synchronous import Driver
-from ..client.transport import Transport
-from ..core.errors import Invalid
-from ..core.message import Gap
+from busserver.client.protocol import BusError, get_json
+from busserver.client.synchronous import Driver
+from busserver.client.transport import Transport
+from busserver.core.errors import Invalid
+from busserver.core.messages.message import Gap
 
 _TIMEOUT = 30
 

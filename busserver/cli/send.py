@@ -9,12 +9,13 @@ from typing import Any
 
 import click
 
-from ..client.messages import BATCH_SIZE, Message, document
-from ..client.protocol import BusError, Publisher
-from ..client.synchronous import Driver
-from ..core.errors import Invalid
-from ..core.limits import KB
-from ..core.names import check_names
+from busserver.client.messages import BATCH_SIZE, Message, document
+from busserver.client.protocol import BusError, Publisher
+from busserver.client.synchronous import Driver
+from busserver.core.errors import Invalid
+from busserver.core.limits import KB
+from busserver.core.names import check_names
+
 from .mseed import Records
 from .remote import client_command, connect, printable, progress
 from .sources import Read, Source

@@ -18,14 +18,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from .._version import __version__
-from ..core.errors import CannotStart
-from ..core.limits import MB
-from ..web.settings import Settings
+from busserver._version import __version__
+from busserver.core.errors import CannotStart
+from busserver.core.limits import MB
+from busserver.site.settings import Settings
+
 from . import settings as sources
 
 if TYPE_CHECKING:
-    from ..web.server import Server
+    from busserver.daemon.server import Server
 
 log = logging.getLogger("busserver")
 
@@ -70,8 +71,8 @@ def _event_loop() -> asyncio.AbstractEventLoop:
 
 async def _run(settings: Settings, load: Callable[[], Settings]) -> None:
     # The other commands start faster without these.
-    from ..stores import make_store
-    from ..web.server import Server
+    from busserver.daemon.server import Server
+    from busserver.stores import make_store
 
     server = Server(settings, make_store(settings.database, not settings.no_fsync, _show_progress))
     descriptors = _raise_descriptor_limit()

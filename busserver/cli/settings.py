@@ -12,14 +12,14 @@ from typing import Any, TypeVar, Union, get_args, get_origin
 
 import click
 
-from ..core.errors import CannotStart, Invalid, quoted
-from ..core.jsonio import whole_number
-from ..core.names import check_bus
-from ..core.text import decode_text
-from ..core.times import parse_duration
-from ..web.credentials import PASSWORD_HASH, TOKEN_HASH
-from ..web.options import parse_boolean
-from ..web.settings import Anonymous, Duration, Settings, User
+from busserver.core.errors import CannotStart, Invalid, quoted
+from busserver.core.messages.jsonio import whole_number
+from busserver.core.messages.text import decode_text
+from busserver.core.names import check_bus
+from busserver.core.times import parse_duration
+from busserver.site.credentials import PASSWORD_HASH, TOKEN_HASH
+from busserver.site.options import parse_boolean
+from busserver.site.settings import Anonymous, Duration, Settings, User
 
 F = TypeVar("F", bound=Callable[..., Any])
 

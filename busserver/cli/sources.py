@@ -5,10 +5,10 @@ import io
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ..core.errors import Invalid
-from ..core.jsonstream import JsonValues
-from ..core.limits import MAX_MESSAGE, MB
-from ..core.text import detect_encoding
+from busserver.core.errors import Invalid
+from busserver.core.limits import MAX_MESSAGE, MB
+from busserver.core.messages.jsonstream import JsonValues
+from busserver.core.messages.text import detect_encoding
 
 Read = Callable[[], bytes]  # what has arrived; empty at the end
 

@@ -5,7 +5,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypedDict
 
-from ..core.message import Gap
+from busserver.core.messages.message import Gap
+
 from .messages import Message, Received, Time, decode, wire_time
 from .protocol import BusError, Request, Retries, Steps, exchange, open_session, segment
 

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import bson
 from bson.codec_options import CodecOptions, DatetimeConversion
 
-from ..core.bsonio import REF, load_document, split_documents
-from ..core.errors import Invalid
-from ..core.limits import MB
-from ..core.times import parse_time
+from busserver.core.errors import Invalid
+from busserver.core.limits import MB
+from busserver.core.messages.bsonio import REF, load_document, split_documents
+from busserver.core.times import parse_time
+
 from .protocol import BusError, Request, Retries, Steps, encode, segment
 
 Time = datetime | str | float

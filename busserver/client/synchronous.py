@@ -6,7 +6,8 @@ from typing import Any, Self, TypeVar, Unpack, overload
 
 import httpx
 
-from ..core.message import Gap
+from busserver.core.messages.message import Gap
+
 from . import messages as wire
 from .following import Following, SubscribeOptions, messages
 from .messages import Message, Time

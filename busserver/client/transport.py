@@ -6,7 +6,8 @@ from typing import Any
 
 import httpx
 
-from .._version import __version__
+from busserver._version import __version__
+
 from .protocol import BusError, Publisher, Request, Response
 
 

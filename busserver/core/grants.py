@@ -6,14 +6,14 @@ from typing import Protocol
 
 from .errors import Forbidden, Refusal, Unauthenticated, quoted
 from .hub import Hub
-from .message import Draft, Message
+from .messages.message import Draft, Message
 from .names import ANNOUNCEMENT, QueueId, check_bus
 from .patterns import Patterns
-from .run import Run
-from .selector import Selector
-from .store import Times
-from .subscription import Options, Subscription
-from .summary import Summary
+from .reading.run import Run
+from .reading.subscription import Options, Subscription
+from .selection.selector import Selector
+from .storage.store import Times
+from .storage.summary import Summary
 
 
 class Grants:

@@ -8,22 +8,22 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from functools import partial
 from typing import TypeVar
 
-from .catalog import Catalog
-from .commits import Committer
 from .errors import Conflict, Invalid, NotFound, Unavailable, quoted
 from .limits import Limits
-from .loading import Loader
-from .message import Draft, Message
+from .messages.message import Draft, Message
 from .names import ANNOUNCEMENT, QueueId
-from .queue import Queue, Sources
-from .recent import RecentMessages
-from .run import Run
-from .selector import Selector
-from .store import UNBOUNDED, Change, Request, Store
-from .subscription import Options, Subscription, starting_point
-from .summary import Summary
+from .publishing.catalog import Catalog
+from .publishing.commits import Committer
+from .reading.loading import Loader
+from .reading.queue import Queue, Sources
+from .reading.recent import RecentMessages
+from .reading.run import Run
+from .reading.subscription import Options, Subscription, starting_point
+from .selection.selector import Selector
+from .storage.store import UNBOUNDED, Change, Request, Store
+from .storage.summary import Summary
 from .tasks import detached, slices
-from .trimming import Trimmer
+from .trimming.trimmer import Trimmer
 
 log = logging.getLogger(__name__)
 

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 from urllib.parse import unquote
 
-from ..core.errors import CannotStart
-from ..core.store import Store
+from busserver.core.errors import CannotStart
+from busserver.core.storage.store import Store
+
 from .sqlite import SqliteStore
 
 _FILEDB_NAME = "busserver.db"

@@ -11,10 +11,10 @@ from operator import attrgetter
 
 import msgspec
 
-from ..core.message import MESSAGE_OVERHEAD, Message
-from ..core.run import Run, seq_of
-from ..core.store import LISTED_TOPICS, Bounds, Page, Times
-from ..core.summary import Summary
+from busserver.core.messages.message import MESSAGE_OVERHEAD, Message
+from busserver.core.reading.run import Run, seq_of
+from busserver.core.storage.store import LISTED_TOPICS, Bounds, Page, Times
+from busserver.core.storage.summary import Summary
 
 # Stores record the range of times in each span of this many numbers, so that a window skips the rest.
 SPAN = 1024

@@ -8,11 +8,12 @@ from typing import Protocol
 
 from tornado.iostream import StreamClosedError
 
-from ..core.limits import KB
-from ..core.message import Gap
-from ..core.queue import LARGEST_RUN
-from ..core.reader import Delivery, Reader
-from ..core.run import Run
+from busserver.core.limits import KB
+from busserver.core.messages.message import Gap
+from busserver.core.reading.queue import LARGEST_RUN
+from busserver.core.reading.reader import Delivery, Reader
+from busserver.core.reading.run import Run
+
 from .handler import Handler, Need
 
 # A run is written whole. One with a large message in it goes in slices, which all its readers cut from the same bytes.

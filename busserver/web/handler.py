@@ -15,12 +15,12 @@ from urllib.parse import urlsplit
 from tornado.iostream import IOStream
 from tornado.web import Finish, HTTPError, RequestHandler
 
-from ..core import errors
-from ..core.errors import Forbidden, Invalid, Refusal, quoted
-from ..core.grants import Bus, refusal
-from ..core.jsonio import dump_json
-from .access import Identity
-from .site import Site
+from busserver.core import errors
+from busserver.core.errors import Forbidden, Invalid, Refusal, quoted
+from busserver.core.grants import Bus, refusal
+from busserver.core.messages.jsonio import dump_json
+from busserver.site.access import Identity
+from busserver.site.site import Site
 
 log = logging.getLogger(__name__)
 

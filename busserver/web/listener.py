@@ -12,8 +12,8 @@ from tornado.httpserver import HTTPServer
 from tornado.iostream import IOStream
 from tornado.web import Application
 
-from ..core.limits import KB, MB
-from .site import Site
+from busserver.core.limits import KB, MB
+from busserver.site.site import Site
 
 # Connections past the limit are told so. This many more may be open while they are.
 OVERFLOW = 64

@@ -10,9 +10,10 @@ from typing import Any
 from tornado.iostream import StreamClosedError
 from tornado.websocket import WebSocketHandler
 
-from ..core.errors import Refusal
-from ..core.limits import KB
-from ..core.reader import Reader
+from busserver.core.errors import Refusal
+from busserver.core.limits import KB
+from busserver.core.reading.reader import Reader
+
 from .handler import Handler
 
 log = logging.getLogger(__name__)

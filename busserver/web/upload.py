@@ -7,9 +7,10 @@ from collections.abc import Awaitable
 
 from tornado.web import stream_request_body
 
-from ..core.errors import Invalid, NotFound, Refusal, TooLarge, Unavailable, quoted
-from ..core.jsonio import dump_json
-from ..core.limits import KB, MB
+from busserver.core.errors import Invalid, NotFound, Refusal, TooLarge, Unavailable, quoted
+from busserver.core.limits import KB, MB
+from busserver.core.messages.jsonio import dump_json
+
 from .handler import Handler, Need
 
 # A client that is still sending may lose an early answer to a reset. So up to this much is read and dropped first.

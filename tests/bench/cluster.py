@@ -6,7 +6,8 @@ from contextlib import closing
 
 import uvloop
 
-from ..rig.mongod import ReplicaSet
+from tests.rig.mongod import ReplicaSet
+
 from . import load, servers
 from .load import JSON, pick
 from .mongo import plain_client, plain_collection

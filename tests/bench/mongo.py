@@ -7,8 +7,9 @@ from functools import partial
 import pymongo
 import uvloop
 
-from ..rig import new_name
-from ..rig.mongod import Mongod
+from tests.rig import new_name
+from tests.rig.mongod import Mongod
+
 from . import servers
 from .load import pick, record
 from .servers import on

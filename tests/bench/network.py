@@ -12,7 +12,8 @@ from pathlib import Path
 import bson
 import uvloop
 
-from ..rig.mongod import Mongod
+from tests.rig.mongod import Mongod
+
 from . import load, servers
 from .load import BSON, record
 from .mongo import plain_send

@@ -6,7 +6,8 @@ import time
 
 from websockets.asyncio.client import connect
 
-from ..rig.nmos import family
+from tests.rig.nmos import family
+
 from . import servers
 from .load import JSON
 from .report import shown, verdict

@@ -9,8 +9,9 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
-from ..rig import eventually, free_port
-from ..rig.daemon import Daemon
+from tests.rig import eventually, free_port
+from tests.rig.daemon import Daemon
+
 from . import load
 
 FLAGS = ["-b", "1000", "-c", "0"]

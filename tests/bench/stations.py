@@ -11,7 +11,8 @@ import bson
 import pymseed
 from playwright.sync_api import sync_playwright
 
-from ..rig.mongod import Mongod
+from tests.rig.mongod import Mongod
+
 from . import load, servers
 from .load import BSON, MARK, stamp
 from .workloads import percentiles, stations

@@ -1,6 +1,6 @@
 import subprocess
 
-from ..rig.daemon import BUSSERVER
+from tests.rig.daemon import BUSSERVER
 
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
 

@@ -4,7 +4,8 @@ import signal
 import pymseed
 import pytest
 
-from ..rig.hmb import at, message, seqs
+from tests.rig.hmb import at, message, seqs
+
 from . import failure, output, run, spawn
 
 

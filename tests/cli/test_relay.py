@@ -2,8 +2,9 @@ import signal
 
 import bson
 
-from ..rig import eventually
-from ..rig.hmb import at, message
+from tests.rig import eventually
+from tests.rig.hmb import at, message
+
 from . import output, run, spawn
 
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from busserver.cli.sources import Source
 from busserver.core.errors import Invalid
+from tests.rig import eventually, free_port
+from tests.rig.hmb import payloads
 
-from ..rig import eventually, free_port
-from ..rig.hmb import payloads
 from . import failure, output, spawn
 
 scalars = (

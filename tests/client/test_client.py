@@ -8,9 +8,8 @@ import pytest
 
 import busserver
 from busserver import AsyncClient, BusError, Client, Gap, Message
-
-from ..rig import eventually, free_port
-from ..rig.hmb import message, payloads
+from tests.rig import eventually, free_port
+from tests.rig.hmb import message, payloads
 
 NOON = datetime(2026, 1, 1, 12, tzinfo=UTC)
 

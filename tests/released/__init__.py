@@ -7,9 +7,9 @@ import json
 
 import bson
 
-from ..rig.hmb import at
-from ..rig.nmos import Nmos
-from ..rig.sockets import topic_socket
+from tests.rig.hmb import at
+from tests.rig.nmos import Nmos
+from tests.rig.sockets import topic_socket
 
 # However old the files are, nothing in them has expired.
 FLAGS = (

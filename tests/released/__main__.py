@@ -8,12 +8,13 @@ from tempfile import TemporaryDirectory
 import bson
 from bson.raw_bson import DEFAULT_RAW_BSON_OPTIONS
 
-from ..rig import eventually
-from ..rig.daemon import Daemon
-from ..rig.hmb import at, message
-from ..rig.mongod import Mongod
-from ..rig.nmos import Nmos, family
-from ..rig.sockets import topic_socket
+from tests.rig import eventually
+from tests.rig.daemon import Daemon
+from tests.rig.hmb import at, message
+from tests.rig.mongod import Mongod
+from tests.rig.nmos import Nmos, family
+from tests.rig.sockets import topic_socket
+
 from . import FLAGS, observe
 
 

@@ -1,4 +1,4 @@
-from busserver.web.credentials import hash_token
+from busserver.site.credentials import hash_token
 
 
 def user(name, **grants):

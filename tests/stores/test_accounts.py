@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from ..rig import eventually
-from ..rig.daemon import HURRIED
-from ..rig.hmb import at, message, payloads, seqs
+from tests.rig import eventually
+from tests.rig.daemon import HURRIED
+from tests.rig.hmb import at, message, payloads, seqs
 
 DAY = 86400
 

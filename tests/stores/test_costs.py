@@ -3,8 +3,8 @@
 import sqlite3
 from contextlib import ExitStack, closing
 
-from ..rig import eventually
-from ..rig.hmb import message, seqs
+from tests.rig import eventually
+from tests.rig.hmb import message, seqs
 
 MB = 2**20
 

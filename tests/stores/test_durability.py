@@ -6,8 +6,8 @@ from itertools import count
 
 import httpx
 
-from ..rig import eventually
-from ..rig.hmb import message, payloads, seqs
+from tests.rig import eventually
+from tests.rig.hmb import message, payloads, seqs
 
 
 def test_sigkill_under_publishers_loses_and_doubles_nothing(start):

@@ -10,25 +10,24 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
 
-from busserver.core import trimming
 from busserver.core.hub import Hub
-from busserver.core.intake import Intake
 from busserver.core.limits import Limits
+from busserver.core.messages.intake import Intake
 from busserver.core.names import QueueId
 from busserver.core.patterns import Patterns
-from busserver.core.reader import Reader
+from busserver.core.reading.reader import Reader
+from busserver.core.reading.run import Run
+from busserver.core.reading.subscription import Options
 from busserver.core.retention import Keep, Retention
-from busserver.core.run import Run
-from busserver.core.selector import EVERYTHING, Selector
-from busserver.core.store import Bounds, Read
-from busserver.core.subscription import Options
-from busserver.core.trimming import Trimmer
+from busserver.core.selection.selector import EVERYTHING, Selector
+from busserver.core.storage.store import Bounds, Read
+from busserver.core.trimming import trimmer as trimming
+from busserver.core.trimming.trimmer import Trimmer
 from busserver.stores import make_store
 from busserver.stores.mongodb import upkeep
 from busserver.stores.sqlite import writer
-
-from ..rig import new_name
-from ..rig.hmb import at
+from tests.rig import new_name
+from tests.rig.hmb import at
 
 numbers = st.integers(0, 12) | st.integers(1020, 1030)
 messages = st.fixed_dictionaries(

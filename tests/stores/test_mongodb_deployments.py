@@ -5,9 +5,10 @@ from contextlib import closing
 import pymongo
 import pytest
 
-from ..rig import eventually, new_name
-from ..rig.hmb import message, payloads, seqs
-from ..rig.mongod import Mongod
+from tests.rig import eventually, new_name
+from tests.rig.hmb import message, payloads, seqs
+from tests.rig.mongod import Mongod
+
 from .test_opening import refusal
 
 

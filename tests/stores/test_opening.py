@@ -6,10 +6,9 @@ import bson
 import pytest
 
 from busserver.stores.sqlite import schema
-
-from ..rig import eventually, free_port
-from ..rig.daemon import BUSSERVER
-from ..rig.hmb import at, message, payloads, seqs
+from tests.rig import eventually, free_port
+from tests.rig.daemon import BUSSERVER
+from tests.rig.hmb import at, message, payloads, seqs
 
 
 def refusal(*flags):

@@ -2,11 +2,11 @@
 
 import resource
 
-from ..rig import eventually
-from ..rig.hmb import message, payloads, seqs
-from ..rig.nmos import Nmos, family
-from ..rig.sockets import bodies, topic_socket
-from ..rig.users import bearer, user
+from tests.rig import eventually
+from tests.rig.hmb import message, payloads, seqs
+from tests.rig.nmos import Nmos, family
+from tests.rig.sockets import bodies, topic_socket
+from tests.rig.users import bearer, user
 
 MB = 2**20
 LARGE = "x" * 100_000

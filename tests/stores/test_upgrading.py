@@ -14,9 +14,9 @@ from itertools import count
 import httpx
 import pytest
 
-from ..rig import eventually
-from ..rig.daemon import BUSSERVER
-from ..rig.hmb import at, message, payloads, seqs
+from tests.rig import eventually
+from tests.rig.daemon import BUSSERVER
+from tests.rig.hmb import at, message, payloads, seqs
 
 MB = 2**20
 QUEUES = [f"S{n}" for n in range(12)]

@@ -9,12 +9,13 @@ import hashlib
 import os
 from collections.abc import Collection, Mapping
 
-from ...core.errors import Refusal, Unavailable
-from ...core.message import Draft, Message
-from ...core.names import ANNOUNCEMENT
-from ...core.numbering import Numbering, wanted_numbers
-from ...core.store import Amendment, Request, announcement
-from ...core.times import now_ms
+from busserver.core.errors import Refusal, Unavailable
+from busserver.core.messages.message import Draft, Message
+from busserver.core.names import ANNOUNCEMENT
+from busserver.core.storage.numbering import Numbering, wanted_numbers
+from busserver.core.storage.store import Amendment, Request, announcement
+from busserver.core.times import now_ms
+
 from . import reading, receipts
 from .bus import Behind, Bus, Extension
 from .chain import Chain

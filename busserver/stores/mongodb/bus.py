@@ -13,13 +13,14 @@ from bson.raw_bson import RawBSONDocument
 from pymongo import UpdateOne
 from pymongo.errors import BulkWriteError, ConnectionFailure, OperationFailure, PyMongoError
 
-from ...core.errors import Unavailable
-from ...core.limits import MB
-from ...core.message import Message
-from ...core.names import QueueId
-from ...core.store import Change, Listener
-from ...core.summary import Summary
-from ...core.tasks import slices
+from busserver.core.errors import Unavailable
+from busserver.core.limits import MB
+from busserver.core.messages.message import Message
+from busserver.core.names import QueueId
+from busserver.core.storage.store import Change, Listener
+from busserver.core.storage.summary import Summary
+from busserver.core.tasks import slices
+
 from .chain import Chain, split_id
 from .connection import Document
 from .database import LEDGER, MARKER, MESSAGES, Database

@@ -11,10 +11,11 @@ from contextlib import suppress
 
 from pymongo.errors import OperationFailure, PyMongoError
 
-from ...core.errors import Conflict, Invalid, Refusal, quoted
-from ...core.names import INTERNAL, check_bus
-from ...core.store import Listener
-from ...core.tasks import detached, slices
+from busserver.core.errors import Conflict, Invalid, Refusal, quoted
+from busserver.core.names import INTERNAL, check_bus
+from busserver.core.storage.store import Listener
+from busserver.core.tasks import detached, slices
+
 from . import converting
 from .bus import Bus
 from .connection import UNAUTHORIZED, Connection

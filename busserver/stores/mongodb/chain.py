@@ -2,10 +2,11 @@
 
 import time
 
-from ...core.message import Message
-from ...core.names import QueueId
-from ...core.summary import NEVER_WRITTEN, Summary
-from ..digest import Digest
+from busserver.core.messages.message import Message
+from busserver.core.names import QueueId
+from busserver.core.storage.summary import NEVER_WRITTEN, Summary
+from busserver.stores.digest import Digest
+
 from .connection import Document
 
 LINK_DIGITS = 19

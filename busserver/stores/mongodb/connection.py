@@ -17,7 +17,7 @@ from pymongo.driver_info import DriverInfo
 from pymongo.errors import PyMongoError
 from pymongo.read_concern import ReadConcern
 
-from ...core.errors import CannotStart, Unavailable
+from busserver.core.errors import CannotStart, Unavailable
 
 Document = dict[str, Any]
 Session = AsyncClientSession | None

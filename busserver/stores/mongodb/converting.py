@@ -20,15 +20,16 @@ from msgspec.structs import replace
 from pymongo import UpdateOne
 from pymongo.errors import OperationFailure
 
-from ...core.bsonio import OPTIONS, rewrite, split_documents
-from ...core.errors import Invalid, Unavailable
-from ...core.limits import MB
-from ...core.message import Message, with_seq
-from ...core.names import check_queue
-from ...core.summary import Summary
-from ...core.times import now_ms
-from ..digest import NO_START, Digest, Span, TopicTimes
-from ..progress import Progress
+from busserver.core.errors import Invalid, Unavailable
+from busserver.core.limits import MB
+from busserver.core.messages.bsonio import OPTIONS, rewrite, split_documents
+from busserver.core.messages.message import Message, with_seq
+from busserver.core.names import check_queue
+from busserver.core.storage.summary import Summary
+from busserver.core.times import now_ms
+from busserver.stores.digest import NO_START, Digest, Span, TopicTimes
+from busserver.stores.progress import Progress
+
 from . import receipts, topics, upkeep
 from .bus import IDENTITY, Bus, Extension
 from .chain import Chain

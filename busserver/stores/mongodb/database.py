@@ -10,7 +10,8 @@ from bson.raw_bson import RawBSONDocument
 from pymongo import IndexModel, WriteConcern
 from pymongo.errors import OperationFailure
 
-from ...core.store import KEY_LIFETIME_MS
+from busserver.core.storage.store import KEY_LIFETIME_MS
+
 from .connection import UNAUTHORIZED, Connection, Document, Session
 
 MARKER = "busserver.format"

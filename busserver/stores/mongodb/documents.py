@@ -19,10 +19,11 @@ import bson
 import msgspec
 from bson.raw_bson import RawBSONDocument
 
-from ...core.bsonio import OPTIONS, int32, rewrite
-from ...core.message import TOMBSTONE, Message, with_seq
-from ...core.store import Packed
-from ...core.summary import Summary
+from busserver.core.messages.bsonio import OPTIONS, int32, rewrite
+from busserver.core.messages.message import TOMBSTONE, Message, with_seq
+from busserver.core.storage.store import Packed
+from busserver.core.storage.summary import Summary
+
 from .chain import LINK_DIGITS
 
 # The documents are put together, and taken apart, as bytes: a message keeps the bytes that it came with.

@@ -14,9 +14,10 @@ from typing import Any
 from bson.raw_bson import RawBSONDocument
 from pymongo.errors import OperationFailure, PyMongoError
 
-from ...core.errors import Invalid, Refusal
-from ...core.limits import KB
-from ...core.names import check_bus
+from busserver.core.errors import Invalid, Refusal
+from busserver.core.limits import KB
+from busserver.core.names import check_bus
+
 from .bus import Bus
 from .buses import Buses
 from .connection import UNAUTHORIZED, Connection, Document

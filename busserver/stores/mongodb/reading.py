@@ -4,13 +4,14 @@ import asyncio
 from collections.abc import Awaitable, Collection, Iterable
 from typing import NamedTuple
 
-from ...core.limits import KB, MB
-from ...core.message import Message
-from ...core.run import seq_of
-from ...core.store import UNBOUNDED, Bounds, Outlines, Page, Read
-from ...core.summary import Outline
-from ...core.tasks import slices
-from ..digest import NO_START, SPAN
+from busserver.core.limits import KB, MB
+from busserver.core.messages.message import Message
+from busserver.core.reading.run import seq_of
+from busserver.core.storage.store import UNBOUNDED, Bounds, Outlines, Page, Read
+from busserver.core.storage.summary import Outline
+from busserver.core.tasks import slices
+from busserver.stores.digest import NO_START, SPAN
+
 from .bus import RANGES_AT_ONCE, Bus
 from .chain import LINK_DIGITS, Chain, split_id
 from .connection import Document

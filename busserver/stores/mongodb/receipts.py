@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 from bson.datetime_ms import DatetimeMS
 
-from ...core.names import ANNOUNCEMENT
-from ...core.store import KEY_LIFETIME_MS
-from ...core.tasks import slices
-from ...core.times import now_ms
+from busserver.core.names import ANNOUNCEMENT
+from busserver.core.storage.store import KEY_LIFETIME_MS
+from busserver.core.tasks import slices
+from busserver.core.times import now_ms
+
 from .bus import RANGES_AT_ONCE, Bus
 from .chain import Chain, split_id
 from .connection import Document

@@ -7,12 +7,13 @@ from contextlib import suppress
 
 from pymongo.errors import PyMongoError
 
-from ...core.errors import CannotStart, Invalid, Refusal, Unavailable, quoted
-from ...core.limits import MB
-from ...core.message import Message
-from ...core.names import QueueId
-from ...core.store import Amendment, Listener, Outlines, Page, Read, Request, Times
-from ...core.tasks import detached
+from busserver.core.errors import CannotStart, Invalid, Refusal, Unavailable, quoted
+from busserver.core.limits import MB
+from busserver.core.messages.message import Message
+from busserver.core.names import QueueId
+from busserver.core.storage.store import Amendment, Listener, Outlines, Page, Read, Request, Times
+from busserver.core.tasks import detached
+
 from . import appending, reading, topics, upkeep
 from .bus import Bus
 from .buses import Buses

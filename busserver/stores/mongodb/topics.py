@@ -15,12 +15,13 @@ import bson
 from msgspec.structs import astuple
 from pymongo import DeleteMany, UpdateOne
 
-from ...core.errors import Unavailable
-from ...core.message import Message
-from ...core.store import LISTED_TOPICS, Page, Times
-from ...core.summary import Summary
-from ...core.tasks import slices
-from ..digest import Digest, TopicTimes
+from busserver.core.errors import Unavailable
+from busserver.core.messages.message import Message
+from busserver.core.storage.store import LISTED_TOPICS, Page, Times
+from busserver.core.storage.summary import Summary
+from busserver.core.tasks import slices
+from busserver.stores.digest import Digest, TopicTimes
+
 from .bus import RANGES_AT_ONCE, Bus
 from .chain import Chain
 from .connection import Document

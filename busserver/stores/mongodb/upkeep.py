@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 from pymongo import DeleteMany, UpdateMany, UpdateOne
 
-from ...core.limits import KB, MB
-from ...core.summary import Summary
-from ...core.tasks import slices
-from ..digest import SPAN, Span
+from busserver.core.limits import KB, MB
+from busserver.core.storage.summary import Summary
+from busserver.core.tasks import slices
+from busserver.stores.digest import SPAN, Span
+
 from . import receipts, topics
 from .appending import announce
 from .bus import Bus

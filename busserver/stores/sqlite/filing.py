@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 from msgspec.structs import astuple
 
-from ...core.limits import KB
-from ...core.message import Message
-from ...core.run import seq_of
-from ...core.summary import Summary
-from ..digest import SPAN, Digest, Span
+from busserver.core.limits import KB
+from busserver.core.messages.message import Message
+from busserver.core.reading.run import seq_of
+from busserver.core.storage.summary import Summary
+from busserver.stores.digest import SPAN, Digest, Span
+
 from .journal import Log, Receipt
 from .rows import Rows, statement
 from .schema import SUMMARY_COLUMNS

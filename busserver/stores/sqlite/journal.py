@@ -5,11 +5,12 @@ from sqlite3 import Connection
 
 import msgspec
 
-from ...core.message import MESSAGE_OVERHEAD, Message
-from ...core.names import QueueId
-from ...core.run import seq_of
-from ...core.summary import NEVER_WRITTEN, Summary
-from ..digest import Digest
+from busserver.core.messages.message import MESSAGE_OVERHEAD, Message
+from busserver.core.names import QueueId
+from busserver.core.reading.run import seq_of
+from busserver.core.storage.summary import NEVER_WRITTEN, Summary
+from busserver.stores.digest import Digest
+
 from .schema import SUMMARY_COLUMNS
 
 

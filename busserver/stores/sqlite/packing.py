@@ -5,8 +5,8 @@ from typing import TypeVar
 
 import msgspec
 
-from ...core.message import Message
-from ...core.store import Packed
+from busserver.core.messages.message import Message
+from busserver.core.storage.store import Packed
 
 
 class _Front(msgspec.Struct, array_like=True, gc=False):

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import msgspec
 
-from ...core.message import Message
-from ...core.names import ANNOUNCEMENT
-from ...core.numbering import Numbering, wanted_numbers
-from ...core.store import Request, announcement
-from ...core.summary import Summary
-from ...core.times import now_ms
+from busserver.core.messages.message import Message
+from busserver.core.names import ANNOUNCEMENT
+from busserver.core.storage.numbering import Numbering, wanted_numbers
+from busserver.core.storage.store import Request, announcement
+from busserver.core.storage.summary import Summary
+from busserver.core.times import now_ms
+
 from .journal import Entry, Log, Receipt, size_of
 
 

@@ -7,9 +7,10 @@ from sqlite3 import Connection
 
 import msgspec
 
-from ...core.message import Message
-from ...core.store import LISTED_TOPICS, UNBOUNDED, Bounds, Page, Read
-from ..digest import NO_START, SPAN, TopicTimes
+from busserver.core.messages.message import Message
+from busserver.core.storage.store import LISTED_TOPICS, UNBOUNDED, Bounds, Page, Read
+from busserver.stores.digest import NO_START, SPAN, TopicTimes
+
 from .packing import Filed, unpack_message
 from .rows import statement
 

@@ -13,8 +13,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from ...core.errors import Unavailable
-from ...core.limits import KB, MB
+from busserver.core.errors import Unavailable
+from busserver.core.limits import KB, MB
+
 from .schema import WAL_LIMIT
 
 # Below this much free space, the WAL is emptied before each write, and writes go in small steps.

@@ -11,7 +11,7 @@ from typing import Any
 
 import msgspec
 
-from ...core.limits import KB
+from busserver.core.limits import KB
 
 _KEPT_SIZE = 256 * KB
 _pack_into = msgspec.msgpack.Encoder().encode_into

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from ...core.errors import CannotStart
-from ...core.limits import MB
-from ...core.summary import Summary
+from busserver.core.errors import CannotStart
+from busserver.core.limits import MB
+from busserver.core.storage.summary import Summary
 
 FORMAT = 2
 WAL_LIMIT = 32 * MB

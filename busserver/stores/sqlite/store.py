@@ -10,12 +10,13 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import IO
 
-from ...core.errors import CannotStart, Refusal
-from ...core.message import Message
-from ...core.names import QueueId
-from ...core.store import UNBOUNDED, Amendment, Change, Listener, Outlines, Page, Read, Request, Times
-from ...core.summary import Outline
-from ...core.tasks import detached, slices
+from busserver.core.errors import CannotStart, Refusal
+from busserver.core.messages.message import Message
+from busserver.core.names import QueueId
+from busserver.core.storage.store import UNBOUNDED, Amendment, Change, Listener, Outlines, Page, Read, Request, Times
+from busserver.core.storage.summary import Outline
+from busserver.core.tasks import detached, slices
+
 from . import journal, reads, schema, upgrade
 from .journal import Log
 from .packing import Filed, unpack_page, unpack_run

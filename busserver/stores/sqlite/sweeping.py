@@ -3,10 +3,11 @@
 import json
 from sqlite3 import Connection
 
-from ...core.limits import MB
-from ...core.store import KEY_LIFETIME_MS
-from ...core.times import now_ms
-from ..digest import SPAN
+from busserver.core.limits import MB
+from busserver.core.storage.store import KEY_LIFETIME_MS
+from busserver.core.times import now_ms
+from busserver.stores.digest import SPAN
+
 from .room import Room
 from .schema import transaction
 

@@ -11,7 +11,7 @@ from queue import SimpleQueue
 from threading import Thread
 from typing import Any, TypeVar, TypeVarTuple
 
-from ...core.errors import Unavailable
+from busserver.core.errors import Unavailable
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")

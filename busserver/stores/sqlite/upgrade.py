@@ -7,11 +7,12 @@ from collections.abc import Callable
 from pathlib import Path
 from sqlite3 import Connection
 
-from ...core.errors import CannotStart
-from ...core.limits import KB, MB
-from ...core.times import now_ms
-from ..digest import NO_START
-from ..progress import Progress
+from busserver.core.errors import CannotStart
+from busserver.core.limits import KB, MB
+from busserver.core.times import now_ms
+from busserver.stores.digest import NO_START
+from busserver.stores.progress import Progress
+
 from .room import free_space
 from .schema import FORMAT, NEW_IN_FORMAT_2, SUMMARY_COLUMNS, transaction
 

@@ -9,12 +9,13 @@ from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
-from ...core.errors import Unavailable
-from ...core.limits import KB, MB
-from ...core.names import QueueId
-from ...core.run import seq_of
-from ...core.store import Amendment, Change, Listener, Request
-from ...core.tasks import detached
+from busserver.core.errors import Unavailable
+from busserver.core.limits import KB, MB
+from busserver.core.names import QueueId
+from busserver.core.reading.run import seq_of
+from busserver.core.storage.store import Amendment, Change, Listener, Request
+from busserver.core.tasks import detached
+
 from . import reads, sweeping
 from .filing import RUN_SIZE, Filing
 from .journal import Entry, Log

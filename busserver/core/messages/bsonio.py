@@ -1,0 +1,111 @@
+"""BSON in and out.
+
+pymongo does the decoding. Decoding and encoding again would change some types, so a BSON message
+keeps its bytes, and fields are added to it or taken from it as raw elements.
+"""
+
+import struct
+from collections.abc import Iterator
+from typing import Any
+
+import bson
+from bson.codec_options import CodecOptions, DatetimeConversion
+from bson.raw_bson import RawBSONDocument
+
+from busserver.core.errors import Invalid, quoted
+
+# Python's datetime cannot hold every BSON date.
+OPTIONS: CodecOptions[dict[str, Any]] = CodecOptions(datetime_conversion=DatetimeConversion.DATETIME_MS)
+
+_int32_at = struct.Struct("<i").unpack_from
+int32 = struct.Struct("<i").pack
+
+REF = b"$ref\0"
+
+_DOCUMENT, _ARRAY, _REGEX, _CODE_WITH_SCOPE = 3, 4, 11, 15
+_FIXED_SIZE = {1: 8, 6: 0, 7: 12, 8: 1, 9: 8, 10: 0, 16: 4, 17: 8, 18: 8, 19: 16, 127: 0, 255: 0}
+_BEYOND_LENGTH = {2: 4, 3: 0, 4: 0, 5: 5, 12: 16, 13: 4, 14: 4, 15: 0}
+_TYPES = {*_FIXED_SIZE, *_BEYOND_LENGTH, _REGEX}
+_EMPTY = bson.encode({})
+
+
+def looks_like_bson(body: bytes) -> bool:
+    """A BSON body can begin with `{` or `[`, so its length prefix and its first element decide.
+
+    Wide text has zeros where a length has them too, but no element's type after them, or no name after that.
+    """
+    if len(body) < 6:
+        return body == _EMPTY
+    return body.startswith(_EMPTY) or (body[3] == 0 and body[4] in _TYPES and body[5] != 0)
+
+
+def load_bson(body: bytes) -> list[dict[str, Any]]:
+    """The documents that are concatenated in `body`."""
+    try:
+        return bson.decode_all(body, OPTIONS)
+    except bson.InvalidBSON as error:
+        if "recursion" in str(error):
+            raise Invalid("the BSON is nested too deeply (max_nesting)") from None
+        raise Invalid(f"invalid BSON: {quoted(str(error), 120)}") from None
+
+
+def load_document(raw: bytes, options: CodecOptions[Any] = OPTIONS) -> dict[str, Any]:
+    """From valid BSON. An object with `$ref` and `$id` stays as it is, where pymongo would make a DBRef of it."""
+    if REF not in raw:
+        return dict(bson.decode(raw, options))
+    return dict(_inflated(RawBSONDocument(raw, options.with_options(document_class=RawBSONDocument))))
+
+
+def _inflated(value: Any) -> Any:
+    if isinstance(value, RawBSONDocument):
+        return {name: _inflated(inner) for name, inner in value.items()}
+    return list(map(_inflated, value)) if isinstance(value, list) else value
+
+
+def split_documents(body: bytes) -> list[bytes]:
+    """Each document's bytes, from a body that is known to be valid."""
+    documents, at, size = [], 0, len(body)
+    while at < size:
+        end = at + _int32_at(body, at)[0]
+        documents.append(body[at:end])
+        at = end
+    return documents
+
+
+def elements(raw: bytes, document: int = 0) -> Iterator[tuple[int, int, int]]:
+    """Where each element of a valid document starts, where its value starts, and where it ends."""
+    at, last = document + 4, document + _int32_at(raw, document)[0] - 1
+    while at < last:
+        kind, value = raw[at], raw.index(0, at + 1) + 1
+        if kind in _FIXED_SIZE:
+            end = value + _FIXED_SIZE[kind]
+        elif kind == _REGEX:
+            end = raw.index(0, raw.index(0, value) + 1) + 1
+        else:
+            end = value + _int32_at(raw, value)[0] + _BEYOND_LENGTH[kind]
+        yield at, value, end
+        at = end
+
+
+def rewrite(raw: bytes, front: dict[str, Any], without: set[str]) -> bytes:
+    """The document with the fields `front` first, and with none of `without`."""
+    dropped = {name.encode() for name in (*front, *without)}
+    kept = [raw[at:end] for at, value, end in elements(raw) if raw[at + 1 : value - 1] not in dropped]
+    content = b"".join([bson.encode(front)[4:-1], *kept, b"\0"])
+    return int32(len(content) + 4) + content
+
+
+def too_deep(raw: bytes, max_nesting: int) -> bool:
+    if raw.count(_DOCUMENT) + raw.count(_ARRAY) + raw.count(_CODE_WITH_SCOPE) < max_nesting:
+        return False
+    level = [0]
+    for _ in range(max_nesting):
+        level = [
+            value if raw[at] != _CODE_WITH_SCOPE else value + 8 + _int32_at(raw, value + 4)[0]
+            for document in level
+            for at, value, _ in elements(raw, document)
+            if raw[at] in (_DOCUMENT, _ARRAY, _CODE_WITH_SCOPE)
+        ]
+        if not level:
+            return False
+    return True

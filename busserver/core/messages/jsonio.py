@@ -1,0 +1,97 @@
+"""JSON in and out."""
+
+import re
+from typing import Any
+
+import msgspec
+from bson import Code, DBRef, MaxKey, MinKey, Regex, Timestamp
+from bson.datetime_ms import DatetimeMS
+
+from busserver.core.errors import Invalid, quoted
+from busserver.core.times import format_ms
+
+_SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
+
+
+def _plain(value: object) -> object:
+    """The JSON form of a type that only BSON has."""
+    match value:
+        case int():
+            return int(value)
+        case bytes():
+            return bytes(value)
+        case DatetimeMS():
+            try:
+                return format_ms(int(value))
+            except OverflowError:
+                return int(value)
+        case DBRef():
+            return dict(value.as_doc())
+        case Timestamp():
+            return {"t": value.time, "i": value.inc}
+        case Regex():
+            return value.pattern
+        case MinKey() | MaxKey():
+            return None
+        case Code():
+            return "".join(value)
+    text = str(value)  # an ObjectId, or a Decimal128, which a JSON number would round
+    return None if text in ("NaN", "Infinity", "-Infinity") else text
+
+
+# Binary becomes base64; NaN and the infinities become null.
+dump_json = msgspec.json.Encoder(enc_hook=_plain).encode
+_ANY = msgspec.json.Decoder()
+
+
+def load_json(text: bytes, decoder: "msgspec.json.Decoder[Any]" = _ANY) -> Any:
+    """The value of UTF-8 JSON text."""
+    try:
+        return decoder.decode(text)
+    except RecursionError:
+        raise Invalid("the JSON is nested too deeply (max_nesting)") from None
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise Invalid(f"invalid JSON: {_cause(text, str(error))}") from None
+
+
+def _cause(text: bytes, reason: str) -> str:
+    if not text.strip():
+        return "it is empty"
+    reason = reason.removeprefix("JSON is malformed: ")
+    if found := re.search(r"\(byte (\d+)\)", reason):
+        at = int(found[1])
+        if text.startswith((b"NaN", b"Infinity"), at):
+            return f"JSON has no NaN or Infinity (byte {at}); send null, or use BSON"
+    elif "truncated" in reason and _SURROGATE.search(text[-24:]):
+        return "a string ends in half of a surrogate pair"
+    return reason if reason.isprintable() and len(reason) < 120 else quoted(reason, 120)
+
+
+def check_value(value: object, max_nesting: int) -> None:
+    """Refuse what BSON or a store could not hold. `value` itself is the first level."""
+    level = [value]
+    for depth in range(max_nesting + 1):
+        below: list[object] = []
+        for item in level:
+            if isinstance(item, dict | list):
+                if depth == max_nesting:
+                    raise Invalid(f"nested more than {max_nesting} levels deep (max_nesting)")
+                if isinstance(item, dict) and "\0" in "".join(item):
+                    raise Invalid("a key holds a NUL character")
+                below.extend(item.values() if isinstance(item, dict) else item)
+            elif isinstance(item, int) and not -(2**63) <= item < 2**63:
+                raise Invalid(f"the integer {quoted(item)} does not fit in 64 bits")
+        if not below:
+            return
+        level = below
+
+
+def whole_number(field: str, value: object, lowest: int, highest: int) -> int:
+    """`30.0` serves where an integer is wanted."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if not isinstance(value, int) or isinstance(value, bool):
+        raise Invalid(f"{field}: expected an integer, not {quoted(value)}")
+    if not lowest <= value <= highest:
+        raise Invalid(f"{field}: {quoted(int(value))} is outside {lowest} to {highest}")
+    return int(value)

@@ -1,0 +1,89 @@
+"""Which buses and queues exist, and whether one more may."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from weakref import WeakValueDictionary
+
+from busserver.core.errors import Invalid, quoted
+from busserver.core.limits import Limits
+from busserver.core.names import QueueId
+from busserver.core.reading.queue import Queue, Sources
+from busserver.core.storage.store import Change
+
+
+class Catalog:
+    """Every queue of the server, in memory. The store fills it at the start, and keeps it up to date."""
+
+    def __init__(self, sources: Sources, limits: Limits) -> None:
+        self._sources = sources
+        self._limits = limits
+        self._stored: dict[QueueId, Queue] = {}  # dropped ones too, whose numbers must go on
+        self._awaited: WeakValueDictionary[QueueId, Queue] = WeakValueDictionary()  # never written, but being read
+        self._existing: dict[str, dict[str, Queue]] = {}  # by bus and name; a bus without queues is left out
+        self._reserved: list[tuple[str, Collection[str]]] = []  # a bus, and queues that are on their way to a commit
+
+    def queue(self, id: QueueId) -> Queue:
+        """Whether it exists or not."""
+        queue = self._stored.get(id) or self._awaited.get(id)
+        if queue is None:
+            queue = self._awaited[id] = Queue(id, self._sources)
+        return queue
+
+    def buses(self) -> list[str]:
+        return sorted(self._existing)
+
+    def by_name(self, bus: str) -> dict[str, Queue]:
+        """The queues that exist, internal ones included."""
+        return self._existing.get(bus, {})
+
+    def existing(self, bus: str) -> list[Queue]:
+        return list(self.by_name(bus).values())
+
+    def apply(self, change: Change) -> None:
+        queue = self._stored.get(change.queue)
+        if queue is None:
+            queue = self._stored[change.queue] = self._awaited.get(change.queue) or Queue(change.queue, self._sources)
+        existed = queue.head > queue.dropped
+        queue.apply(change)
+        if existed == (queue.head > queue.dropped):
+            return
+        bus, name = queue.id
+        if not existed:
+            self._existing.setdefault(bus, {})[name] = queue
+        elif len(self._existing[bus]) > 1:
+            del self._existing[bus][name]
+        else:
+            del self._existing[bus]
+
+    @contextmanager
+    def reserving(self, bus: str, names: Collection[str]) -> Iterator[None]:
+        """Count these new queues in while they are being created, or refuse them all."""
+        self._check_bus(bus)
+        self._check_queues(bus, names)
+        self._reserved.append((bus, names))
+        try:
+            yield
+        finally:
+            self._reserved.remove((bus, names))
+
+    def _check_bus(self, bus: str) -> None:
+        if bus in self._existing:
+            return
+        buses = {*self._existing, *(name for name, _ in self._reserved)}
+        if bus in buses:
+            return
+        if twin := next((name for name in buses if name.lower() == bus.lower()), None):
+            raise Invalid(f"bus {quoted(bus)}: it differs only in case from the bus {quoted(twin)}")
+        if len(buses) >= self._limits.max_buses:
+            raise Invalid(f"bus {quoted(bus)}: the server holds at most {self._limits.max_buses} (max_buses)")
+
+    def _check_queues(self, bus: str, names: Collection[str]) -> None:
+        existing, limit = self.by_name(bus), self._limits.max_queues
+        reserved = [each for name, each in self._reserved if name == bus]
+        if len(existing) + sum(map(len, reserved)) + len(names) <= limit:
+            return
+        # Near the limit, count exactly: each name once, and without the server's own queues.
+        known = {name for group in (existing, *reserved) for name in group if QueueId(bus, name).announced}
+        new = {name for name in names if QueueId(bus, name).announced} - known
+        if new and len(known) + len(new) > limit:
+            raise Invalid(f"queue {quoted(min(new))}: a bus holds at most {limit} (max_queues)")

@@ -1,0 +1,135 @@
+"""Group commit: requests that arrive while a commit is running go into the next one together.
+
+No timer delays a lone message. A publisher is answered only after the store has committed.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from busserver.core.errors import Refusal, Unavailable
+from busserver.core.limits import MB, Limits
+from busserver.core.storage.store import Request, Store
+
+from .budget import Budget
+
+log = logging.getLogger(__name__)
+
+# What a message takes in memory beside its bytes.
+_OVERHEAD = 200
+_LARGEST_PROBE = 4 * MB
+_PROBE_PATIENCE = _SHUTDOWN_PATIENCE = 3.0
+
+
+@dataclass(slots=True)
+class _Waiting:
+    request: Request
+    size: int
+    deadline: float
+    answer: "asyncio.Future[int]"
+
+
+class Committer:
+    def __init__(self, store: Store, limits: Limits) -> None:
+        self.on_commit: Callable[[float], None] = lambda seconds: None
+        self.budget = Budget(
+            limits.max_pending,
+            limits.commit_timeout,
+            f"the store is behind: {limits.max_pending // MB} MB are waiting for a commit (max_pending)",
+        )
+        self._store = store
+        self._timeout = limits.commit_timeout
+        self._waiting: list[_Waiting] = []
+        self._running: list[_Waiting] = []
+        self._task: asyncio.Task[None] | None = None
+        self._closed = False
+        self._failed_size: int | None = None  # of the latest commit, if it failed
+        self._probe: asyncio.Future[None] | None = None
+
+    async def commit(self, request: Request, count: int, size: int) -> int:
+        """The first message's number, once all `count` are stored. They have `size` bytes."""
+        size += count * _OVERHEAD
+        if not self.budget.try_take(size):
+            await self.budget.take(size)
+        if self._closed:
+            self.budget.give(size)
+            raise Unavailable("the server is shutting down")
+        waiting = _Waiting(request, size, time.monotonic() + self._timeout, asyncio.get_running_loop().create_future())
+        self._waiting.append(waiting)
+        if self._task is None:
+            self._task = asyncio.ensure_future(self._drain())
+        return await waiting.answer
+
+    async def _drain(self) -> None:
+        while self._waiting:
+            self._running, self._waiting = self._waiting, []
+            outcomes = await self._append([waiting.request for waiting in self._running])
+            for waiting, outcome in zip(self._running, outcomes, strict=True):
+                self.budget.give(waiting.size)
+                _answer(waiting, outcome)
+            self._running = []
+        self._task = None
+
+    async def _append(self, requests: list[Request]) -> list[int | Refusal]:
+        started = time.monotonic()
+        try:
+            outcomes = await self._store.append(requests)
+        except Unavailable as error:
+            outcomes = [error] * len(requests)
+        except Exception:
+            log.exception("a commit failed")
+            outcomes = [Unavailable("the commit failed; see the server's log")] * len(requests)
+        self.on_commit(time.monotonic() - started)
+        self._note(next((outcome for outcome in outcomes if isinstance(outcome, Unavailable)), None))
+        return outcomes
+
+    def _note(self, error: Unavailable | None) -> None:
+        if error and self._failed_size is None:
+            log.error("cannot commit, so publishers get 503: %s", error)
+        elif not error and self._failed_size is not None:
+            log.info("commits work again")
+        self._failed_size = sum(waiting.size for waiting in self._running) if error else None
+
+    async def check_health(self) -> None:
+        """Raise `Unavailable` unless the store can commit. A full disk may still take a small write."""
+        if self._probe is None or self._probe.done():
+            self._probe = asyncio.ensure_future(self._store.probe(min(self._failed_size or 0, _LARGEST_PROBE)))
+            self._probe.add_done_callback(lambda probe: probe.cancelled() or probe.exception())
+        probe, patience = self._probe, min(self._timeout, _PROBE_PATIENCE)
+        await asyncio.wait([probe], timeout=patience)
+        if not probe.done():
+            raise Unavailable(f"the store did not commit within {patience:g} s")
+        probe.result()
+
+    def expire(self) -> None:
+        """Answer the publishers that have waited too long. What has not reached the store never will."""
+        now = time.monotonic()
+        late = [waiting for waiting in self._running + self._waiting if waiting.deadline < now]
+        if late:
+            error = Unavailable(f"the store did not commit within {self._timeout:g} s (commit_timeout)")
+            self._note(error)
+            for waiting in late:
+                _answer(waiting, error)
+            withdrawn = sum(waiting.size for waiting in self._waiting if waiting.deadline < now)
+            self._waiting = [waiting for waiting in self._waiting if waiting.deadline >= now]
+            self.budget.give(withdrawn)
+
+    async def close(self) -> None:
+        """Take nothing more, and commit what is waiting."""
+        self._closed = True
+        if (task := self._task) is not None:
+            await asyncio.wait([task], timeout=_SHUTDOWN_PATIENCE)
+            task.cancel()
+            for waiting in self._running + self._waiting:
+                _answer(waiting, Unavailable("the server is shutting down"))
+
+
+def _answer(waiting: _Waiting, outcome: int | Refusal) -> None:
+    if waiting.answer.done():
+        return
+    if isinstance(outcome, int):
+        waiting.answer.set_result(outcome)
+    else:  # a copy, because several publishers may be given the same error
+        waiting.answer.set_exception(type(outcome)(str(outcome)))

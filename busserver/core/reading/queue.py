@@ -1,0 +1,131 @@
+"""A queue as this server knows it: its summary, its recent messages and who is watching.
+
+What always holds:
+- Everything below `head` is committed, so a reader never sees what a crash could take back.
+- Readers at the same position get the same `Run`, so they share its matching and its bytes.
+"""
+
+from bisect import bisect_left
+from typing import NamedTuple, Protocol
+
+from busserver.core.limits import KB
+from busserver.core.names import ANNOUNCEMENT, QueueId
+from busserver.core.storage.store import Bounds, Change, Read, Store
+from busserver.core.storage.summary import NEVER_WRITTEN
+
+from .loading import Loader, RunKey
+from .recent import Recent, RecentMessages
+from .run import Run, seq_of
+
+RUN_SIZE = 256 * KB
+# A store may give more than it is asked for. Up to this size, a run is taken and written whole.
+LARGEST_RUN = 4 * RUN_SIZE
+_SMALLEST_READ = 4 * KB
+_LONGEST_RUN = 2048
+
+
+class Watcher(Protocol):
+    def notice(self) -> None:
+        """The queue has changed."""
+
+
+class Sources(NamedTuple):
+    """Where messages are read from. All the queues of a server have the same."""
+
+    store: Store
+    loader: Loader
+    recent: RecentMessages
+
+
+class Queue:
+    """The catalog makes one for every queue in the store, and for any other while a reader waits for it."""
+
+    __slots__ = (
+        "__weakref__", "_no_start_after", "_sources", "_watchers", "by_another_server", "dropped", "floor", "head",
+        "id", "recent", "summary", "topic_room",
+    )  # fmt: skip
+
+    def __init__(self, id: QueueId, sources: Sources) -> None:
+        self.id = id
+        self.summary = NEVER_WRITTEN
+        self.head = self.floor = self.dropped = 0  # as in the summary
+        self.by_another_server = False  # the latest change
+        self.topic_room = 0  # how many more topics can surely have state, by the latest count
+        self.recent = Recent()
+        self._sources = sources
+        self._watchers: dict[Watcher, None] = {}  # an ordered set
+        self._no_start_after: str | None = None  # no message starts after this time, if that is known
+
+    @property
+    def exists(self) -> bool:
+        return self.head > self.dropped or self.id.name == ANNOUNCEMENT
+
+    def watch(self, watcher: Watcher) -> None:
+        self._watchers[watcher] = None
+
+    def unwatch(self, watcher: Watcher) -> None:
+        self._watchers.pop(watcher, None)
+        if not self._watchers:
+            self._sources.recent.forget(self.recent)
+
+    def apply(self, change: Change) -> None:
+        before, after = self.summary, change.summary
+        self.summary, self.by_another_server = after, change.by_another_server
+        self.head, self.floor, self.dropped = after.head, after.floor, after.dropped
+        if change.messages and after.fills == before.fills:
+            if self._no_start_after is not None:
+                self._no_start_after = max(self._no_start_after, *[message.start for message in change.messages])
+            if self._watchers:
+                self._sources.recent.add(self.recent, Run(change.messages, before.head, after.head))
+        elif after.head != before.head or after.fills != before.fills:  # there are messages that we have not seen
+            self._no_start_after = None
+            self._sources.recent.forget(self.recent)
+        for watcher in self._watchers:
+            watcher.notice()
+
+    def in_memory(self, seq: int) -> bool:
+        return seq >= (self.head if self.recent.newest is None else self.recent.start_seq)
+
+    def recent_run(self, start_seq: int) -> Run:
+        """The run at a number that is in memory and below the head."""
+        newest, recent = self.recent.newest, self.recent.messages
+        if newest is not None and newest.start == start_seq and newest.size <= RUN_SIZE:
+            return newest
+        key, in_use = RunKey(self.id, self.summary.fills, start_seq, None), self._sources.loader.in_use
+        if (run := in_use.get(key)) is None:
+            first = bisect_left(recent, start_seq, key=seq_of)
+            messages = recent[first : first + _LONGEST_RUN]
+            end = self.head if first + len(messages) == len(recent) else messages[-1].seq + 1
+            run = in_use[key] = self.recent.latest_made = Run(messages, start_seq, end).part(start_seq, end, RUN_SIZE)
+        return run
+
+    def read_size(self, start_seq: int) -> int:
+        """How many bytes to ask the store for. A reader may ask for many short runs at once, or a few long ones."""
+        likely = (self.head - start_seq) * self.summary.average_size
+        return max(_SMALLEST_READ, min(RUN_SIZE, likely + likely // 4))
+
+    async def stored_run(self, start_seq: int, bounds: Bounds) -> Run:
+        """The run at a number below the head."""
+        read = Read(self.id.name, start_seq, self.head, self.read_size(start_seq), bounds)
+        return await self._sources.loader.load(RunKey(self.id, self.summary.fills, start_seq, bounds), read)
+
+    async def states(self, start_seq: int, stop_seq: int) -> Run:
+        page = await self._sources.store.states(self.id, start_seq, stop_seq, RUN_SIZE)
+        return Run(page.messages, start_seq, page.end)
+
+    def may_start_after(self, time: str) -> bool:
+        return self._no_start_after is None or time < self._no_start_after
+
+    async def starts_after(self, time: str) -> bool:
+        """If so, the head is now above the message that does."""
+        before = self.summary
+        found = await self._sources.store.starts_after(self.id, time)
+        if found:
+            await self.refresh()
+        elif (self.head, self.summary.fills) == (before.head, before.fills):
+            self._no_start_after = time
+        return found
+
+    async def refresh(self) -> None:
+        """Catch up with what other servers have acknowledged."""
+        await self._sources.store.refresh(self.id.bus, [self.id.name])

@@ -1,0 +1,142 @@
+"""Following: one consumer's subscriptions, which take turns. Every interface reads through this."""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import AsyncIterator
+from typing import NamedTuple
+
+from busserver.core.errors import Unavailable
+from busserver.core.messages.message import Gap, Message
+
+from .queue import LARGEST_RUN, RUN_SIZE
+from .run import Run
+from .subscription import Subscription
+
+# How many bytes from the store a reader's subscriptions may hold or wait for at once.
+_LOAD_SIZE = 4 * RUN_SIZE
+# How many runs one `poll` looks at in vain before it lets other readers in.
+_EMPTY_TURNS = 2
+
+
+class Delivery(NamedTuple):
+    subscription: Subscription
+    start: int  # the cursor before it
+    content: Run | Gap
+
+
+class Reader:
+    """One consumer's subscriptions, at most one for each queue. A session, a request or a socket owns it.
+
+    Its owner calls `poll` for what there is, `wait` for more, and `close` at the end.
+    """
+
+    __slots__ = (
+        "_load_size", "_loading", "_queued", "_ready", "_waiter", "own_sender", "subscriptions", "trouble",
+        "unfinished",
+    )  # fmt: skip
+
+    def __init__(self, own_sender: str | None = None) -> None:
+        self.own_sender = own_sender
+        self.subscriptions: dict[str, Subscription] = {}
+        self.trouble: Unavailable | None = None  # why the store cannot be read; it is tried again
+        self.unfinished = 0
+        # These two are ordered sets. A plain dictionary gets slow when its first item is taken again and again.
+        self._ready: OrderedDict[Subscription, None] = OrderedDict()  # may have something for `poll`
+        self._queued: OrderedDict[Subscription, None] = OrderedDict()  # wait for their turn to read from the store
+        self._loading: dict[Subscription, int] = {}  # have had it, for this many bytes
+        self._load_size = 0
+        self._waiter: asyncio.Future[None] | None = None
+
+    def add(self, subscription: Subscription) -> None:
+        self.remove(subscription.queue.id.name)
+        self.subscriptions[subscription.queue.id.name] = subscription
+        subscription.attach(self)
+
+    def remove(self, name: str) -> None:
+        if subscription := self.subscriptions.pop(name, None):
+            subscription.end()
+            self._ready.pop(subscription, None)
+
+    def close(self) -> None:
+        self._queued.clear()
+        for name in list(self.subscriptions):
+            self.remove(name)
+
+    @property
+    def ended(self) -> bool:
+        return not self._ready and not self.unfinished
+
+    @property
+    def busy(self) -> bool:
+        """Whether more may come without anything being published."""
+        return bool(self._ready or self._loading)
+
+    def poll(self, room: int = LARGEST_RUN) -> list[Delivery]:
+        """What there is now, up to about `room` bytes. It moves the cursors, and does not wait."""
+        deliveries = []
+        ready, empty_turns = self._ready, 0
+        while ready and room > 0 and empty_turns < _EMPTY_TURNS:
+            subscription, _ = ready.popitem(last=False)
+            start = subscription.cursor
+            content = None if subscription.ended else subscription.take(room)
+            if isinstance(content, Run):
+                room -= content.size
+                if not content.count:
+                    empty_turns += 1
+                    continue
+            if content is not None:
+                deliveries.append(Delivery(subscription, start, content))
+        return deliveries
+
+    async def wait(self, timeout: float | None = None, rest: bool = False) -> None:
+        """Until `poll` may have more, `interrupt` is called, or the time is up. It always yields.
+
+        With `rest`, what `poll` has already does not end the wait.
+        """
+        if self._ready and not rest:
+            await asyncio.sleep(0)
+            return
+        loop = asyncio.get_running_loop()
+        self._waiter = loop.create_future()
+        timer = None if timeout is None else loop.call_later(timeout, self.interrupt)
+        try:
+            await self._waiter
+        finally:
+            if timer:
+                timer.cancel()
+
+    async def messages(self) -> AsyncIterator[tuple[str, Message | Gap]]:
+        """One at a time, each with its queue's name, for the server's own use."""
+        while not self.ended:
+            for subscription, _, content in self.poll():
+                for item in content.messages if isinstance(content, Run) else [content]:
+                    yield subscription.queue.id.name, item
+            if not self.ended:
+                await self.wait()
+
+    def interrupt(self) -> None:
+        waiter, self._waiter = self._waiter, None
+        if waiter is not None and not waiter.done():
+            waiter.set_result(None)
+
+    def wake(self, subscription: Subscription) -> None:
+        if self._waiter is not None:
+            self.interrupt()
+        self._ready[subscription] = None
+
+    def admit(self, subscription: Subscription) -> None:
+        self._queued[subscription] = None
+        self._start_loads()
+
+    def release(self, subscription: Subscription) -> None:
+        if self._loading:
+            self._queued.pop(subscription, None)
+            self._load_size -= self._loading.pop(subscription, 0)
+            self._start_loads()
+
+    def _start_loads(self) -> None:
+        while self._queued and self._load_size < _LOAD_SIZE:
+            subscription, _ = self._queued.popitem(last=False)
+            self._loading[subscription] = size = subscription.load_size
+            self._load_size += size
+            subscription.load()

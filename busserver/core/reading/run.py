@@ -1,0 +1,94 @@
+"""A stretch of a queue, and the work on it that its readers share."""
+
+from array import array
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Hashable, Sequence
+from itertools import accumulate
+from operator import attrgetter
+from typing import Any, TypeVar
+
+from busserver.core.messages.message import Message
+from busserver.core.selection.selector import Selector
+from busserver.core.storage.store import Packed
+
+T = TypeVar("T")
+seq_of = attrgetter("seq")
+
+
+class Run:
+    """Messages with numbers from `start` up to `end`, in order. It never changes."""
+
+    __slots__ = ("__weakref__", "_messages", "_shared", "count", "end", "packed", "size", "start")
+
+    def __init__(self, messages: list[Message] | Packed, start: int, end: int) -> None:
+        self.start = start
+        self.end = end
+        self._messages = messages
+        self._shared: dict[Hashable, Any] = {}
+        if isinstance(messages, Packed):
+            self.packed: Packed | None = messages
+            self.count, self.size = len(messages.numbers), len(messages.bson)
+        else:
+            self.packed = None
+            self.count, self.size = len(messages), sum([len(message.body) for message in messages])
+
+    @property
+    def messages(self) -> list[Message]:
+        if isinstance(self._messages, Packed):
+            self._messages = self._messages.unpack()
+        return self._messages
+
+    def numbers(self) -> Sequence[int]:
+        """Of a run that is not empty."""
+        if self.packed:
+            return self.packed.numbers
+        span = range(self.messages[0].seq, self.messages[-1].seq + 1)
+        return span if len(span) == self.count else self.shared(_numbers, _numbers)
+
+    def shared(self, key: Hashable, make: "Callable[[Run], T]") -> T:
+        """`make(self)`, worked out for the first reader that asks under this key."""
+        if key not in self._shared:
+            self._shared[key] = make(self)
+        result: T = self._shared[key]
+        return result
+
+    def part(self, start: int, stop: int, size: int) -> "Run":
+        """The messages from `start` up to `stop`, ending early with the one that passes `size` bytes."""
+        if start == self.start and stop == self.end and (self.size <= size or self.count == 1):
+            return self
+        first, last = bisect_left(self.messages, start, key=seq_of), bisect_left(self.messages, stop, key=seq_of)
+        messages = self.messages[first:last]
+        fitting = bisect_right(list(accumulate([len(message.body) for message in messages])), size) + 1
+        if fitting < len(messages):
+            return Run(messages[:fitting], start, messages[fitting - 1].seq + 1)
+        return self if (start, stop) == (self.start, self.end) else Run(messages, start, stop)
+
+    def selected(self, selector: Selector, own_sender: str | None) -> "Run":
+        """What a reader gets of it: the messages that it selects, and did not send itself."""
+        run = self
+        if selector.key is not None:
+            run = self.shared(selector.key, lambda whole: Run(selector.select(whole.messages), self.start, self.end))
+        if own_sender is not None and run._has_sender(own_sender):
+            run = Run([message for message in run.messages if message.sender != own_sender], self.start, self.end)
+        return run
+
+    def _has_sender(self, sender: str) -> bool:
+        if isinstance(self._messages, Packed) and sender.encode() not in self._messages.bson:
+            return False
+        return sender in self.shared(_senders, _senders)
+
+    def first_hole(self, start: int) -> tuple[int, int]:
+        """The first number from `start` on that has no message, and the next one that has."""
+        for index in range(bisect_left(self.messages, start, key=seq_of), len(self.messages)):
+            if self.messages[index].seq != start:
+                return start, self.messages[index].seq
+            start += 1
+        return start, self.end
+
+
+def _senders(run: Run) -> set[str]:
+    return {message.sender for message in run.messages}
+
+
+def _numbers(run: Run) -> Sequence[int]:
+    return array("q", map(seq_of, run.messages))

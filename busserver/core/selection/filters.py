@@ -1,0 +1,145 @@
+"""MongoDB-style filters.
+
+mongoquery evaluates the logical operators. Its conditions on fields differ from MongoDB's, and it
+calls methods by names that the user gives. So a filter is compiled first: each operator is checked
+against a fixed list, and each field's condition becomes a function from `conditions`.
+"""
+
+from typing import Any
+
+import bson
+import mongoquery
+
+from busserver.core.errors import Invalid, quoted
+from busserver.core.limits import KB, Limits
+from busserver.core.messages.jsonio import check_value
+
+from . import conditions
+from .conditions import Condition, Test, all_of, any_array, any_value, negated
+
+_LOGICAL = ("$and", "$or", "$nor")
+
+
+class _Query(mongoquery.Query):  # type: ignore[misc]
+    def _match(self, condition: dict[str, Any], entry: Any) -> bool:
+        for name, operand in condition.items():
+            if not (operand(entry) if callable(operand) else self._process_condition(name, operand, entry)):
+                return False
+        return True
+
+
+class Filter:
+    def __init__(self, source: object, limits: Limits) -> None:
+        self._max_terms = limits.max_filter_terms
+        self.terms = 0
+        try:
+            if not isinstance(source, dict):
+                raise Invalid(f"expected an object, not {quoted(source)}")
+            check_value(source, limits.max_nesting)
+            self.source = source
+            self.key = bson.encode({"filter": source})
+            if len(self.key) > limits.max_filter_size:
+                raise Invalid(f"larger than {limits.max_filter_size // KB} KB (max_filter_size)")
+            self.match: Test = _Query(self._clauses(source)).match
+        except (Invalid, UnicodeEncodeError) as error:
+            raise Invalid(f"filter: {error}") from None
+
+    def _count_term(self) -> None:
+        self.terms += 1
+        if self.terms > self._max_terms:
+            raise Invalid(f"more than {self._max_terms} terms (max_filter_terms)")
+
+    def _clauses(self, source: Any) -> dict[str, Any]:
+        if not isinstance(source, dict):
+            raise Invalid(f"a logical operator takes objects, not {quoted(source)}")
+        if not source:
+            self._count_term()
+        return {name: self._clause(name, operand) for name, operand in source.items()}
+
+    def _clause(self, name: str, operand: Any) -> Any:
+        if name in _LOGICAL:
+            if not isinstance(operand, list) or not operand:
+                raise Invalid(f"{name} takes an array that is not empty")
+            return [self._clauses(each) for each in operand]
+        if name == "$not":
+            return self._clauses(operand)
+        if name.startswith("$"):
+            raise Invalid(f"the operator {quoted(name)} is not supported here")
+        path, condition, follow = name.split("."), self._condition(operand), conditions.follow
+        return lambda document: condition(follow(document, path))
+
+    def _condition(self, operand: Any) -> Condition:
+        if _has_operators(operand):
+            return self._operators(operand)
+        return self._operator("$regex" if isinstance(operand, bson.Regex) else "$eq", operand)
+
+    def _operators(self, source: dict[str, Any]) -> Condition:
+        if "$options" in source and "$regex" not in source:
+            raise Invalid("$options needs a $regex")
+        options = source.get("$options", "")
+        return all_of(
+            [self._operator(name, operand, options) for name, operand in source.items() if name != "$options"]
+        )
+
+    def _operator(self, name: str, operand: Any, options: Any = "") -> Condition:
+        self._count_term()
+        if name in ("$in", "$nin", "$all") and not isinstance(operand, list):
+            raise Invalid(f"{name} takes an array, not {quoted(operand)}")
+        match name:
+            case _ if name in conditions.COMPARISONS:
+                return any_value(conditions.comparison(name, operand))
+            case "$ne":
+                return negated(any_value(conditions.comparison("$eq", operand)))
+            case "$in":
+                return self._in(operand)
+            case "$nin":
+                return negated(self._in(operand))
+            case "$exists":
+                return conditions.exists(operand)
+            case "$regex":
+                return any_value(conditions.regex(operand, options))
+            case "$size":
+                return conditions.size(operand)
+            case "$all":
+                return self._all(operand)
+            case "$elemMatch":
+                test = self._element_test(operand)
+                return any_array(lambda array: any(map(test, array)))
+            case "$not" if _has_operators(operand) or isinstance(operand, bson.Regex):
+                return negated(self._condition(operand))
+            case "$not":
+                raise Invalid("$not on a field takes operators or a regular expression")
+        raise Invalid(f"the operator {quoted(name)} is not supported here")
+
+    def _in(self, operands: list[Any]) -> Condition:
+        if any(map(_has_operators, operands)):
+            raise Invalid("$in and $nin take values, not operators")
+        choices = [self._condition(each) for each in operands if isinstance(each, bson.Regex)]
+        choices.append(any_value(conditions.membership(operands)))
+        return lambda found: any(choice(found) for choice in choices)
+
+    def _all(self, operands: list[Any]) -> Condition:
+        if any(map(_has_operators, operands)) and not all(
+            isinstance(each, dict) and list(each) == ["$elemMatch"] for each in operands
+        ):
+            raise Invalid("$all takes either values or $elemMatch objects")
+        return all_of([self._condition(each) for each in operands]) if operands else lambda found: False
+
+    def _element_test(self, source: Any) -> Test:
+        if not isinstance(source, dict):
+            raise Invalid(f"$elemMatch takes an object, not {quoted(source)}")
+        if _has_operators(source) and next(iter(source)) not in _LOGICAL:
+            condition = self._operators(source)
+            return lambda element: condition([(element, False)])
+        query = _Query(self._clauses(source))
+
+        def test(element: Any) -> bool:
+            if isinstance(element, list):  # MongoDB reads it as an object whose keys are its indexes
+                element = {str(index): value for index, value in enumerate(element)}
+            return isinstance(element, dict) and query.match(element)
+
+        return test
+
+
+def _has_operators(operand: Any) -> bool:
+    return isinstance(operand, dict) and next(iter(operand), "").startswith("$")

@@ -1,0 +1,155 @@
+"""What the core needs from a store.
+
+The store has the last word on sequence numbers, so that several servers can share one. It tells
+the core of every change to a queue, whoever made it, and only once a crash cannot take it back.
+A method that cannot reach the data raises `Unavailable`. Reading creates nothing.
+
+A bus may have thousands of slow queues, so most methods take many queues at once.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple, Protocol
+
+import msgspec
+
+from busserver.core.errors import Refusal
+from busserver.core.messages.message import Draft, Message, server_draft
+from busserver.core.names import ANNOUNCEMENT, QueueId
+
+from .summary import Outline, Summary
+
+# An idempotency key is promised for ten minutes. The rest allows for servers' clocks to differ.
+KEY_LIFETIME_MS = 15 * 60 * 1000
+LISTED_TOPICS = 10_000
+
+
+class Request(msgspec.Struct, gc=False):
+    """One publisher's messages, by queue. Those that are already stored under `key` are not stored again."""
+
+    bus: str
+    batches: dict[str, list[Draft]]
+    key: bytes | None = None
+
+
+def announcement(queue: str) -> Draft:
+    """What a store appends to ANNOUNCEMENT when a queue gets its first message."""
+    return server_draft(ANNOUNCEMENT, "NEW_QUEUE", data={"name": queue})
+
+
+class Change(msgspec.Struct, gc=False):
+    """A queue as it is now. A store reports each queue's changes in order, and may leave some out."""
+
+    queue: QueueId
+    summary: Summary
+    messages: list[Message] | None = None  # if known: all that was stored since the change reported before
+    renumbered: int = 0  # how many asked for a number that they could not have
+    by_another_server: bool = False
+
+
+Listener = Callable[[list[Change]], None]
+
+# From a queue's summary at the moment of the commit to what it becomes, or None to leave it.
+# This is how a queue is trimmed or dropped. A store may call it more than once.
+Amendment = Callable[[Summary], Summary | None]
+
+
+class Bounds(NamedTuple):
+    """What a reader is after. A store may skip messages outside it, and need not."""
+
+    start: str | None = None
+    end: str | None = None
+    since: int | None = None
+
+
+UNBOUNDED = Bounds()
+
+
+class Read(NamedTuple):
+    """Asks for about `size` bytes of a queue's messages from `start_seq`, and none from `stop_seq` on."""
+
+    queue: str
+    start_seq: int
+    stop_seq: int
+    size: int
+    bounds: Bounds = UNBOUNDED
+
+
+class Packed(NamedTuple):
+    """Consecutive messages as a BSON reply has them. A plain replay sends these bytes, and never unpacks them."""
+
+    numbers: range
+    bson: bytes
+    unpack: Callable[[], list[Message]]
+
+
+class Page(NamedTuple):
+    messages: list[Message] | Packed
+    end: int  # the next page starts here
+
+
+class Outlines(NamedTuple):
+    outlines: list[Outline]
+    end: int  # as in `Page`
+
+
+class Times(NamedTuple):
+    """The range of a topic's times. A missing time is the empty string."""
+
+    start_time: str
+    end_time: str
+
+
+class Store(Protocol):
+    name: str  # for the operator, without credentials
+    shared: bool  # whether other servers may be writing too
+
+    async def open(self, listener: Listener) -> None:
+        """Convert an earlier format, and report every queue. Raises `CannotStart`."""
+
+    async def close(self) -> None: ...
+
+    async def discover(self) -> None:
+        """Report the buses that have appeared without this server's hearing of them."""
+
+    async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
+        """Report all that other servers have acknowledged in these queues. None asks only for new queues."""
+
+    def may_write(self, bus: str) -> bool: ...
+
+    async def prepare(self, bus: str) -> None:
+        """Make the bus ready for a new queue, or raise `Invalid` if it cannot be ours."""
+
+    async def append(self, requests: list[Request]) -> list[int | Refusal]:
+        """Commit the requests in order, and announce new queues. For each, its first message's number.
+
+        The core makes one call at a time, and no two of its requests have the same key.
+        """
+
+    async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
+        """Commit these changes to queues that the store has reported. What they hide is deleted later."""
+
+    async def read(self, bus: str, reads: list[Read]) -> list[Page]:
+        """If retention has taken some of the messages, the new floor is reported before this returns."""
+
+    async def outlines(self, bus: str, reads: list[Read]) -> list[Outlines]:
+        """As `read`, for retention."""
+
+    async def starts_after(self, queue: QueueId, time: str) -> bool:
+        """Whether the queue holds a message that starts after `time`."""
+
+    async def state(self, queue: QueueId, topic: str) -> Message | None: ...
+
+    async def states(self, queue: QueueId, start_seq: int, stop_seq: int, size: int) -> Page:
+        """As `read`, but of the messages that are now a topic's state, whether retained or not."""
+
+    async def count_topics(self, bus: str, adding: Mapping[str, Collection[str]]) -> dict[str, int]:
+        """For each queue, how many topics would have state if these had it too."""
+
+    async def topics(self, bus: str, queues: Collection[str]) -> dict[str, dict[str, Times]]:
+        """For each queue, the LISTED_TOPICS topics whose state is newest."""
+
+    async def upkeep(self) -> bool:
+        """Do the store's own chores, such as deleting what is hidden. Called once a second, or at once after True."""
+
+    async def probe(self, size: int) -> None:
+        """Raise `Unavailable` unless a commit of about `size` bytes would work."""

@@ -1,0 +1,92 @@
+"""What a session has been sent, so that its cursors can be rolled back to any recent message."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from busserver.core.errors import Invalid, quoted
+from busserver.core.limits import KB
+from busserver.core.reading.reader import Delivery
+from busserver.core.reading.run import Run
+from busserver.core.reading.subscription import Subscription
+
+# What one entry counts as at least, so that their number is bounded too.
+_LEAST_SIZE = KB
+
+
+class _Entry(NamedTuple):
+    reply: int
+    subscription: Subscription
+    start: int
+    numbers: Sequence[int]
+    size: int
+
+
+class History:
+    __slots__ = ("_capacity", "_entries", "_first", "_last", "_reply", "_size")
+
+    def __init__(self, capacity: int) -> None:
+        """It remembers the last two replies, and earlier ones up to `capacity` bytes in all."""
+        self._capacity = capacity
+        self._entries: deque[_Entry] | None = None  # an empty deque is large, and most sessions are idle
+        self._size = self._reply = 0
+        self._first = 0  # the first number that was ever sent
+        self._last: tuple[Subscription, int] | None = None
+
+    def begin_reply(self) -> None:
+        if self._entries and self._entries[-1].reply == self._reply:
+            self._reply += 1
+
+    def record(self, deliveries: list[Delivery]) -> None:
+        if self._entries is None:
+            self._entries = deque()
+        for subscription, start, content in deliveries:
+            numbers: Sequence[int] = ()
+            size = _LEAST_SIZE
+            if isinstance(content, Run):
+                numbers, size = content.numbers(), max(size, content.size)
+                if self._last is None:
+                    self._first = numbers[0]
+                self._last = (subscription, numbers[-1])
+            self._entries.append(_Entry(self._reply, subscription, start, numbers, size))
+            self._size += size
+        while self._size > self._capacity and self._entries[0].reply < self._reply - 1:
+            self._size -= self._entries.popleft().size
+
+    def undo_reply(self) -> None:
+        """The latest reply could not be written."""
+        entries = self._entries
+        while entries and entries[-1].reply == self._reply:
+            self._undo(entries)
+        self._last = next(((e.subscription, e.numbers[-1]) for e in reversed(entries or ()) if e.numbers), None)
+
+    def undo_notices(self) -> None:
+        """A cursor names a message, and so cannot tell of the gap notices after it that were not written."""
+        entries = self._entries
+        while entries and entries[-1].reply == self._reply and not entries[-1].numbers:
+            self._undo(entries)
+
+    def resume(self, subscription: Subscription | None, seq: int, only_one: bool) -> None:
+        """Go on after this message, which the client says is the last that it has."""
+        if self._last == (subscription, seq):
+            return
+        entries = self._entries or deque()
+        if subscription is not None and self._last is not None:
+            entry = next((e for e in reversed(entries) if e.subscription is subscription and seq in e.numbers), None)
+            if entry or (only_one and self._first <= seq < self._last[1]):
+                while entries and entries[-1] is not entry:
+                    self._undo(entries)
+                if entry:
+                    entries[-1] = entry._replace(numbers=entry.numbers[: entry.numbers.index(seq) + 1])
+                else:
+                    entries.append(_Entry(self._reply, subscription, seq, (seq,), 0))
+                subscription.rewind(seq + 1)
+                self._last = (subscription, seq)
+                return
+        name = quoted(subscription.queue.id.name) if subscription else "that queue"
+        raise Invalid(f"message {seq} of {name} is not one that this session can go back to; open a new session")
+
+    def _undo(self, entries: deque[_Entry]) -> None:
+        entry = entries.pop()
+        self._size -= entry.size
+        entry.subscription.rewind(entry.start)

@@ -1,0 +1,138 @@
+"""`/recv` and `/stream`."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from busserver.core.errors import Invalid, Unavailable, quoted
+from busserver.core.reading.reader import Delivery
+from busserver.core.reading.run import Run
+from busserver.site.site import Site
+from busserver.web.following import Following, gap_notice
+
+from .framing import BsonFraming, JsonFraming
+from .sessions import Session, Sessions
+
+# Once it has a message, a reply waits this long at most for more that is already being read from the store.
+_GATHERING = 0.02
+
+
+class Receiving(Following):
+    interface = "hmb"
+    _shutting_down = False
+    _holding = False  # the cursors have moved over messages that this response has yet to write
+    _gathering = False  # and it has not begun to
+
+    def initialize(self, site: Site, sessions: Sessions) -> None:  # type: ignore[override]
+        self.site = site
+        self._sessions = sessions
+
+    @contextmanager
+    def _receiving(self, sid: str, queue: str | None, seq: str | None) -> Iterator[Session]:
+        session = self._session = self._sessions.enter(sid, self.bus)
+        try:
+            if session.receiver is not None:
+                session.receiver.stop()
+                session.receiver._detach()
+            if queue is not None and seq is not None:
+                if not (seq.isascii() and seq.isdigit() and len(seq) < 19):
+                    raise Invalid(f"seq: expected the number of the last message received, not {quoted(seq)}")
+                if session.unwritten:
+                    session.history.undo_notices()
+                subscriptions = session.reader.subscriptions
+                session.history.resume(subscriptions.get(queue), int(seq), len(subscriptions) == 1)
+            elif session.unwritten:
+                session.history.undo_reply()
+            session.receiver, session.unwritten = self, False
+            self._framing = BsonFraming() if session.is_bson else JsonFraming()
+            self.content_type = self._framing.content_type
+            with self.following(session.reader, self.content_type):
+                yield session
+        finally:
+            self._detach()
+            self._sessions.leave(session)
+
+    def _detach(self) -> None:
+        if self._session.receiver is self:
+            self._session.receiver = None
+            self._session.unwritten = self._holding and (self._gathering or self.behind)
+
+    def shut_down(self) -> None:
+        self._shutting_down = True
+        self.stop()
+
+    def _frame(self, deliveries: list[Delivery]) -> list[bytes]:
+        self._session.history.record(deliveries)
+        pieces = []
+        for _, _, content in deliveries:
+            if isinstance(content, Run):
+                pieces += self._framing.run(content)
+            elif self._session.gaps:
+                pieces.append(self._framing.notice(gap_notice(content)))
+        self._holding = self._holding or bool(pieces)
+        return pieces
+
+    def heartbeat(self) -> bytes:
+        return self._framing.notice({"type": "HEARTBEAT"})
+
+    def _ending(self, complete: bool) -> list[bytes]:
+        return [(self._framing.notice({"type": "EOF"}) if complete else b"") + self._framing.closing()]
+
+    def sent(self, pieces: list[bytes]) -> None:
+        self._session.received += sum(map(len, pieces))
+        self._holding = False
+
+
+class Stream(Receiving):
+    async def get(self, sid: str, queue: str | None, seq: str | None) -> None:
+        with self._receiving(sid, queue, seq) as session:
+            self.flush()
+            complete = await self.follow(self, session.heartbeat or None)
+            if not self.behind:
+                await self.send(self._ending(complete))
+
+    def encode(self, deliveries: list[Delivery]) -> list[bytes]:
+        self._session.history.begin_reply()
+        return self._frame(deliveries)
+
+
+class Recv(Receiving):
+    async def get(self, sid: str, queue: str | None, seq: str | None) -> None:
+        with self._receiving(sid, queue, seq) as session:
+            session.history.begin_reply()
+            self._gathering = True
+            pieces = await self._gather(session)
+            if self.stopped:
+                # What it had gathered is rolled back, for the request that follows.
+                if self._shutting_down:
+                    raise Unavailable("the server is shutting down")
+                self.finish(type(self._framing)().closing())
+                return
+            self._gathering = False
+            pieces += self._ending(self.reader.ended)
+            self._headers["Content-Length"] = str(sum(map(len, pieces)))
+            if not await self.send(pieces):
+                self._auto_finish = False
+
+    async def _gather(self, session: Session) -> list[bytes]:
+        reader, room = self.reader, session.reply_size
+        pieces: list[bytes] = []
+        deadline = time.monotonic() + session.heartbeat if session.heartbeat else None
+        while not self.stopped:
+            if deliveries := reader.poll(room):
+                self.count(deliveries)
+                more = self._frame(deliveries)
+                if more and not pieces:
+                    deadline = time.monotonic() + _GATHERING
+                pieces += more
+                room -= sum(map(len, more))
+            if reader.ended or room <= 0 or (pieces and not reader.busy):
+                break
+            if reader.trouble and not pieces:
+                trouble, reader.trouble = reader.trouble, None
+                raise Unavailable(str(trouble))
+            left = deadline and deadline - time.monotonic()
+            if left is not None and left <= 0:
+                return pieces or [self.heartbeat()]
+            await reader.wait(left and max(left, 0.001))
+        return pieces

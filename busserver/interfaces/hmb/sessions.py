@@ -1,0 +1,134 @@
+"""Sessions, their limits and their expiry. They live in one server's memory, and nowhere else."""
+
+import secrets
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+from itertools import takewhile
+from typing import TYPE_CHECKING
+
+from busserver.core.errors import Invalid, Unavailable
+from busserver.core.grants import Bus, refusal
+from busserver.core.limits import KB
+from busserver.core.messages.intake import Intake
+from busserver.core.reading.reader import Reader
+from busserver.core.times import now_ms
+from busserver.site.settings import Settings
+
+from .history import History
+
+if TYPE_CHECKING:
+    from .receiving import Receiving
+
+# A larger `recv_limit` is allowed, and gets this.
+_LARGEST_REPLY = 16 * 1024 * KB
+
+
+@dataclass(slots=True, eq=False)
+class Session:
+    bus: Bus  # as the caller who opened it may use it
+    cid: str
+    host: str
+    port: int
+    is_bson: bool
+    heartbeat: int
+    recv_limit: int
+    gaps: bool
+    keep_sender: bool
+    sid: str = field(default_factory=lambda: secrets.token_hex(16))
+    created: int = field(default_factory=now_ms)
+    sent: int = 0
+    received: int = 0
+    requests: int = 0
+    receiver: "Receiving | None" = None
+    unwritten: bool = False  # the latest reply did not reach the socket
+    reader: Reader = field(init=False)
+    history: History = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.reader = Reader(own_sender=self.cid)
+        self.history = History(2 * self.reply_size)
+
+    @property
+    def reply_size(self) -> int:
+        return min(self.recv_limit * KB, _LARGEST_REPLY)
+
+    @property
+    def origin(self) -> tuple[str, str]:
+        return self.bus.name, self.host
+
+    def intake(self, max_nesting: int) -> Intake:
+        return Intake(self.cid, max_nesting, self.keep_sender)
+
+
+class Sessions:
+    def __init__(self, settings: Settings) -> None:
+        self.all: dict[str, Session] = {}
+        self._settings = settings
+        self._counts: Counter[tuple[str, str]] = Counter()
+        # Both are in order of becoming idle.
+        self._idle: dict[Session, float] = {}
+        self._idle_by_origin: dict[tuple[str, str], dict[Session, None]] = {}
+
+    def add(self, session: Session) -> None:
+        limit = self._settings.sessions_per_address
+        if limit and self._counts[session.origin] >= limit:
+            if session.origin not in self._idle_by_origin:
+                raise Unavailable(f"this address has {limit} sessions in use on this bus (sessions_per_address, -c)")
+            self.remove(next(iter(self._idle_by_origin[session.origin])))
+        if len(self.all) >= self._settings.max_sessions:
+            raise Unavailable(f"the server has {self._settings.max_sessions} sessions (max_sessions)")
+        self.all[session.sid] = session
+        self._counts[session.origin] += 1
+        self._rest(session)
+
+    def enter(self, sid: str, bus: Bus) -> Session:
+        """The session, kept from expiring until `leave`."""
+        session = self.all.get(sid)
+        if session is None or session.bus.name != bus.name:
+            raise Invalid("unknown session: it has expired, or belongs to another server; open a new one")
+        if session.bus.caller.name != bus.caller.name:
+            raise refusal(bus.caller, "use another user's session")
+        session.requests += 1
+        self._rouse(session)
+        return session
+
+    def leave(self, session: Session) -> None:
+        session.requests -= 1
+        if not session.requests and session.sid in self.all:
+            self._rest(session)
+
+    def _rest(self, session: Session) -> None:
+        self._idle[session] = time.monotonic()
+        self._idle_by_origin.setdefault(session.origin, {})[session] = None
+
+    def _rouse(self, session: Session) -> None:
+        if self._idle.pop(session, None) is not None:
+            idle = self._idle_by_origin[session.origin]
+            del idle[session]
+            if not idle:
+                del self._idle_by_origin[session.origin]
+
+    def remove(self, session: Session) -> None:
+        del self.all[session.sid]
+        self._rouse(session)
+        self._counts[session.origin] -= 1
+        if not self._counts[session.origin]:
+            del self._counts[session.origin]
+        if session.receiver:
+            session.receiver.stop()
+            session.receiver = None
+        session.reader.close()
+
+    def expire(self) -> None:
+        cutoff = time.monotonic() - self._settings.session_timeout
+        for session, _ in list(takewhile(lambda item: item[1] <= cutoff, self._idle.items())):
+            self.remove(session)
+
+    def check_access(self, only: list[Session] | None = None) -> None:
+        """Remove the sessions that could not be opened now."""
+        for session in only or list(self.all.values()):
+            bus, grants = session.bus, session.bus.caller.grants
+            allowed = grants.any_in(bus.name) and all(map(bus.may_read, session.reader.subscriptions))
+            if not allowed or (session.keep_sender and not grants.admin):
+                self.remove(session)

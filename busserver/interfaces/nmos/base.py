@@ -1,0 +1,73 @@
+"""What the NMOS routes have in common: JSON errors, open CORS, and the one bus."""
+
+from collections.abc import Iterable
+
+from busserver.core.errors import NotFound, quoted
+from busserver.core.messages.jsonio import dump_json
+from busserver.site.site import Site
+from busserver.web.handler import JSON, Handler, Need
+
+from .mirror import Entry
+from .service import Nmos
+
+
+def error_json(status: int, cause: str) -> bytes:
+    return dump_json({"code": status, "error": cause, "debug": None})
+
+
+class NmosHandler(Handler):
+    needs = Need.BUS_GRANT
+    any_origin = True
+
+    def initialize(self, site: Site, nmos: Nmos, listing: tuple[str, ...] = ()) -> None:  # type: ignore[override]
+        self.site = site
+        self.nmos = nmos
+        self.mirror = nmos.mirror
+        self.listing = listing
+
+    def bus_name(self) -> str:
+        return self.nmos.bus
+
+    def write_cause(self, status: int, cause: str) -> None:
+        self.set_header("Content-Type", JSON)
+        self.finish(error_json(status, cause))
+
+    @property
+    def base_url(self) -> str:
+        settings = self.site.settings
+        return settings.public_url or f"{self.request.protocol}://{self.request.host}{settings.prefix}"
+
+    async def entries(self, queue: str) -> dict[str, Entry]:
+        self.bus.readable(queue)
+        await self.nmos.catch_up([queue])
+        return self.mirror.entries[queue]
+
+    async def entry(self, queue: str, id: str) -> Entry:
+        if (entry := (await self.entries(queue)).get(id)) is None:
+            raise self.not_found(id)
+        return entry
+
+    def not_found(self, id: str) -> NotFound:
+        return NotFound(f"there is nothing with the id {quoted(id)}")
+
+    def send_entries(self, entries: Iterable[Entry]) -> None:
+        self.set_header("Content-Type", JSON)
+        self.finish(b"[%b]\n" % b",".join([entry.json for entry in entries]))
+
+    def send_listing(self, names: Iterable[str]) -> None:
+        self.send_json([f"{name}/" for name in names])
+
+
+class Readable(NmosHandler):
+    async def head(self, **path: str) -> None:
+        await self.get(**path)  # type: ignore[misc]
+
+
+class Index(Readable):
+    async def get(self) -> None:
+        self.send_listing(self.listing)
+
+
+class Unknown(NmosHandler):
+    def admitted(self) -> None:
+        raise NotFound(f"no such route: {quoted(self.request.path, 100)}")

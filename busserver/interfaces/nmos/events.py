@@ -1,0 +1,91 @@
+"""The Events API and the events socket."""
+
+import time
+from functools import lru_cache
+from typing import Any
+
+import msgspec
+
+from busserver.core.errors import Invalid, Refusal
+from busserver.core.messages.jsonio import dump_json, load_json
+from busserver.web.sockets import NORMAL, text_frame
+
+from .advertising import event_sources
+from .base import Readable, error_json
+from .event_shapes import Health, Subscribe
+from .mirror import Entry
+from .outbox import MirrorSocket
+from .rules import EVENTS, STATUS, TYPES
+from .shapes import shaped, tai_now
+
+_FRAMES_AT_ONCE = 500
+
+
+def _with_flow(event: Any, flow_id: str | None) -> Any:
+    identity = {name: value for name, value in event["identity"].items() if name != "flow_id"}
+    return event | {"identity": identity | ({"flow_id": flow_id} if flow_id else {})}
+
+
+@lru_cache(256)
+def _on_the_socket(event: bytes, flow_id: str) -> bytes:
+    return dump_json(_with_flow(msgspec.json.decode(event), flow_id))
+
+
+class Sources(Readable):
+    async def get(self, id: str | None, part: str | None) -> None:
+        if id and part == "type":
+            return self.send_json((await self.entry(TYPES, id)).data)
+        if id and part == "state":
+            return self.send_json(_with_flow((await self.entry(EVENTS, id.partition("/")[0])).data, None))
+        await self.entries(EVENTS)
+        await self.mirror.catch_up([TYPES])
+        if id is None:
+            return self.send_listing(event_sources(self.mirror))
+        if id not in self.mirror.entries[EVENTS] and id not in self.mirror.entries[TYPES]:
+            raise self.not_found(id)
+        self.send_listing(("state", "type"))
+
+
+class EventsSocket(MirrorSocket[bytes]):
+    queue = EVENTS
+
+    async def get(self, id: str) -> None:
+        self.bus.readable(EVENTS)
+        if id != self.nmos.node.device_id:
+            raise self.not_found(id)
+        self._flows: dict[str, str | None] = {}  # the subscribed sources, each with its flow once that is needed
+        self._healthy_at = time.monotonic()
+        await super().get()
+
+    async def serve(self) -> None:
+        with self.listening(EVENTS, self._on_event):
+            while (left := self._healthy_at + self.site.settings.nmos_expiry - time.monotonic()) > 0:
+                events = [self.waiting.popleft() for _ in range(min(len(self.waiting), _FRAMES_AT_ONCE))]
+                self.site.delivered += len(events)
+                await (
+                    self.send([piece for event in events for piece in text_frame(event)])
+                    if events
+                    else self.reader.wait(left)
+                )
+        self.close(NORMAL, "no health command came in time")
+
+    def _on_event(self, topic: str, before: Entry | None, after: Entry | None) -> None:
+        if after and (source := topic.removesuffix(STATUS)) in self._flows:
+            flow_id = self._flows[source] = self._flows[source] or self.nmos.node.flow_id(source)
+            self.enqueue(_on_the_socket(after.json, flow_id))
+
+    async def take(self, frame: str | bytes) -> None:
+        try:
+            command = shaped(
+                "command", load_json(frame.encode() if isinstance(frame, str) else frame), Health | Subscribe
+            )
+            if isinstance(command, Health):
+                self._healthy_at = time.monotonic()
+                timing = {"origin_timestamp": command.timestamp, "creation_timestamp": tai_now()}
+                return await self.send(text_frame(dump_json({"timing": timing, "message_type": "health"})))
+            await self.mirror.catch_up([EVENTS])
+        except Refusal as error:
+            return await self.send(text_frame(error_json(400 if isinstance(error, Invalid) else 503, str(error))))
+        self._flows = dict.fromkeys(command.sources)
+        for source in self._flows:
+            self._on_event(source, None, self.mirror.entries[EVENTS].get(source))

@@ -1,0 +1,130 @@
+"""The NMOS queues' state in memory, and its changes.
+
+Listeners are called in the same step that changes `entries`. So one that reads `entries` and adds
+itself, without waiting in between, neither misses a change nor sees one twice.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import msgspec
+
+from busserver.core.errors import Invalid, Refusal
+from busserver.core.hub import Hub
+from busserver.core.messages.jsonio import dump_json
+from busserver.core.messages.message import Message
+from busserver.core.names import INTERNAL, QueueId
+from busserver.core.reading.reader import Reader
+from busserver.core.reading.run import Run
+from busserver.core.reading.subscription import Options
+
+from .rules import PUBLIC_QUEUES, check_shape
+
+log = logging.getLogger(__name__)
+
+OWN_QUEUE = INTERNAL + "nmos"
+_RETRY_DELAY = 1
+
+
+class Entry(NamedTuple):
+    seq: int
+    type: str  # of its message, which tells how it was written
+    data: Any
+    json: bytes
+
+
+Listener = Callable[[str, Entry | None, Entry | None], None]  # the topic, before, after
+
+
+class Mirror:
+    def __init__(self, hub: Hub, bus: str) -> None:
+        self.entries: dict[str, dict[str, Entry]] = {queue: {} for queue in (*PUBLIC_QUEUES, OWN_QUEUE)}
+        self.listeners: dict[str, set[Listener]] = {queue: set() for queue in self.entries}
+        self._hub = hub
+        self._bus = bus
+        self._reader = Reader()
+        self._dropped: dict[str, int] = {}
+        self._unconfirmed: dict[str, set[str]] = {}  # of a queue whose state is being read, the topics not yet seen
+        self._progress = asyncio.Event()
+
+    def data(self, queue: str, topic: str) -> Any:
+        entry = self.entries[queue].get(topic)
+        return entry and entry.data
+
+    def position(self) -> list[int]:
+        return [self._reader.subscriptions[queue].cursor for queue in self.entries]
+
+    async def open(self) -> None:
+        for queue in self.entries:
+            await self._follow(queue)
+
+    async def _follow(self, queue: str) -> None:
+        subscription = await self._hub.subscribe(QueueId(self._bus, queue), Options(wait=True, state=True))
+        self._unconfirmed[queue], self._dropped[queue] = set(self.entries[queue]), subscription.queue.dropped
+        self._reader.add(subscription)
+
+    async def run(self) -> None:
+        while True:
+            try:
+                for queue, subscription in list(self._reader.subscriptions.items()):
+                    if self._dropped[queue] != subscription.queue.dropped:
+                        await self._follow(queue)
+            except Refusal:
+                await asyncio.sleep(_RETRY_DELAY)
+                continue
+            self._step()
+            self._progress.set()
+            self._progress = asyncio.Event()
+            if all(map(self._intact, self.entries)):
+                await self._reader.wait()
+
+    def _intact(self, queue: str) -> bool:
+        return self._dropped[queue] == self._reader.subscriptions[queue].queue.dropped
+
+    def _step(self) -> None:
+        for subscription, _, content in self._reader.poll():
+            queue = subscription.queue.id.name
+            if isinstance(content, Run):
+                for message in content.messages:
+                    self._set(queue, message.topic, self._entry(queue, message))
+            else:  # changes were lost to retention, so the state is read again, as after a drop
+                self._dropped[queue] = -1
+        for queue in [queue for queue in self._unconfirmed if not self._reader.subscriptions[queue].lag]:
+            for topic in self._unconfirmed.pop(queue):
+                self._set(queue, topic, None)
+
+    def _entry(self, queue: str, message: Message) -> Entry | None:
+        if message.tombstone:
+            return None
+        fields = msgspec.json.decode(message.json())
+        try:
+            if queue != OWN_QUEUE:  # it may be from before --nmos was given
+                check_shape(queue, message.topic, fields.get("data"))
+        except Invalid as error:
+            log.warning("%s/%s: message %d is not NMOS, and is left out: %s", self._bus, queue, message.seq, error)
+            return None
+        return Entry(message.seq, fields["type"], fields["data"], dump_json(fields["data"]))
+
+    def _set(self, queue: str, topic: str, after: Entry | None) -> None:
+        self._unconfirmed.get(queue, set()).discard(topic)
+        before = self.entries[queue].pop(topic, None)
+        if after is not None:
+            self.entries[queue][topic] = after
+        if (before and before.seq) != (after and after.seq):
+            for listener in list(self.listeners[queue]):
+                listener(topic, before, after)
+
+    async def catch_up(self, queues: Iterable[str], everywhere: bool = True) -> None:
+        """Wait until it has what was acknowledged before now: by this server, or `everywhere` by any."""
+        await self._hub.bounded(self._catch_up(queues, everywhere and self._hub.store.shared))
+
+    async def _catch_up(self, queues: Iterable[str], refresh: bool) -> None:
+        subscriptions = self._reader.subscriptions
+        for queue in queues:
+            if refresh:
+                await subscriptions[queue].queue.refresh()
+            head = subscriptions[queue].queue.head
+            while subscriptions[queue].cursor < head or queue in self._unconfirmed or not self._intact(queue):
+                await self._progress.wait()

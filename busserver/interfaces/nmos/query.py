@@ -1,0 +1,182 @@
+"""The Query API, and its subscriptions' grains."""
+
+import asyncio
+import uuid
+from collections import Counter
+from typing import Annotated, Any, Literal
+
+from msgspec import UNSET, Meta, Raw, Struct, UnsetType
+
+from busserver.core.errors import Forbidden, Invalid, Unavailable
+from busserver.core.limits import KB
+from busserver.core.messages.jsonio import check_value, dump_json
+from busserver.core.messages.message import TOMBSTONE, server_draft
+from busserver.web.sockets import NORMAL, text_frame
+
+from .base import NmosHandler, Readable
+from .mirror import OWN_QUEUE, Entry
+from .outbox import MirrorSocket
+from .queries import Query
+from .registration import JsonUpload
+from .service import SUBSCRIPTION
+from .shapes import tai_now
+
+_MOST_SUBSCRIPTIONS = 10_000
+_LARGEST_QUERY = 16 * KB
+# Many WebSocket clients refuse a message of more than 1 MB.
+_GRAIN_SIZE = 512 * KB
+_NO_RATE = {"numerator": 0, "denominator": 1}
+
+
+class Resources(Readable):
+    async def get(self, queue: str, id: str | None) -> None:
+        query = Query(self.parameters(*self.request.query_arguments))
+        if id is None:
+            self.send_entries(entry for entry in (await self.entries(queue)).values() if query.matches(entry.data))
+        else:
+            self.send_json((await self.entry(queue, id)).data)
+
+
+class _Request(Struct):
+    max_update_rate_ms: Annotated[int, Meta(ge=0, le=2**31)]
+    persist: bool
+    resource_path: Literal["/nodes", "/devices", "/sources", "/flows", "/senders", "/receivers"]
+    params: dict[str, Any]
+    secure: bool | UnsetType = UNSET
+    authorization: bool | UnsetType = UNSET
+
+
+class _WithSubscriptions(NmosHandler):
+    async def subscriptions(self) -> dict[str, Any]:
+        """Those on resources that the caller may read."""
+        await self.mirror.catch_up([OWN_QUEUE])
+        stored = (
+            (id, entry.data) for id, entry in self.mirror.entries[OWN_QUEUE].items() if entry.type == SUBSCRIPTION
+        )
+        return {id: data for id, data in stored if self.bus.may_read(data["resource_path"][1:])}
+
+    async def subscription(self, id: str) -> Any:
+        if (found := (await self.subscriptions()).get(id)) is None:
+            raise self.not_found(id)
+        return found
+
+    def shown(self, id: str, stored: Any) -> dict[str, Any]:
+        return {name: value for name, value in stored.items() if name != "user"} | {
+            "id": id,
+            "ws_href": f"ws{self.base_url.removeprefix('http')}/x-nmos/query/v1.3/subscriptions/{id}/ws",
+            "secure": self.base_url.startswith("https"),
+            "authorization": self.nmos.needs_credentials(stored["resource_path"][1:]),
+        }
+
+
+class Subscriptions(_WithSubscriptions, Readable, JsonUpload):
+    async def get(self) -> None:
+        query = Query(self.parameters(*self.request.query_arguments))
+        shown = (self.shown(*each) for each in (await self.subscriptions()).items())
+        self.send_json([each for each in shown if query.matches(each)])
+
+    async def post(self) -> None:
+        request = self.json_body(_Request)
+        self.bus.readable(request.resource_path[1:])
+        Query(request.params)
+        check_value(request.params, 1)
+        if len(dump_json(request.params)) > _LARGEST_QUERY:
+            raise Invalid(f"params: larger than {_LARGEST_QUERY // KB} KB")
+        wanted = {name: getattr(request, name) for name in ("max_update_rate_ms", "persist", "resource_path", "params")}
+        wanted["user"] = self.caller.name
+        for name in ("secure", "authorization"):
+            if getattr(request, name) not in (UNSET, offered := self.shown("", wanted)[name]):
+                raise Invalid(f"{name}: on this server it is {dump_json(offered).decode()}")
+        existing = await self.subscriptions()
+        id = next((id for id, stored in existing.items() if dump_json(stored) == dump_json(wanted)), None)
+        if id is None:
+            if len(self.mirror.entries[OWN_QUEUE]) >= _MOST_SUBSCRIPTIONS:
+                raise Unavailable(f"the registry has {_MOST_SUBSCRIPTIONS} subscriptions, which is the limit")
+            await self.nmos.write([server_draft(OWN_QUEUE, SUBSCRIPTION, id := str(uuid.uuid4()), wanted)])
+            self.set_status(201)
+        self.nmos.liveness.hear(id)
+        self.set_header("Location", f"{self.request.path.rstrip('/')}/{id}")
+        self.send_json(self.shown(id, wanted))
+
+
+class OneSubscription(_WithSubscriptions, Readable):
+    async def get(self, id: str) -> None:
+        self.send_json(self.shown(id, await self.subscription(id)))
+
+    async def delete(self, id: str) -> None:
+        stored = await self.subscription(id)
+        if not stored["persist"]:
+            raise Forbidden("a subscription that is not persistent goes away by itself, and cannot be deleted")
+        if stored["user"] != self.caller.name:
+            self.bus.check_admin("delete another user's subscription")
+        await self.nmos.write([server_draft(OWN_QUEUE, TOMBSTONE, id)])
+        self.set_status(204)
+
+
+_Change = tuple[str, bytes | None, bytes | None]  # the id, before, after
+
+
+class Grains(_WithSubscriptions, MirrorSocket[_Change]):
+    async def get(self, id: str) -> None:
+        stored = await self.subscription(id)
+        self._id, self.queue = id, stored["resource_path"][1:]
+        self._query, self._interval = Query(stored["params"]), stored["max_update_rate_ms"] / 1000
+        await self.entries(self.queue)
+        await super().get()
+
+    async def serve(self) -> None:
+        self.nmos.watched[self._id] += 1
+        try:
+            with self.listening(self.queue, self._on_change), self.listening(OWN_QUEUE, self._on_subscription):
+                self._on_subscription(self._id, None, self.mirror.entries[OWN_QUEUE].get(self._id))
+                entries = self.mirror.entries[self.queue].items()
+                self.waiting += [
+                    (id, entry.json, entry.json) for id, entry in entries if self._query.matches(entry.data)
+                ]
+                while True:
+                    if not self.waiting:
+                        await self.reader.wait()
+                        continue
+                    await self._flush()
+                    await asyncio.sleep(self._interval)
+        finally:
+            self.nmos.watched -= Counter([self._id])
+
+    def _on_subscription(self, id: str, before: Entry | None, after: Entry | None) -> None:
+        if id == self._id and after is None:
+            self.close(NORMAL, "the subscription was deleted")
+
+    def _on_change(self, id: str, before: Entry | None, after: Entry | None) -> None:
+        """Entering the query is being added, and leaving it is being removed."""
+        pre, post = (entry.json if entry and self._query.matches(entry.data) else None for entry in (before, after))
+        if (pre is None) != (post is None) or (pre and before and after and before.data != after.data):
+            self.enqueue((id, pre, post))
+
+    async def _flush(self) -> None:
+        """All that is waiting now. It takes several grains if it is large, or if a change occurs twice in it."""
+        left = len(self.waiting)
+        while left and self.waiting:
+            changes: dict[_Change, None] = {}
+            size = 0
+            while left and size < _GRAIN_SIZE and self.waiting[0] not in changes:
+                _, pre, post = change = self.waiting.popleft()
+                changes[change], left, size = None, left - 1, size + len(pre or b"") + len(post or b"")
+            self.site.delivered += len(changes)
+            await self.send(text_frame(self._grain(list(changes))))
+
+    def _grain(self, changes: list[_Change]) -> bytes:
+        data = [
+            {"path": id} | {name: Raw(json) for name, json in (("pre", pre), ("post", post)) if json}
+            for id, pre, post in changes
+        ]
+        return dump_json(
+            {
+                "grain_type": "event",
+                "source_id": self.nmos.node.query_id,
+                "flow_id": self._id,
+                **dict.fromkeys(("origin_timestamp", "sync_timestamp", "creation_timestamp"), tai_now()),
+                "rate": _NO_RATE,
+                "duration": _NO_RATE,
+                "grain": {"type": "urn:x-nmos:format:data.event", "topic": f"/{self.queue}/", "data": data},
+            }
+        )

@@ -1,0 +1,78 @@
+"""The Registration API."""
+
+import time
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from busserver.core.messages.intake import Intake
+from busserver.core.messages.jsonio import load_json
+from busserver.core.messages.text import to_utf8
+from busserver.interfaces.oneliners.publishing import sender_for
+from busserver.web.upload import Upload
+
+from . import registry
+from .base import NmosHandler, Readable
+from .shapes import LEAP_SECONDS, RESOURCES, check_resource, shaped
+
+
+class _Request(Struct):
+    type: Literal["node", "device", "source", "flow", "sender", "receiver"]
+    data: dict[str, Any]
+
+
+class JsonUpload(NmosHandler, Upload):
+    def json_body(self, shape: Any) -> Any:
+        return shaped("body", load_json(to_utf8(self.body(), self.content_type()[1])), shape)
+
+
+class Register(JsonUpload):
+    async def post(self) -> None:
+        request = self.json_body(_Request)
+        queue, data = request.type + "s", request.data
+        self.bus.check_write(queue)
+        check_resource(queue, data)
+        await self.mirror.catch_up(RESOURCES, everywhere=False)
+        await self.mirror.catch_up([queue] if registry.has_parent(self.mirror, queue, data) else RESOURCES)
+        registry.check_registration(self.mirror, queue, data)
+        before = self.mirror.entries[queue].get(data["id"])
+        if before is None or (before.type, before.data) != (registry.REGISTERED, data):
+            intake = Intake(sender_for("nmos", self.caller.name), self.site.settings.max_nesting)
+            await self.bus.publish(
+                [intake.message({"type": registry.REGISTERED, "queue": queue, "topic": data["id"], "data": data})]
+            )
+        if queue == "nodes":
+            self.nmos.liveness.hear(data["id"])
+        self.set_status(200 if before else 201)
+        self.set_header("Location", f"{self.request.path.rstrip('/')}/{queue}/{data['id']}")
+        self.send_json(data)
+
+
+class Registered(Readable):
+    async def get(self, queue: str, id: str) -> None:
+        self.send_json((await self.entry(queue, id)).data)
+
+    async def delete(self, queue: str, id: str) -> None:
+        self.bus.check_write(queue)
+        await self.mirror.catch_up(RESOURCES)
+        if id not in self.mirror.entries[queue]:
+            raise self.not_found(id)
+        await self.bus.publish(registry.removal(self.mirror, [(queue, id)]))
+        self.set_status(204)
+
+
+class NodeHealth(Readable):
+    async def get(self, id: str) -> None:
+        await self.entry("nodes", id)
+        self._answer(id)
+
+    async def post(self, id: str) -> None:
+        self.bus.check_write("nodes")
+        await self.mirror.catch_up(["nodes"], everywhere=id not in self.mirror.entries["nodes"])
+        if id not in self.mirror.entries["nodes"]:
+            raise self.not_found(id)
+        self.nmos.liveness.hear(id)
+        self._answer(id)
+
+    def _answer(self, id: str) -> None:
+        self.send_json({"health": str(int(time.time() + LEAP_SECONDS - self.nmos.liveness.seconds_since(id)))})

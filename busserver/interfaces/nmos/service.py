@@ -1,0 +1,172 @@
+"""NMOS for one bus: its mirror, the checks on its queues, its own node, and expiry."""
+
+import asyncio
+import hashlib
+import logging
+import time
+import uuid
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterable
+from functools import partial
+from typing import Any
+
+import msgspec
+
+from busserver.core.errors import CannotStart, Invalid, Refusal
+from busserver.core.messages.jsonio import dump_json
+from busserver.core.messages.message import TOMBSTONE, Draft, server_draft
+from busserver.core.names import QueueId
+from busserver.site.site import Site
+
+from . import registry
+from .advertising import ADVERTISED, OwnNode, as_drafts
+from .liveness import Liveness
+from .mirror import OWN_QUEUE, Entry, Mirror
+from .rules import EVENTS, PUBLIC_QUEUES, STATUS, TYPES, check_same_type, check_shape
+from .shapes import RESOURCES
+
+log = logging.getLogger(__name__)
+
+SUBSCRIPTION = "SUBSCRIPTION"
+_SELF = "self"
+_TICK = 0.5
+# A tick that takes longer than this may have missed heartbeats.
+_STALL = 3.0
+
+
+class Nmos:
+    def __init__(self, site: Site, bus: str) -> None:
+        self.site = site
+        self.bus = bus
+        self.mirror = Mirror(site.hub, bus)
+        self.watched: Counter[str] = Counter()  # the subscriptions that have a socket on this server
+        self._outdated = asyncio.Event()
+        self._advertising = asyncio.Lock()
+        self._tasks: list[asyncio.Task[None]] = []
+
+    async def start(self) -> None:
+        hub, mirror = self.site.hub, self.mirror
+        self.liveness = Liveness(hub, self.bus, mirror, self.site.settings.nmos_expiry)
+        for queue in PUBLIC_QUEUES:
+            hub.checks[QueueId(self.bus, queue)] = partial(self._check, queue)
+            hub.trimmer.protected.add(QueueId(self.bus, queue))
+            mirror.listeners[queue].add(partial(self._on_change, queue))
+        try:
+            await mirror.open()
+            self._tasks.append(asyncio.ensure_future(mirror.run()))
+            await mirror.catch_up(mirror.entries)
+            if _SELF not in mirror.entries[OWN_QUEUE]:
+                await self.write([server_draft(OWN_QUEUE, "SELF", _SELF, str(uuid.uuid4()))], once=_SELF)
+            self.node = OwnNode(mirror.data(OWN_QUEUE, _SELF), f"busserver {self.bus}")
+            await self._advertise(starting=True)
+            if not hub.store.shared:
+                await self.write([server_draft(OWN_QUEUE, TOMBSTONE, id) for id in self._fleeting()])
+        except Refusal as error:
+            self.stop()
+            raise CannotStart(f"--nmos: {error}") from None
+        self._tasks += [asyncio.ensure_future(chore) for chore in (self._keep_advertising(), self._keep_expiring())]
+
+    def stop(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+
+    def needs_credentials(self, queue: str) -> bool:
+        return not self.site.access.anonymous.grants.may_read(QueueId(self.bus, queue))
+
+    async def write(self, drafts: list[Draft], once: object = None) -> None:
+        """As the server itself. Of servers that write with the same `once`, one does."""
+        if drafts:
+            key = None if once is None else hashlib.sha256(dump_json(["nmos", self.bus, once])).digest()[:16]
+            await self.site.hub.publish(self.bus, drafts, key)
+            await self.mirror.catch_up({draft.queue for draft in drafts}, everywhere=once is not None)
+
+    async def catch_up(self, queues: Iterable[str]) -> None:
+        """So that an answer reflects all that was acknowledged before its request, and what follows from that."""
+        await self.mirror.catch_up(queues)
+        await self.mirror.catch_up((TYPES, EVENTS), everywhere=False)
+        if self._outdated.is_set() or self._advertising.locked():
+            await self._advertise()
+
+    async def _check(self, queue: str, drafts: list[Draft]) -> None:
+        if queue in (TYPES, EVENTS):
+            await self.mirror.catch_up((TYPES, EVENTS))
+        batch: dict[tuple[str, str], Any] = {}  # what the messages before each have made of the state
+        for index, draft in enumerate(drafts):
+            data = None if draft.tombstone else msgspec.json.decode(draft.numbered(0, 0).json()).get("data")
+            try:
+                if not draft.tombstone:
+                    check_shape(queue, draft.topic, data)
+                if data and queue in (TYPES, EVENTS) and not draft.topic.endswith(STATUS):
+                    known = [
+                        batch.get((each, draft.topic), self.mirror.data(each, draft.topic)) for each in (TYPES, EVENTS)
+                    ]
+                    check_same_type(queue, data, *known)
+            except Invalid as error:
+                raise Invalid(f"queue {queue!r}, message {index}: {error}") from None
+            batch[queue, draft.topic] = data
+
+    def _on_change(self, queue: str, topic: str, before: Entry | None, after: Entry | None) -> None:
+        if queue == "nodes" and after:
+            self.liveness.hear(topic, tell=False)
+        if queue in RESOURCES:
+            if before and not after and (before.type == ADVERTISED or topic in self.mirror.entries[EVENTS]):
+                self._outdated.set()
+        elif not (before and after):
+            self._outdated.set()
+
+    async def _advertise(self, starting: bool = False) -> None:
+        async with self._advertising:
+            if not (starting or self._outdated.is_set()):
+                return
+            self._outdated.clear()
+            try:
+                await self.mirror.catch_up(PUBLIC_QUEUES)
+                url = self.site.settings.public_url or self.site.url
+                changes = self.node.changes(self.mirror, url, self.needs_credentials(EVENTS), starting)
+                await self.write(as_drafts(changes), once=[changes, self.mirror.position()[: len(RESOURCES)]])
+            except Refusal:
+                self._outdated.set()
+                raise
+
+    async def _keep_advertising(self) -> None:
+        while True:
+            await self._outdated.wait()
+            await _unless_refused(self._advertise)
+            await asyncio.sleep(_TICK)
+
+    def _fleeting(self) -> list[str]:
+        entries = self.mirror.entries[OWN_QUEUE].items()
+        return [id for id, entry in entries if entry.type == SUBSCRIPTION and not entry.data["persist"]]
+
+    async def _keep_expiring(self) -> None:
+        while True:
+            began = time.monotonic()
+            await asyncio.sleep(_TICK)
+            if not await _unless_refused(partial(self._expire, began + _STALL)):
+                self.liveness.forgive()
+
+    async def _expire(self, deadline: float) -> None:
+        for id in self.watched:
+            self.liveness.hear(id)
+        await self.liveness.tell_others()
+        await self.mirror.catch_up(["nodes", OWN_QUEUE])
+        if time.monotonic() > deadline:
+            self.liveness.forgive()
+        resources, subscriptions = registry.mortal(self.mirror), self._fleeting()
+        silent = sorted(self.liveness.silent([*resources, *subscriptions]))
+        drafts = registry.removal(self.mirror, [(resources[id], id) for id in silent if id in resources])
+        drafts += [server_draft(OWN_QUEUE, TOMBSTONE, id) for id in silent if id not in resources]
+        await self.write(
+            drafts, once=[(each.topic, self.mirror.entries[each.queue][each.topic].seq) for each in drafts]
+        )
+        if nodes := [id for id in silent if resources.get(id) == "nodes"]:
+            log.info("NMOS: removed %d silent node(s), among them %s", len(nodes), nodes[0])
+
+
+async def _unless_refused(chore: Callable[[], Awaitable[None]]) -> bool:
+    """The store's troubles are logged where they are found, and the chore comes round again."""
+    try:
+        await chore()
+    except Refusal:
+        return False
+    return True

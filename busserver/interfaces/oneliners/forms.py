@@ -1,0 +1,144 @@
+"""The forms of `/sub`: a message a line, BSON documents, and server-sent events with ids to resume from.
+
+An id has a part for each queue, in the URL's order: the last number that the reader has passed.
+While state is being sent, `~` and the number where the live messages begin follow it.
+With `since`, the id ends in `@` and that time, because a duration would mean a later one on resuming.
+"""
+
+import re
+from typing import NamedTuple
+
+import bson
+
+from busserver.core.errors import Invalid, quoted
+from busserver.core.messages.bsonio import rewrite
+from busserver.core.messages.jsonio import dump_json
+from busserver.core.messages.message import Message
+from busserver.core.reading.reader import Delivery, Reader
+from busserver.core.reading.run import Run
+from busserver.core.reading.subscription import Subscription
+from busserver.core.times import format_ms
+from busserver.web.following import gap_notice, joined
+from busserver.web.handler import BSON
+
+FINISHED = "end"
+_PART = re.compile(r"(-1|[0-9]{1,18})(?:~([0-9]{1,18}))?")
+
+
+class Position(NamedTuple):
+    seq: int  # the next number
+    state_until: int
+
+    def __bytes__(self) -> bytes:
+        return b"%d~%d" % (self.seq - 1, self.state_until) if self.seq < self.state_until else b"%d" % (self.seq - 1)
+
+
+def parse_event_id(text: str, queues: int) -> tuple[list[Position], int | None]:
+    """Each queue's position, and `since`."""
+    positions, _, since = text.partition("@")
+    parts = [_PART.fullmatch(part) for part in positions.split(",")]
+    if len(parts) != queues or not all(parts) or not re.fullmatch("[0-9]{0,14}", since):
+        raise Invalid(f"Last-Event-ID: {quoted(text)} is not an id from a stream of {queues} queue(s)")
+    return [Position(int(part[1]) + 1, int(part[2] or 0)) for part in parts if part], int(since) if since else None
+
+
+class Lines:
+    content_type = "application/x-ndjson"
+    _ending = b"\n"
+
+    def __init__(self, arrival: bool) -> None:
+        self._text = _json_with_arrival if arrival else Message.json
+
+    def opening(self) -> list[bytes]:
+        return []
+
+    def encode(self, deliveries: list[Delivery]) -> list[bytes]:
+        pieces = []
+        for _, _, content in deliveries:
+            if isinstance(content, Run):
+                pieces += content.shared((Lines, self._text), self._whole)
+            else:
+                pieces.append(self._notice(gap_notice(content)))
+        return pieces
+
+    def _whole(self, run: Run) -> list[bytes]:
+        return joined(run, [piece for text in map(self._text, run.messages) for piece in (text, self._ending)])
+
+    def _notice(self, fields: dict[str, object]) -> bytes:
+        return dump_json(fields) + b"\n"
+
+    def heartbeat(self) -> bytes:
+        return b" "
+
+    def closing(self) -> list[bytes]:
+        return []
+
+
+class Documents(Lines):
+    content_type = BSON
+    _ending = b""
+
+    def __init__(self, arrival: bool) -> None:
+        self._text = _bson_with_arrival if arrival else Message.bson
+
+    def _notice(self, fields: dict[str, object]) -> bytes:
+        return bson.encode(fields)
+
+    def heartbeat(self) -> bytes:
+        return self._notice({"type": "HEARTBEAT"})
+
+
+def _json_with_arrival(message: Message) -> bytes:
+    return b'%b,"_arrival":"%b"}' % (message.json()[:-1], format_ms(message.arrival).encode())
+
+
+def _bson_with_arrival(message: Message) -> bytes:
+    return rewrite(message.bson(), {"_arrival": format_ms(message.arrival)}, set())
+
+
+class Events:
+    content_type = "text/event-stream"
+
+    def __init__(self, reader: Reader, arrival: bool) -> None:
+        self._text = _json_with_arrival if arrival else Message.json
+        self._parts = {each: bytes(Position(each.cursor, each.state_until)) for each in reader.subscriptions.values()}
+        since = next(iter(self._parts)).options.selector.bounds.since
+        self._since = b"" if since is None else b"@%d" % since
+
+    def _id(self) -> bytes:
+        return b",".join(self._parts.values()) + self._since
+
+    def opening(self) -> list[bytes]:
+        """An id without an event, so that a connection lost before the first message resumes from here."""
+        return [b"id: %b\n\n" % self._id()]
+
+    def encode(self, deliveries: list[Delivery]) -> list[bytes]:
+        pieces = []
+        for subscription, start, content in deliveries:
+            if not isinstance(content, Run):
+                self._parts[subscription] = b"%d" % content.endseq
+                pieces.append(b"id: %b\nevent: gap\ndata: %b\n\n" % (self._id(), dump_json(gap_notice(content))))
+            elif len(self._parts) == 1 and not self._since and start >= subscription.state_until:
+                pieces += content.shared((Events, self._text), self._shared_events)
+            else:
+                pieces += self._own_events(subscription, content)
+        return pieces
+
+    def _shared_events(self, run: Run) -> list[bytes]:
+        return joined(
+            run, [piece for m in run.messages for piece in (b"id: %d\ndata: " % m.seq, self._text(m), b"\n\n")]
+        )
+
+    def _own_events(self, subscription: Subscription, run: Run) -> list[bytes]:
+        pieces = []
+        for message in run.messages:
+            self._parts[subscription] = bytes(Position(message.seq + 1, subscription.state_until))
+            pieces += [b"id: %b\ndata: " % self._id(), self._text(message), b"\n\n"]
+        return pieces
+
+    def heartbeat(self) -> bytes:
+        return b":\n\n"
+
+    def closing(self) -> list[bytes]:
+        """An EventSource always reconnects. With this id it is told not to."""
+        return [b"id: %b\n\n" % FINISHED.encode()]

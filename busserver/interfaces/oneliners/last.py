@@ -1,0 +1,55 @@
+"""`/last`: each topic's state."""
+
+from busserver.core.errors import Invalid, NotFound, quoted
+from busserver.core.messages.intake import Intake
+from busserver.core.messages.jsonio import dump_json
+from busserver.core.messages.message import TOMBSTONE
+from busserver.core.names import check_queue, check_text
+from busserver.core.reading.reader import Reader
+from busserver.site.options import from_query, parse_selector
+from busserver.web.following import Following
+from busserver.web.handler import BSON, JSON
+
+from .publishing import sender_for
+
+
+class Last(Following):
+    interface = "sub"
+
+    async def get(self, queue: str, topic: str | None) -> None:
+        as_bson = BSON in self.request.headers.get("Accept", "")
+        if not topic:
+            return await self._all(check_queue(queue), as_bson)
+        self.parameters()
+        message = await self.bus.state(check_queue(queue), check_text("topic", topic))
+        if message is None:
+            raise NotFound(f"the topic {quoted(topic)} has no message")
+        self.set_header("Content-Type", BSON if as_bson else JSON)
+        self.set_header("Cache-Control", "no-store")
+        self.finish(message.bson() if as_bson else message.json() + b"\n")
+
+    async def _all(self, queue: str, as_bson: bool) -> None:
+        """It is written a page at a time, because a queue may have many topics."""
+        selector = parse_selector(from_query(self.parameters("topics", "filter")), self.site.hub.limits)
+        pages, separator = self.bus.states(queue, selector), b"{"
+        with self.following(Reader(), BSON if as_bson else JSON):
+            async for messages in pages:
+                pieces = []
+                for message in messages:
+                    pieces += (
+                        [message.bson()]
+                        if as_bson
+                        else [separator, dump_json(message.topic), b":", message.json(), b"\n"]
+                    )
+                    separator = b","
+                if self.stopped or not self.bus.may_read(queue) or not await self.send(pieces):
+                    return self.stream.close()
+        self.finish(b"" if as_bson else b"{}\n" if separator == b"{" else b"}\n")
+
+    async def delete(self, queue: str, topic: str | None) -> None:
+        self.parameters()
+        if not topic:
+            raise Invalid("name the topic to clear; to drop a queue, use DELETE /BUS/queues/QUEUE")
+        intake = Intake(sender_for("pub", self.caller.name), self.site.settings.max_nesting)
+        seq = await self.bus.publish([intake.message({"type": TOMBSTONE, "queue": queue, "topic": topic})])
+        self.send_json({"queue": queue, "seq": seq, "count": 1})

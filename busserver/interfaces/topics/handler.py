@@ -1,0 +1,214 @@
+"""`/{bus}/stream`: signing in, the client's commands, and keeping the session's record."""
+
+import asyncio
+import math
+import secrets
+import time
+from contextlib import suppress
+from typing import Any
+
+from busserver.core.errors import Forbidden, Invalid, Refusal, Unauthenticated, quoted
+from busserver.core.grants import Bus
+from busserver.core.limits import MB
+from busserver.core.messages.intake import Intake
+from busserver.interfaces.oneliners.publishing import sender_for
+from busserver.site.credentials import hash_token
+from busserver.site.options import integer
+from busserver.site.site import Site
+from busserver.web.handler import Need
+from busserver.web.sockets import NORMAL, POLICY, Socket
+
+from . import frames
+from .frames import InvalidToken, TimedOut
+from .records import Records
+from .session import Session
+from .targets import RESERVED, Target, split_topic
+
+_MOST_RETAINED = 10_000
+_SAVE_DELAY = 0.25
+_SAVE_AT_LEAST = 24 * 3600  # so that a session in use never looks unused
+# A record made while connected skips this many ids, so that after a crash none means two messages.
+_SPARE_IDS = 100_000
+
+
+class TopicSocket(Socket):
+    needs = Need.NOTHING  # the token comes in the first message
+    interface = "socket"
+    _session: Session | None = None
+    _digest = ""
+    _claim = (0, "")
+    _save_at = math.inf
+    _retired: "asyncio.Task[None] | None" = None
+
+    def initialize(self, site: Site, records: Records) -> None:  # type: ignore[override]
+        self.site = site
+        self._records = records
+        # The client's commands and the deliveries take turns with the session.
+        self._turn = asyncio.Lock()
+
+    @property
+    def max_message_size(self) -> int:
+        return super().max_message_size if self._session else min(MB, super().max_message_size)
+
+    async def serve(self) -> None:
+        deadline = time.monotonic() + self.site.settings.socket_auth_timeout
+        while (session := self._session) is None:
+            if time.monotonic() >= deadline:
+                return self._end(POLICY, TimedOut("stream/auth did not come in time"))
+            await self.reader.wait(max(0.001, deadline - time.monotonic()))
+        while self.is_open:
+            async with self._turn:
+                await session.step()
+                if time.monotonic() >= self._save_at:
+                    await self._save()
+            self.site.delivered, session.delivered = self.site.delivered + session.delivered, 0
+            await self.reader.wait(
+                max(0.001, min(self._save_at, session.unacked.next_due) - time.monotonic()), rest=session.blocked
+            )
+
+    async def take(self, frame: str | bytes) -> None:
+        message_id = None
+        try:
+            fields = frames.parse(frame)
+            message_id = integer(fields, "message_id")
+            await self._take(fields["topic"], fields.get("body"), message_id)
+        except Refusal as refusal:
+            await self.send(frames.error(refusal, message_id))
+
+    async def _take(self, topic: str, body: Any, message_id: int | None) -> None:
+        if topic == "stream/auth":
+            return await self._sign_in(_object(body).get("access_token"))
+        if (session := self._session) is None:
+            raise Unauthenticated("send stream/auth first")
+        if topic.partition("/")[0] != RESERVED:
+            return await self._publish(topic, body, message_id)
+        if topic == "stream/delivery_ack":
+            if (acknowledged := integer(_object(body), "message_id")) is None:
+                raise Invalid("message_id: it is required in the body")
+            if session.blocked:
+                self.reader.interrupt()
+            if session.unacked.remove(acknowledged):
+                self._save_soon()
+        elif topic in ("stream/subscribe", "stream/unsubscribe"):
+            target = Target(
+                _object(body).get("target_topic"), integer(body, "messages_retained", 0, _MOST_RETAINED) or 0
+            )
+            async with self._turn:
+                if not self.is_open:
+                    return
+                if topic == "stream/subscribe":
+                    await session.subscribe(target)
+                else:
+                    session.unsubscribe(target)
+                self._save_soon()
+                await self._save()
+                await self.send(frames.control(topic.removeprefix("stream/") + "_ack", {"target_topic": target.text}))
+        else:
+            raise Invalid(f"topic: {quoted(topic)} is not a command that a client sends")
+
+    async def _publish(self, full_topic: str, body: Any, message_id: int | None) -> None:
+        queue, topic = split_topic(full_topic)
+        intake = Intake(sender_for("socket", self.caller.name), self.site.settings.max_nesting)
+        await self.bus.publish([intake.message({"type": "MSG", "queue": queue, "topic": topic, "data": body})])
+        if message_id is not None:
+            await self.send(frames.control("delivery_ack", {"message_id": message_id}))
+
+    async def _sign_in(self, token: object) -> None:
+        if not isinstance(token, str) or not token:
+            raise Invalid("access_token: expected a string")
+        digest = hash_token(token)
+        if self._session is not None:
+            if digest != self._digest:
+                raise Invalid("this connection has a session already; open another for another token")
+            return await self.send(frames.control("auth_ack", {}))
+        if (caller := self.site.access.of_token_hash(digest)) is None:
+            raise InvalidToken("the access token is not valid")
+        if not caller.grants.any_in(self.bus.name):
+            raise Forbidden(f"the user {quoted(caller.name)} may not use this bus")
+        self.caller, self.bus, self._digest = caller, Bus(self.site.hub, self.bus.name, caller), digest
+        async with self._turn:
+            await self._take_over()
+            await self.send(frames.control("auth_ack", {}))
+        self.reader.interrupt()
+
+    async def _take_over(self) -> None:
+        key = (self.bus.name, self._digest)
+        while (earlier := self._records.connected.setdefault(key, self)) is not self:
+            earlier.close(NORMAL, "another connection has this token")
+            await asyncio.wait([earlier._retire()])
+        try:
+            await self._records.watch_other_servers(self.bus.name)
+            record = await self._records.load(*key)
+            session = Session(self.bus, self.reader, record, self.site.settings.socket_resend, self.send)
+            await session.resume()
+            self._claim = (record.claim[0] + 1, secrets.token_hex(4))
+            await self._records.save(*key, session.record(self._claim, _SPARE_IDS))
+        except Refusal:
+            self.reader.close()
+            del self._records.connected[key]
+            raise
+        self._session, self._save_at = session, time.monotonic() + _SAVE_AT_LEAST
+        if self.ws_connection:
+            self.ws_connection.params.max_message_size = self.max_message_size  # type: ignore[attr-defined]
+        self.check_access()
+
+    def _save_soon(self) -> None:
+        if self._save_at > (soon := time.monotonic() + _SAVE_DELAY):
+            self._save_at = soon
+            self.reader.interrupt()
+
+    async def _save(self, spare_ids: int = _SPARE_IDS) -> None:
+        if self._session is not None and not self.caller.revoked:
+            record, self._save_at = self._session.record(self._claim, spare_ids), time.monotonic() + _SAVE_AT_LEAST
+            await self._records.save(self.bus.name, self._digest, record)
+
+    def notice_claim(self, claim: tuple[int, str]) -> None:
+        """A record of this session was written, here or on another server."""
+        if self._session is not None and claim > self._claim:
+            self._session = None  # it is not ours to save
+            self.close(NORMAL, "another connection has this token")
+        elif claim < self._claim:  # the connection that this one replaced wrote late
+            self._save_soon()
+
+    def _retire(self) -> "asyncio.Task[None]":
+        """Save the session for the last time, and give it up."""
+
+        async def retire() -> None:
+            async with self._turn:
+                if self._records.connected.get(key := (self.bus.name, self._digest)) is self:
+                    with suppress(Refusal):
+                        await self._save(spare_ids=0)
+                    del self._records.connected[key]
+                self.reader.close()
+
+        if self._retired is None:
+            self._task.cancel()
+            self._retired = asyncio.ensure_future(retire())
+        return self._retired
+
+    def on_close(self) -> None:
+        super().on_close()
+        if self._digest:
+            self._retire()
+
+    def shut_down(self) -> None:
+        super().shut_down()
+        self._retire()
+
+    def check_access(self) -> None:
+        if self._session is None:
+            return
+        if self.caller.revoked:
+            self._end(POLICY, InvalidToken("the access token was revoked"))
+        elif not self.caller.grants.any_in(self.bus.name) or not all(map(self.bus.may_read, self.reader.subscriptions)):
+            self._end(POLICY, Forbidden("a grant that this connection uses was taken away"))
+
+    def _end(self, code: int, reason: Refusal) -> None:
+        self.write_frames(frames.error(reason))
+        self.close(code, str(reason))
+
+
+def _object(body: Any) -> dict[str, Any]:
+    if not isinstance(body, dict):
+        raise Invalid(f"body: expected an object, not {quoted(body)}")
+    return body

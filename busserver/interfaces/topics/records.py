@@ -1,0 +1,107 @@
+"""What the server remembers of each token's session: state in an internal queue, under the token's hash."""
+
+import asyncio
+from contextlib import closing
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from busserver.core.errors import Refusal
+from busserver.core.messages.message import TOMBSTONE, Message, server_draft
+from busserver.core.names import INTERNAL, QueueId
+from busserver.core.reading.reader import Reader
+from busserver.core.reading.subscription import Options
+from busserver.core.selection.selector import EVERYTHING
+from busserver.core.times import now_ms
+from busserver.site.site import Site
+
+if TYPE_CHECKING:
+    from .handler import TopicSocket
+
+QUEUE = INTERNAL + "sockets"
+_SWEEP_INTERVAL = 3600
+_RETRY_DELAY = 5
+
+
+class Record(msgspec.Struct):
+    """Part of the storage format."""
+
+    # Each connection claims the session with a higher generation. The random part settles a tie.
+    claim: tuple[int, str] = (0, "")
+    next_id: int = 1
+    targets: dict[str, int] = msgspec.field(default_factory=dict)  # to `messages_retained`
+    cursors: list[tuple[str, int]] = msgspec.field(default_factory=list)
+    unacked: list[tuple[int, str, str, int]] = msgspec.field(default_factory=list)  # id, queue, topic, seq
+
+
+def _record(message: Message) -> Record:
+    return msgspec.convert(message.document()["data"], Record)
+
+
+class Records:
+    def __init__(self, site: Site) -> None:
+        self.connected: dict[tuple[str, str], TopicSocket] = {}  # by bus and token hash
+        self._site = site
+        self._sweep_now = asyncio.Event()
+        self._watches: dict[str, asyncio.Task[None]] = {}
+
+    async def load(self, bus: str, digest: str) -> Record:
+        message = await self._site.hub.state(QueueId(bus, QUEUE), digest)
+        return Record() if message is None or self._expired(message) else _record(message)
+
+    async def save(self, bus: str, digest: str, record: Record) -> None:
+        await self._site.hub.publish(bus, [server_draft(QUEUE, "SESSION", digest, record)])
+
+    def _expired(self, message: Message) -> bool:
+        return now_ms() - message.arrival > self._site.settings.socket_session_age * 1000
+
+    def sweep_soon(self) -> None:
+        self._sweep_now.set()
+
+    async def run(self) -> None:
+        """Delete the sessions that have long been unused, or whose token is revoked."""
+        try:
+            while True:
+                self._sweep_now.clear()
+                try:
+                    for bus in await self._site.hub.buses():
+                        await self._sweep(bus)
+                    async with asyncio.timeout(min(_SWEEP_INTERVAL, self._site.settings.socket_session_age)):
+                        await self._sweep_now.wait()
+                except TimeoutError:
+                    pass
+                except Refusal:
+                    await asyncio.sleep(_RETRY_DELAY)
+        finally:
+            for watch in self._watches.values():
+                watch.cancel()
+
+    async def _sweep(self, bus: str) -> None:
+        async for messages in self._site.hub.states(QueueId(bus, QUEUE), EVERYTHING):
+            gone = [
+                server_draft(QUEUE, TOMBSTONE, each.topic)
+                for each in messages
+                if not self._site.access.of_token_hash(each.topic)
+                or (self._expired(each) and (bus, each.topic) not in self.connected)
+            ]
+            if gone:
+                await self._site.hub.publish(bus, gone)
+
+    async def watch_other_servers(self, bus: str) -> None:
+        """From now on, tell this bus's sockets of records that another server writes."""
+        if self._site.hub.store.shared and bus not in self._watches:
+            subscription = await self._site.hub.subscribe(QueueId(bus, QUEUE), Options(wait=True))
+            if bus not in self._watches:
+                reader = Reader()
+                reader.add(subscription)
+                self._watches[bus] = asyncio.ensure_future(self._watch(bus, reader))
+
+    async def _watch(self, bus: str, reader: Reader) -> None:
+        with closing(reader):
+            async for _, message in reader.messages():
+                if (
+                    isinstance(message, Message)
+                    and not message.tombstone
+                    and (socket := self.connected.get((bus, message.topic)))
+                ):
+                    socket.notice_claim(_record(message).claim)

@@ -1,0 +1,126 @@
+"""From credentials to a caller."""
+
+import asyncio
+import base64
+import hmac
+import logging
+import os
+import time
+from dataclasses import dataclass
+
+from busserver.core.errors import Throttled, Unauthenticated
+from busserver.core.grants import Grants
+
+from .credentials import hash_token, password_matches
+from .settings import Settings
+
+log = logging.getLogger(__name__)
+
+# An address may fail this many times at once, and then once in each interval.
+_FAILURES = 10
+_FAILURE_INTERVAL = 3.0
+_REMEMBERED = 10_000
+_NOTHING = Grants()
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    """A `Caller` whose grants last while the credential that proved it is in the settings."""
+
+    access: "Access"
+    name: str | None = None
+    proof: str | None = None  # the stored hash of that credential
+
+    @property
+    def grants(self) -> Grants:
+        return self.access.grants.get((self.name, self.proof), _NOTHING)
+
+    @property
+    def revoked(self) -> bool:
+        return (self.name, self.proof) not in self.access.grants
+
+
+class Access:
+    def __init__(self, settings: Settings) -> None:
+        self.anonymous = Identity(self)
+        self._secret = os.urandom(32)
+        self._hashing = asyncio.Lock()
+        self._debts: dict[str, float] = {}  # when each address's failures will have been forgotten
+        self.load(settings)
+
+    def load(self, settings: Settings) -> None:
+        public = settings.anonymous
+        self.is_open = not settings.restricted
+        self.grants: dict[tuple[str | None, str | None], Grants] = {
+            (None, None): Grants(public.read, public.write, admin=self.is_open)
+        }
+        self._passwords = {name: user.password for name, user in settings.users.items()}
+        self._tokens: dict[str, Identity] = {}
+        self._verified: dict[bytes, Identity] = {}
+        for name, user in settings.users.items():
+            grants = Grants(user.read, user.write, user.admin, beside=self.grants[None, None])
+            self.grants |= {(name, proof): grants for proof in (user.password, *user.tokens) if proof}
+            self._tokens |= {token: Identity(self, name, token) for token in user.tokens}
+
+    def of_token_hash(self, digest: str) -> Identity | None:
+        return self.anonymous if self.is_open else self._tokens.get(digest)
+
+    def recognise(self, authorization: str | None) -> Identity | None:
+        """The caller, or None if it takes `verify` to tell."""
+        if self.is_open or not authorization:
+            return self.anonymous
+        scheme, _, value = authorization.partition(" ")
+        if scheme.lower() == "bearer" and (identity := self.of_token_hash(hash_token(value.strip()))):
+            return identity
+        if scheme.lower() == "basic":
+            return self._verified.get(self._fingerprint(authorization))
+        raise Unauthenticated(
+            "the token is not valid" if scheme.lower() == "bearer" else "use Basic or Bearer credentials"
+        )
+
+    async def verify(self, authorization: str, address: str) -> Identity:
+        """Check a password, off the event loop and one at a time."""
+        self._check_debt(address)
+        name, password = _basic(authorization)
+        async with self._hashing:
+            if identity := self.recognise(authorization):
+                return identity
+            self._check_debt(address)
+            stored, verified = self._passwords.get(name), self._verified
+            if await asyncio.to_thread(password_matches, password, stored):
+                if len(verified) >= _REMEMBERED:
+                    verified.clear()
+                identity = verified[self._fingerprint(authorization)] = Identity(self, name, stored)
+                return identity
+            self._add_debt(address)
+        raise Unauthenticated("the user name or password is wrong")
+
+    def _fingerprint(self, authorization: str) -> bytes:
+        return hmac.digest(self._secret, authorization.encode(), "sha256")
+
+    def _owes_too_much(self, address: str) -> bool:
+        return self._debts.get(address, 0) - time.monotonic() > (_FAILURES - 1) * _FAILURE_INTERVAL
+
+    def _check_debt(self, address: str) -> None:
+        if self._owes_too_much(address):
+            raise Throttled("too many wrong passwords from this address; wait a few seconds")
+
+    def _add_debt(self, address: str) -> None:
+        now = time.monotonic()
+        self._debts = {each: until for each, until in self._debts.items() if until > now}
+        if address not in self._debts:
+            log.warning("a wrong user name or password from %s", address)
+        self._debts[address] = self._debts.get(address, now) + _FAILURE_INTERVAL
+
+
+def _basic(authorization: str) -> tuple[str, str]:
+    try:
+        raw = base64.b64decode(authorization.partition(" ")[2].strip(), validate=True)
+    except ValueError:
+        raise Unauthenticated("the Basic credentials are not base64") from None
+    try:
+        text = raw.decode()
+    except UnicodeDecodeError:
+        text = raw.decode("latin-1")  # what Python's requests sends
+    name, _, password = text.partition(":")
+    return name, password

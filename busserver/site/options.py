@@ -1,0 +1,97 @@
+"""A subscription's options from outside. `/open` and `/sub` have the same ones, and the same errors."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from busserver.core.errors import Invalid, quoted
+from busserver.core.limits import Limits
+from busserver.core.messages.jsonio import load_json, whole_number
+from busserver.core.reading.subscription import Options
+from busserver.core.selection.filters import Filter
+from busserver.core.selection.selector import EVERYTHING, Selector, topic_patterns
+from busserver.core.storage.store import Bounds
+from busserver.core.times import is_duration, now_ms, parse_duration, parse_time, to_ms
+
+_INT64 = 2**63 - 1
+LONGEST_WAIT = 10**8
+
+
+def integer(fields: Mapping[str, Any], name: str, lowest: int = -_INT64, highest: int = _INT64) -> int | None:
+    return None if fields.get(name) is None else whole_number(name, fields[name], lowest, highest)
+
+
+def boolean(fields: Mapping[str, Any], name: str, default: bool = False) -> bool:
+    value = fields.get(name)
+    if value is not None and not isinstance(value, bool):
+        raise Invalid(f"{name}: expected true or false, not {quoted(value)}")
+    return default if value is None else value
+
+
+def _unless_negative(value: int | None) -> int | None:
+    """To httpmsgbus and its clients, a negative limit is no limit."""
+    return None if value is None or value < 0 else value
+
+
+def _since(value: object) -> int | None:
+    """A time of arrival, given as a time or as how long ago."""
+    if value is None:
+        return None
+    if isinstance(value, str) and is_duration(value):
+        return max(0, now_ms() - int(parse_duration("since", value) * 1000))
+    if isinstance(value, str) and value.strip().isdigit() and len(value.strip()) < 9:
+        raise Invalid(f"since: {quoted(value)} could be a duration or a time; add a unit, as in 60s")
+    return max(0, to_ms(parse_time("since", value)))
+
+
+def parse_selector(fields: Mapping[str, Any], limits: Limits) -> Selector:
+    start, end = (
+        None if fields.get(name) is None else parse_time(name, fields[name]) for name in ("starttime", "endtime")
+    )
+    filter = None if fields.get("filter") is None else Filter(fields["filter"], limits)
+    selector = Selector(topic_patterns(fields.get("topics")), filter, Bounds(start, end, _since(fields.get("since"))))
+    return EVERYTHING if selector.key is None else selector
+
+
+def parse_options(fields: Mapping[str, Any], limits: Limits) -> Options:
+    if boolean(fields, "last") and fields.get("seq") is not None:
+        raise Invalid("last: it starts with each topic's state, so it cannot be combined with seq")
+    return Options(
+        seq=integer(fields, "seq"),
+        endseq=_unless_negative(integer(fields, "endseq")),
+        selector=parse_selector(fields, limits),
+        qlen=_unless_negative(integer(fields, "qlen")),
+        oowait=_unless_negative(integer(fields, "oowait", highest=LONGEST_WAIT)),
+        keep=boolean(fields, "keep", True),
+        seedlink=boolean(fields, "seedlink"),
+        wait=boolean(fields, "wait"),
+        from_oldest=fields.get("since") is not None,
+        state=boolean(fields, "last"),
+        state_until=integer(fields, "state_until", 0) or 0,
+    )
+
+
+def parse_boolean(name: str, text: str) -> bool:
+    """As it is typed in a URL or a variable. A parameter with no value is true."""
+    word = text.strip().lower()
+    if word not in ("true", "1", "yes", "on", "", "false", "0", "no", "off"):
+        raise Invalid(f"{name}: expected true or false, not {quoted(text)}")
+    return word in ("true", "1", "yes", "on", "")
+
+
+def from_query(parameters: Mapping[str, str]) -> dict[str, Any]:
+    """The fields that a URL's parameters, or a command's flags, stand for."""
+    fields: dict[str, Any] = dict(parameters)
+    for name, text in parameters.items():
+        if name in ("seq", "endseq") and re.fullmatch(r"\s*-?[0-9]{1,19}\s*", text):
+            fields[name] = int(text)
+        elif name in ("keep", "last"):
+            fields[name] = parse_boolean(name, text)
+        elif name == "topics":
+            fields[name] = [pattern.strip() for pattern in text.split(",")] if text else None
+        elif name == "filter":
+            try:
+                fields[name] = load_json(text.encode(errors="replace"))
+            except Invalid as error:
+                raise Invalid(f"filter: {error}") from None
+    return fields

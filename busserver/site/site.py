@@ -1,0 +1,65 @@
+"""What the handlers of one server share."""
+
+from collections import Counter
+from ipaddress import ip_address, ip_network
+from typing import Protocol
+
+from busserver.core.grants import Bus
+from busserver.core.hub import Hub
+from busserver.core.limits import MB
+from busserver.core.publishing.budget import Budget
+from busserver.core.reading.reader import Reader
+
+from .access import Access
+from .settings import Settings
+
+
+class Follower(Protocol):
+    """A response or a socket that stays open."""
+
+    interface: str
+    reader: Reader
+    bus: Bus
+
+    @property
+    def address(self) -> str: ...
+
+    def check_access(self) -> None:
+        """End it if a reload took its access away."""
+
+    def shut_down(self) -> None: ...
+
+
+class Site:
+    def __init__(self, settings: Settings, hub: Hub) -> None:
+        self.settings = settings
+        self.hub = hub
+        self.access = Access(settings)
+        self.url = ""  # where it listens, once it does
+        self.followers: set[Follower] = set()
+        self.sockets: set[object] = set()
+        self.delivered = 0
+        self.refusals: Counter[int] = Counter()
+        self.uploads = Budget(
+            settings.max_pending * MB,
+            settings.commit_timeout,
+            f"the server is busy: {settings.max_pending} MB of requests are under way (max_pending)",
+        )
+        self._proxies = [ip_network(network, strict=False) for network in settings.trusted_proxy]
+
+    def is_proxy(self, address: str) -> bool:
+        try:
+            parsed = ip_address(address)
+        except ValueError:
+            return False
+        return self.settings.forwarded and any(parsed in network for network in self._proxies)
+
+    def client_address(self, peer: str, forwarded_for: str) -> str:
+        """Each proxy appends its peer, so the client is the last address that is not a trusted proxy."""
+        hops = [hop.strip() for hop in forwarded_for.split(",")]
+        while hops and self.is_proxy(peer):
+            try:
+                peer = str(ip_address(hops.pop().partition("%")[0]))
+            except ValueError:
+                break
+        return peer

@@ -1,0 +1,198 @@
+import json
+import re
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
+from urllib.parse import urlencode
+
+from playwright.sync_api import expect
+
+from tests.cli import output
+from tests.rig import tool
+from tests.rig.hmb import at, message, payloads, seqs
+from tests.rig.users import bearer, user
+
+MARKUP = "<img src=x onerror=alert(1)>'\"`id`"
+
+
+def visit(page, bus, queue="Q", **query):
+    page.goto(f"{bus.daemon.url}/#/queue?{urlencode({'bus': bus.name, 'queue': queue, **query})}")
+
+
+def expect_tail(page, numbers):
+    expect(page.locator("#tail .seq")).to_have_text([str(each) for each in numbers])
+
+
+def click(page, name):
+    page.get_by_role("button", name=name).last.click()
+
+
+def test_an_empty_server_shows_the_line_that_fills_it_also_under_a_prefix(page, launch):
+    daemon = launch(prefix="/a/bus")
+    response = page.goto(daemon.url)
+    assert "default-src 'none'" in response.headers["content-security-policy"]
+    expect(page.locator(".command")).to_be_visible()
+    tool("curl", "curl")
+    subprocess.run(page.locator(".command").inner_text(), shell=True, check=True, capture_output=True)
+    page.get_by_role("link", name="quakes").click()
+    expect(page.locator("#tail .preview")).to_have_text("{mag: 5.1}")
+
+
+def test_five_thousand_queues_can_be_searched_and_sorted(page, launch):
+    bus = launch().bus("demo")
+    bus.send(*(message(queue=f"q{n}") for n in range(5000)))
+    bus.fill(7, "q4321")
+    page.goto(bus.daemon.url)
+    rows = page.locator("tbody tr")
+    expect(rows).to_have_count(100)
+    click(page, "Messages")
+    expect(rows.first).to_contain_text(re.compile(r"q4321\s*8"))
+    page.get_by_label("Search queues").fill("Q499")
+    page.reload()
+    expect(rows).to_have_count(11)
+    expect(rows.first.locator(".rate")).to_have_text("0/s")
+    bus.fill(500, "q4995")
+    expect(rows.first).to_contain_text(re.compile(r"q4995\s*501.*\d\d/s"))
+
+
+def test_the_tail_has_history_pauses_and_outlives_a_restart(page, launch):
+    bus = launch().bus()
+    bus.fill(150)
+    visit(page, bus)
+    expect_tail(page, range(50, 150))
+    click(page, "Show earlier")
+    expect_tail(page, range(150))
+    bus.fill(2)
+    expect(page.get_by_text("152 messages")).to_be_visible()
+    expect_tail(page, range(150))
+    click(page, "Resume")
+    expect_tail(page, range(152))
+    bus.daemon.kill()
+    expect(page.locator("#connection")).to_contain_text("Disconnected")
+    bus.daemon.start()
+    bus.fill(1)
+    expect_tail(page, range(153))
+    expect(page.locator("#connection")).to_have_text("Connected")
+
+
+def test_a_selection_is_in_the_url_and_in_the_curl_line_and_its_errors_are_in_place(page, any_bus):
+    any_bus.send(*(message({"n": n, "m": -n, "s": MARKUP}, topic="ab"[n % 2], starttime=at(n)) for n in range(1000)))
+    visit(page, any_bus)
+    for label, text, cause in (("Filter", '{"$where": 1}', "$where"), ("From (UTC)", "01/02/2026", "either way round")):
+        page.get_by_label(label).fill(text)
+        page.keyboard.press("Enter")
+        expect(page.get_by_label(label)).to_have_accessible_description(re.compile(re.escape(cause)))
+        page.get_by_label(label).fill("")
+    page.get_by_label("Topics").fill("a")
+    page.get_by_label("Filter").fill(json.dumps({"data.n": {"$lt": 7}, "data.s": MARKUP}))
+    click(page, "Apply")
+    page.get_by_label("Field to chart").select_option("data.m")
+    page.reload()
+    expect_tail(page, [0, 2, 4, 6])
+    expect(page.get_by_role("img", name="data.m, from -6 to 0")).to_be_visible()
+    click(page, "Pause")
+    click(page, "Copy as curl")
+    printed = subprocess.run(
+        page.evaluate("navigator.clipboard.readText()"), shell=True, check=True, capture_output=True, timeout=30
+    )
+    assert seqs(map(json.loads, printed.stdout.splitlines())) == [0, 2, 4, 6]
+    visit(page, any_bus, starttime=at(10), endtime=at(259))
+    expect_tail(page, range(10, 210))
+    click(page, "Continue")
+    expect_tail(page, range(10, 260))
+    expect(page.get_by_text("End of the window")).to_be_visible()
+    expect(page.locator("#latest .seq")).to_have_text(["998", "999"])
+
+
+def test_json_folds_and_binary_is_hex_by_keyboard(page, any_bus):
+    any_bus.send(message({"outer": {"inner": 2**63 - 1}}), message(b"\0\xffAB" * 500), form="bson")
+    visit(page, any_bus)
+    expect(page.locator("#tail .preview").last).to_contain_text("2.0 KB · 00 ff 41 42")
+    page.locator("#tail summary").first.focus()
+    page.keyboard.press("Enter")
+    tree = page.locator("#tail .tree").first
+    expect(tree).to_contain_text("outer: 1 field")
+    expect(tree).not_to_contain_text("inner")
+    for key in ("Tab", "Tab", "Enter"):
+        page.keyboard.press(key)
+    expect(tree).to_contain_text("inner: 9223372036854775807")
+
+
+def test_markup_in_every_field_stays_text_also_at_phone_width(page, launch):
+    bus = launch().bus("demo")
+    session = bus.open({MARKUP: {"wait": True}}, cid=MARKUP)
+    session.send(
+        message({MARKUP: MARKUP, f"{MARKUP}n": 1, "__proto__": 2}, MARKUP, topic=MARKUP, type=MARKUP, **{MARKUP: 1})
+    )
+    page.set_viewport_size({"width": 360, "height": 700})
+
+    def check(locator):
+        expect(locator.first).to_contain_text(MARKUP)
+        assert (page.locator("main img").count(), page.evaluate("document.documentElement.scrollWidth")) == (0, 360)
+
+    page.goto(bus.daemon.url)
+    check(page.locator("tbody"))
+    page.locator("tbody a").click()
+    page.locator("#tail summary").click()
+    for part in ("h1", "#tail .tree", "#latest", "option"):
+        check(page.locator(part))
+    page.get_by_label("Filter").fill(json.dumps({f"${MARKUP[:28]}": 1}))
+    page.keyboard.press("Enter")
+    expect(page.locator("#filter-error")).to_contain_text(MARKUP[:28])
+    page.get_by_role("link", name="Publish here").click()
+    page.get_by_label("Data").fill(MARKUP)
+    click(page, "Publish")
+    check(page.locator("main [role=status]"))
+    assert payloads(bus.read(MARKUP))[-1] == MARKUP
+    page.get_by_role("link", name="Readers").click()
+    check(page.locator("tbody tr"))
+    expect(page.locator("tbody tr").first.locator("td").last).to_have_text("2")
+
+
+def test_signing_in_shows_only_what_the_user_may_read(page, launch):
+    ann = user("ann", read=["demo/mine"]) + output("passwd", input="pä55".encode()).decode()
+    daemon = launch(config=user("admin", admin=True) + ann)
+    daemon.bus("demo", **bearer("admin")).send(message(1, "mine"), message(2, "secret"))
+    page.goto(daemon.url)
+    page.get_by_label("User").fill("ann")
+    page.get_by_label("Password").fill("wrong")
+    page.keyboard.press("Enter")
+    expect(page.get_by_text("the user name or password is wrong")).to_be_visible()
+    page.get_by_label("Password").fill("pä55")
+    page.keyboard.press("Enter")
+    expect(page.locator("tbody a")).to_have_text(["mine"])
+    visit(page, daemon.bus("demo"), "secret")
+    expect(page.get_by_text("may not read the queue")).to_be_visible()
+    click(page, "Sign out ann")
+    page.get_by_label("Password").fill("admin")
+    page.keyboard.press("Enter")
+    expect(page.locator("#tail .preview")).to_have_text("2")
+
+
+def test_a_flood_leaves_the_tab_usable_and_its_memory_bounded(page, launch):
+    bus, done = launch("--no-fsync").bus(), Event()
+    bus.fill(1)
+    visit(page, bus)
+    devtools = page.context.new_cdp_session(page)
+
+    def flood():
+        while not done.wait(0.05):
+            bus.send(*(message({"n": n, "text": "x" * 200}) for n in range(500)))
+
+    def footprint_past(seq):
+        while int(page.locator("#tail .seq").last.inner_text()) < seq:
+            page.wait_for_timeout(100)
+        devtools.send("HeapProfiler.collectGarbage")
+        heap = devtools.send("Runtime.getHeapUsage")
+        return (heap["usedSize"] + heap.get("backingStorageSize", 0)) / 2**20
+
+    with ThreadPoolExecutor(1) as pool:
+        flooding = pool.submit(flood)
+        try:
+            early, late = footprint_past(5000), footprint_past(60_000)
+            click(page, "Pause")
+            expect(page.get_by_text("Paused")).to_be_visible()
+        finally:
+            done.set()
+        flooding.result()
+    assert (late - early < 8, page.locator("#tail .message").count()) == (True, 200)

@@ -1,0 +1,162 @@
+import json
+import select
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
+
+import pytest
+
+from tests.rig import ROOT, eventually
+from tests.rig.hmb import message, payloads, seqs
+
+
+def test_recv_keeps_to_about_its_limit(bus):
+    bus.send(*(message("x" * 900) for _ in range(30)))
+    session = bus.open({"Q": {"seq": 0}}, recv_limit=4)
+    assert 3 <= len(session.recv()) <= 6
+
+
+def test_a_stream_has_heartbeats_and_ends_as_a_json_document(any_bus):
+    any_bus.fill(1)
+    session = any_bus.open({"Q": {"seq": 0, "endseq": 1}}, heartbeat=1)
+    with any_bus.stream(session.path("stream")) as response:
+        assert (response.headers["X-Accel-Buffering"], response.headers["Cache-Control"]) == ("no", "no-store")
+        lines = response.iter_lines()
+        seen = list(islice(lines, 2))
+        any_bus.fill(1)
+        document = json.loads("".join([*seen, *lines]))
+    types = [document[str(n)]["type"] for n in range(len(document))]
+    assert (types[:2], types[-2:]) == (["T", "HEARTBEAT"], ["T", "EOF"])
+
+
+@pytest.mark.parametrize("form", ["json", "bson"])
+def test_a_large_message_arrives_among_small_ones(bus, form):
+    data = ["a", "%d" * 1_500_000, "b"]
+    bus.fill(1)
+    live = bus.open({"Q": {}}, form)
+    bus.send(*map(message, data))
+    assert payloads(live.take(3)) == payloads(bus.read(form=form, seq=1)) == data
+
+
+def test_a_single_queue_rolls_back_to_any_message(bus):
+    bus.send(*(message("x" * 1000) for _ in range(40)))
+    session = bus.open({"Q": {"seq": 5, "keep": False}}, recv_limit=2)
+    received = session.until_eof()
+    assert seqs(session.recv(received[1]) + session.until_eof()) == list(range(7, 40))
+    for cursor in ("Q/4", "Q/40", "Q/x", "Q/-1", "other/6"):
+        assert bus.get(f"recv/{session.sid}/{cursor}").status_code == 400
+
+
+def test_three_queues_resume_after_lost_replies(bus):  # field fault 7
+    bus.send(*(message("x" * 300, queue) for _ in range(60) for queue in "ABC"))
+    session = bus.open({queue: {"seq": 0, "keep": False} for queue in "ABC"}, recv_limit=3)
+    kept = session.recv()
+    while kept[-1] != {"type": "EOF"}:
+        session.recv(kept[-1])  # this reply is lost
+        reply = session.recv(kept[-1])
+        kept += reply if reply[-1] == {"type": "EOF"} else reply[: len(reply) // 2 + 1]  # and this one cut short
+    assert [seqs(each for each in kept if each.get("queue") == queue) for queue in "ABC"] == [list(range(60))] * 3
+    assert bus.get(session.path("recv", kept[0])).status_code == 400
+
+
+def test_three_queues_resume_after_a_lost_connection(bus):  # field fault 7
+    bus.send(*(message(n, queue) for n in range(50) for queue in "ABC"))
+    session = bus.open({queue: {"seq": 0} for queue in "ABC"})
+    kept = []
+    while len(kept) < 150:
+        with session.stream(kept[-1] if kept else None) as stream:
+            kept += islice(stream, 30)
+    assert [seqs(each for each in kept if each["queue"] == queue) for queue in "ABC"] == [list(range(50))] * 3
+
+
+def test_a_reply_that_could_not_be_written_is_sent_again(launch):
+    daemon = launch()
+    bus = daemon.bus()
+    bus.send(message("x" * 9_000_000))
+    session = bus.open({"Q": {"seq": 0, "keep": False}})
+    with daemon.get_raw(f"/{bus.name}/recv/{session.sid}", receive_buffer=4096) as stalled:
+        assert stalled.recv(12) == b"HTTP/1.1 200"
+    daemon.wait_for_readers(0)
+    assert seqs(session.until_eof()) == [0]
+
+
+def test_a_poll_that_was_given_up_takes_no_message(launch):
+    daemon = launch()
+    bus = daemon.bus()
+    session = bus.open({"Q": {"wait": True}})
+    with daemon.get_raw(f"/{bus.name}/recv/{session.sid}"):
+        daemon.wait_for_readers(1)
+    daemon.wait_for_readers(0)
+    bus.fill(1)
+    assert seqs(session.recv()) == [0]
+
+
+def test_a_new_request_ends_the_one_before(launch):
+    daemon = launch()
+    bus = daemon.bus()
+    session = bus.open({"Q": {"wait": True}})
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(session.recv)
+        daemon.wait_for_readers(1)
+        with session.stream() as second:
+            assert first.result() == []
+            with session.stream() as third:
+                assert list(second) == []
+                bus.fill(1)
+                assert next(third)["seq"] == 0
+
+
+def test_a_session_expires_only_while_idle(launch):
+    bus = launch("-t", 1).bus()
+    idle, busy = bus.open(), bus.open({"Q": {"wait": True}})
+    with busy.stream():
+        eventually(lambda: list(bus.get("status").json()["session"]) == [busy.sid])
+    assert busy.send({"type": "HEARTBEAT"}).status_code == 204
+    response = idle.send(message())
+    assert (response.status_code, "unknown session" in response.text) == (400, True)
+    assert bus.daemon.bus().get(f"recv/{busy.sid}").status_code == 400
+
+
+def test_at_the_limit_an_address_loses_its_longest_idle_session(launch):
+    bus = launch("-c", 2).bus()
+    first, second = bus.open({"Q": {"wait": True}}), bus.open()
+    first.send({"type": "HEARTBEAT"})
+    third = bus.open({"Q": {"wait": True}})
+    assert second.send(message()).status_code == 400
+    with first.stream(), third.stream():
+        response = bus.post("open")
+        assert (response.status_code, response.headers["Retry-After"]) == (503, "1")
+
+
+@pytest.mark.parametrize(
+    ("flags", "address"),
+    [([], "127.0.0.1"), (["-F"], "192.0.2.7"), (["-F", "--trusted-proxy", "192.0.2.1"], "127.0.0.1")],
+)
+def test_forwarded_addresses_are_believed_only_from_trusted_proxies(launch, flags, address):
+    bus = launch(*flags).bus(headers={"X-Forwarded-For": "198.51.100.1, 192.0.2.7"})
+    sid = bus.open().sid
+    assert bus.get("status").json()["session"][sid]["address"].startswith(address + ":")
+
+
+def test_the_example_prints_each_message_as_it_arrives_across_a_restart(launch):
+    daemon = launch()
+    bus = daemon.bus()
+    with subprocess.Popen(
+        [sys.executable, ROOT / "examples/follow.py", bus.url, "Q"], stdout=subprocess.PIPE
+    ) as example:
+        try:
+            for data in ({"mag": 5.1}, "again"):
+                bus.send(message(data))
+                assert select.select([example.stdout], [], [], 8)[0], "it waited for the next heartbeat"
+                assert json.loads(example.stdout.readline())["data"] == data
+                daemon.restart()
+        finally:
+            example.kill()
+
+
+def test_a_replay_is_whole_when_messages_are_far_larger_than_the_average(bus):
+    bus.fill(3000)
+    for _ in range(3):
+        bus.send(message("x" * 7_000_000), message("small"))
+    assert seqs(bus.read(form="bson", seq=2990)) == list(range(2990, 3006))
