@@ -53,10 +53,12 @@ class Records:
 
     def _message(self, record: Any) -> Message:
         network, station, location, channel = self._library.sourceid2nslc(record.sourceid)
-        start = _EPOCH + timedelta(microseconds=record.starttime // 1000)
+        start_time = _EPOCH + timedelta(microseconds=record.starttime // 1000)
         # A record lasts until the sample after its last, so that consecutive records touch.
-        end = start + timedelta(seconds=record.samplecnt / record.samprate if record.samprate > 0 else 0)
-        return Message(record.record, f"{location}_{channel}_D", "MSEED", start, end, f"WAVE_{network}_{station}")
+        end_time = start_time + timedelta(seconds=record.samplecnt / record.samprate if record.samprate > 0 else 0)
+        return Message(
+            record.record, f"{location}_{channel}_D", "MSEED", start_time, end_time, f"WAVE_{network}_{station}"
+        )
 
 
 def as_version(raw: bytes, version: int) -> bytes:

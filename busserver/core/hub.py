@@ -68,7 +68,7 @@ class Hub:
         await self.store.close()
 
     def _apply(self, changes: list[Change]) -> None:
-        self._recent.make_room()
+        self._recent.evict()
         for change in changes:
             self._catalog.apply(change)
             if change.renumbered:
@@ -93,12 +93,12 @@ class Hub:
                 await self.bounded(self.store.discover())
             with self._catalog.reserving(bus, new):
                 await self.bounded(self.store.prepare(bus))
-                first = await self._commit(request, len(drafts), size)
+                first_seq = await self._commit(request, len(drafts), size)
         else:
-            first = await self._commit(request, len(drafts), size)
+            first_seq = await self._commit(request, len(drafts), size)
         self.published += len(drafts)
         self.published_bytes += size
-        return first
+        return first_seq
 
     def _commit(self, request: Request, count: int, size: int) -> Awaitable[int]:
         key = request.key
@@ -118,8 +118,8 @@ class Hub:
             if len(drafts) + (queue.head - queue.dropped if queue else 0) <= limit:
                 continue  # it has not had that many messages
             topics = {draft.topic for draft in drafts if not draft.tombstone}
-            if queue and len(topics) <= queue.topic_room:
-                queue.topic_room -= len(topics)
+            if queue and len(topics) <= queue.spare_topics:
+                queue.spare_topics -= len(topics)
             else:
                 crowded[name] = topics
         return crowded
@@ -136,7 +136,7 @@ class Hub:
                         "a TOMBSTONE frees one"
                     )
         for name, count in counts.items():
-            self._catalog.queue(QueueId(bus, name)).topic_room = max(0, limit - count)
+            self._catalog.queue(QueueId(bus, name)).spare_topics = max(0, limit - count)
 
     async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
         """Catch up with what other servers have acknowledged in these queues. None asks only for new queues."""
@@ -158,9 +158,9 @@ class Hub:
             raise Conflict(f"queue {quoted(id.name)}: position {furthest} is beyond the head, which is {queue.head}")
         if options.state:
             return Subscription(queue, options, queue.dropped, 0, queue.head)
-        first = queue.summary.first_seq
-        cursor = starting_point(options, queue.head, first, self.limits.delta)
-        return Subscription(queue, options, cursor, first, options.state_until)
+        first_seq = queue.summary.first_seq
+        cursor = starting_point(options, queue.head, first_seq, self.limits.delta)
+        return Subscription(queue, options, cursor, first_seq, options.state_until)
 
     async def state(self, id: QueueId, topic: str) -> Message | None:
         await self.refresh(id.bus, [id.name])
@@ -169,24 +169,24 @@ class Hub:
     async def states(self, id: QueueId, selector: Selector) -> AsyncIterator[list[Message]]:
         """Each topic's state, once, a page at a time."""
         await self.refresh(id.bus, [id.name])
-        queue, start, seen = self._catalog.queue(id), 0, set[str]()
-        while start < _BEYOND_ALL:
-            page = await self.bounded(queue.states(start, _BEYOND_ALL))
+        queue, start_seq, seen = self._catalog.queue(id), 0, set[str]()
+        while start_seq < _BEYOND_ALL:
+            page = await self.bounded(queue.states(start_seq, _BEYOND_ALL))
             yield selector.select([message for message in page.messages if message.topic not in seen])
             seen.update(message.topic for message in page.messages)
-            start = page.end
+            start_seq = page.stop_seq
 
     async def runs_holding(self, id: QueueId, numbers: list[int]) -> AsyncIterator[Run]:
         """The runs that have the messages with these rising numbers, as far as they are retained."""
-        queue, end = self._catalog.queue(id), 0
+        queue, stop_seq = self._catalog.queue(id), 0
         for seq in numbers:
-            if max(end, queue.floor) <= seq < queue.head:
+            if max(stop_seq, queue.floor) <= seq < queue.head:
                 run = (
                     queue.recent_run(seq)
                     if queue.in_memory(seq)
                     else await self.bounded(queue.stored_run(seq, UNBOUNDED))
                 )
-                end = run.end
+                stop_seq = run.stop_seq
                 yield run
 
     async def buses(self) -> list[str]:
@@ -242,7 +242,7 @@ class Hub:
     async def _tick(self) -> None:
         while True:
             await asyncio.sleep(_TICK / 2)
-            self._recent.make_room()
+            self._recent.evict()
             self.committer.expire()
             self._log_renumberings()
 

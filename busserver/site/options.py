@@ -45,11 +45,13 @@ def _since(value: object) -> int | None:
 
 
 def parse_selector(fields: Mapping[str, Any], limits: Limits) -> Selector:
-    start, end = (
+    start_time, end_time = (
         None if fields.get(name) is None else parse_time(name, fields[name]) for name in ("starttime", "endtime")
     )
     filter = None if fields.get("filter") is None else Filter(fields["filter"], limits)
-    selector = Selector(topic_patterns(fields.get("topics")), filter, Bounds(start, end, _since(fields.get("since"))))
+    selector = Selector(
+        topic_patterns(fields.get("topics")), filter, Bounds(start_time, end_time, _since(fields.get("since")))
+    )
     return EVERYTHING if selector.key is None else selector
 
 

@@ -23,7 +23,7 @@ NO_START = "~"
 
 _TOPIC_OVERHEAD = MESSAGE_OVERHEAD + 200
 
-_end_of = attrgetter("end")
+_end_time_of = attrgetter("end_time")
 
 
 class Span(msgspec.Struct, frozen=True, gc=False):
@@ -36,11 +36,11 @@ class Span(msgspec.Struct, frozen=True, gc=False):
 
     @classmethod
     def of(cls, messages: list[Message]) -> "Span":
-        starts = [message.start for message in messages]
+        starts = [message.start_time for message in messages]
         return cls(
             max([message.arrival for message in messages]),
             min(filter(None, starts), default=NO_START),
-            max([message.end for message in messages]),
+            max([message.end_time for message in messages]),
             max(starts),
         )
 
@@ -54,8 +54,8 @@ class Span(msgspec.Struct, frozen=True, gc=False):
 
     def may_hold(self, bounds: Bounds) -> bool:
         return (
-            self.latest >= (bounds.start or "")
-            and self.earliest <= (bounds.end or NO_START)
+            self.latest >= (bounds.start_time or "")
+            and self.earliest <= (bounds.end_time or NO_START)
             and self.arrival >= (bounds.since or 0)
         )
 
@@ -75,9 +75,9 @@ class TopicTimes(msgspec.Struct, frozen=True, array_like=True, gc=False):
         """From one topic's messages, in order."""
         earliest = latest = last = messages[-1]
         if len(messages) > 1:
-            starts = [message.start or NO_START for message in messages]
-            earliest, latest = messages[starts.index(min(starts))], max(reversed(messages), key=_end_of)
-        return cls(last.seq, last.end, earliest.start or NO_START, earliest.seq, latest.end, latest.seq)
+            starts = [message.start_time or NO_START for message in messages]
+            earliest, latest = messages[starts.index(min(starts))], max(reversed(messages), key=_end_time_of)
+        return cls(last.seq, last.end_time, earliest.start_time or NO_START, earliest.seq, latest.end_time, latest.seq)
 
     def then(self, newer: "TopicTimes", queue: Summary) -> "TopicTimes":
         """With those of messages that were stored later. `sqlite/filing.py` has the same rule in SQL."""
@@ -86,11 +86,11 @@ class TopicTimes(msgspec.Struct, frozen=True, array_like=True, gc=False):
             or newer.start_time < self.start_time
             or (self.start_seq < queue.floor and newer.start_time < queue.first_start_time)
         )
-        start = newer if starts_earlier else self
-        end = newer if self.end_seq < queue.floor or newer.end_time >= self.end_time else self
+        starter = newer if starts_earlier else self
+        ender = newer if self.end_seq < queue.floor or newer.end_time >= self.end_time else self
         last = newer if newer.last_seq > self.last_seq else self
         return TopicTimes(
-            last.last_seq, last.last_end_time, start.start_time, start.start_seq, end.end_time, end.end_seq
+            last.last_seq, last.last_end_time, starter.start_time, starter.start_seq, ender.end_time, ender.end_seq
         )
 
     def shown(self, queue: Summary) -> Times:
@@ -119,10 +119,10 @@ class Digest:
         at = 0
         while at < len(messages):
             first_seq = messages[at].seq - messages[at].seq % SPAN
-            stop = bisect_left(messages, first_seq + SPAN, at, key=seq_of)
-            span, known = Span.of(messages[at:stop]), self.spans.get(first_seq)
+            next_index = bisect_left(messages, first_seq + SPAN, at, key=seq_of)
+            span, known = Span.of(messages[at:next_index]), self.spans.get(first_seq)
             self.spans[first_seq] = known.joined(span) if known else span
-            at = stop
+            at = next_index
 
     def add_topics(self, messages: list[Message], queue: Summary) -> None:
         by_topic: dict[str, list[Message]] = {}
@@ -150,9 +150,13 @@ class Digest:
         """A page of about `size` bytes of states, from the same page of those that the store has written."""
         assert isinstance(written.messages, list)
         kept = [message for message in written.messages if message.topic not in self.latest]
-        added = [each for each in self.latest.values() if start_seq <= each.seq < written.end and not each.tombstone]
-        page = Run(sorted(kept + added, key=seq_of), start_seq, written.end).part(start_seq, written.end, size)
-        return Page(page.messages, page.end)
+        added = [
+            each for each in self.latest.values() if start_seq <= each.seq < written.stop_seq and not each.tombstone
+        ]
+        page = Run(sorted(kept + added, key=seq_of), start_seq, written.stop_seq).part(
+            start_seq, written.stop_seq, size
+        )
+        return Page(page.messages, page.stop_seq)
 
     def topics_with_state(self, adding: Collection[str]) -> set[str]:
         return {topic for topic, message in self.latest.items() if not message.tombstone}.union(adding)

@@ -92,13 +92,13 @@ class Upload(Handler):
         assert self._unzip is not None
         if self._arrived > 2 * self._limit:
             raise self._too_large()
-        parts, room = [], self._limit - self._size + 1
+        parts, size_left = [], self._limit - self._size + 1
         try:
-            while chunk and room > 0:
+            while chunk and size_left > 0:
                 if self._unzip.eof:  # a gzip file may be several, one after the other
                     self._unzip = zlib.decompressobj(_GZIP)
-                parts.append(self._unzip.decompress(chunk, room))
-                chunk, room = self._unzip.unused_data, room - len(parts[-1])
+                parts.append(self._unzip.decompress(chunk, size_left))
+                chunk, size_left = self._unzip.unused_data, size_left - len(parts[-1])
         except zlib.error:
             raise Invalid("the body is not valid gzip") from None
         return b"".join(parts)

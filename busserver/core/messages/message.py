@@ -31,8 +31,8 @@ class Message(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     body: bytes  # the whole message as it is delivered, with `seq` as its first field
     topic: str
     sender: str
-    start: str  # with only one time given, `start` and `end` are equal; with none, both are empty
-    end: str
+    start_time: str  # with only one time given, the two are equal; with none, both are empty
+    end_time: str
     arrival: int
     tombstone: bool
     converted: bytes | None = None
@@ -65,15 +65,17 @@ class Draft(msgspec.Struct, gc=False):
     seq: int | None  # the number that its sender asks for
     topic: str
     sender: str
-    start: str
-    end: str
+    start_time: str
+    end_time: str
     tombstone: bool
     is_bson: bool
     body: bytes  # without `seq`
 
     def numbered(self, seq: int, arrival: int) -> Message:
         body = with_seq(self.body, seq) if self.is_bson else b'{"seq":%d,%b' % (seq, self.body[1:])
-        return Message(seq, self.is_bson, body, self.topic, self.sender, self.start, self.end, arrival, self.tombstone)
+        return Message(
+            seq, self.is_bson, body, self.topic, self.sender, self.start_time, self.end_time, arrival, self.tombstone
+        )
 
 
 class Gap(NamedTuple):

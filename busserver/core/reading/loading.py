@@ -67,6 +67,8 @@ class Loader:
         finally:
             for key in bulk.reads:
                 del self._under_way[key]
-        runs = {key: Run(page.messages, key.start_seq, page.end) for key, page in zip(bulk.reads, pages, strict=True)}
+        runs = {
+            key: Run(page.messages, key.start_seq, page.stop_seq) for key, page in zip(bulk.reads, pages, strict=True)
+        }
         self.in_use.update(runs)
         return runs

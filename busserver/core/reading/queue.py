@@ -41,8 +41,18 @@ class Queue:
     """The catalog makes one for every queue in the store, and for any other while a reader waits for it."""
 
     __slots__ = (
-        "__weakref__", "_no_start_after", "_sources", "_watchers", "by_another_server", "dropped", "floor", "head",
-        "id", "recent", "summary", "topic_room",
+        "__weakref__",
+        "_no_start_after",
+        "_sources",
+        "_watchers",
+        "by_another_server",
+        "dropped",
+        "floor",
+        "head",
+        "id",
+        "recent",
+        "spare_topics",
+        "summary",
     )  # fmt: skip
 
     def __init__(self, id: QueueId, sources: Sources) -> None:
@@ -50,7 +60,7 @@ class Queue:
         self.summary = NEVER_WRITTEN
         self.head = self.floor = self.dropped = 0  # as in the summary
         self.by_another_server = False  # the latest change
-        self.topic_room = 0  # how many more topics can surely have state, by the latest count
+        self.spare_topics = 0  # how many more topics can surely have state, by the latest count
         self.recent = Recent()
         self._sources = sources
         self._watchers: dict[Watcher, None] = {}  # an ordered set
@@ -74,7 +84,7 @@ class Queue:
         self.head, self.floor, self.dropped = after.head, after.floor, after.dropped
         if change.messages and after.fills == before.fills:
             if self._no_start_after is not None:
-                self._no_start_after = max(self._no_start_after, *[message.start for message in change.messages])
+                self._no_start_after = max(self._no_start_after, *[message.start_time for message in change.messages])
             if self._watchers:
                 self._sources.recent.add(self.recent, Run(change.messages, before.head, after.head))
         elif after.head != before.head or after.fills != before.fills:  # there are messages that we have not seen
@@ -89,14 +99,16 @@ class Queue:
     def recent_run(self, start_seq: int) -> Run:
         """The run at a number that is in memory and below the head."""
         newest, recent = self.recent.newest, self.recent.messages
-        if newest is not None and newest.start == start_seq and newest.size <= RUN_SIZE:
+        if newest is not None and newest.start_seq == start_seq and newest.size <= RUN_SIZE:
             return newest
         key, in_use = RunKey(self.id, self.summary.fills, start_seq, None), self._sources.loader.in_use
         if (run := in_use.get(key)) is None:
-            first = bisect_left(recent, start_seq, key=seq_of)
-            messages = recent[first : first + _LONGEST_RUN]
-            end = self.head if first + len(messages) == len(recent) else messages[-1].seq + 1
-            run = in_use[key] = self.recent.latest_made = Run(messages, start_seq, end).part(start_seq, end, RUN_SIZE)
+            index = bisect_left(recent, start_seq, key=seq_of)
+            messages = recent[index : index + _LONGEST_RUN]
+            stop_seq = self.head if index + len(messages) == len(recent) else messages[-1].seq + 1
+            run = in_use[key] = self.recent.latest_made = Run(messages, start_seq, stop_seq).part(
+                start_seq, stop_seq, RUN_SIZE
+            )
         return run
 
     def read_size(self, start_seq: int) -> int:
@@ -111,7 +123,7 @@ class Queue:
 
     async def states(self, start_seq: int, stop_seq: int) -> Run:
         page = await self._sources.store.states(self.id, start_seq, stop_seq, RUN_SIZE)
-        return Run(page.messages, start_seq, page.end)
+        return Run(page.messages, start_seq, page.stop_seq)
 
     def may_start_after(self, time: str) -> bool:
         return self._no_start_after is None or time < self._no_start_after

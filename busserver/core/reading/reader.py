@@ -20,7 +20,7 @@ _EMPTY_TURNS = 2
 
 class Delivery(NamedTuple):
     subscription: Subscription
-    start: int  # the cursor before it
+    start_seq: int  # the cursor before it
     content: Run | Gap
 
 
@@ -71,21 +71,21 @@ class Reader:
         """Whether more may come without anything being published."""
         return bool(self._ready or self._loading)
 
-    def poll(self, room: int = LARGEST_RUN) -> list[Delivery]:
-        """What there is now, up to about `room` bytes. It moves the cursors, and does not wait."""
+    def poll(self, size_left: int = LARGEST_RUN) -> list[Delivery]:
+        """What there is now, up to about `size_left` bytes. It moves the cursors, and does not wait."""
         deliveries = []
         ready, empty_turns = self._ready, 0
-        while ready and room > 0 and empty_turns < _EMPTY_TURNS:
+        while ready and size_left > 0 and empty_turns < _EMPTY_TURNS:
             subscription, _ = ready.popitem(last=False)
-            start = subscription.cursor
-            content = None if subscription.ended else subscription.take(room)
+            start_seq = subscription.cursor
+            content = None if subscription.ended else subscription.take(size_left)
             if isinstance(content, Run):
-                room -= content.size
+                size_left -= content.size
                 if not content.count:
                     empty_turns += 1
                     continue
             if content is not None:
-                deliveries.append(Delivery(subscription, start, content))
+                deliveries.append(Delivery(subscription, start_seq, content))
         return deliveries
 
     async def wait(self, timeout: float | None = None, rest: bool = False) -> None:

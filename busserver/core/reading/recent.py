@@ -39,7 +39,7 @@ class RecentMessages:
         """The whole commit stays, whatever its size, so that the readers who wait for it get it from memory."""
         messages = commit.messages
         if recent.newest is None:
-            recent.start_seq = commit.start
+            recent.start_seq = commit.start_seq
             self._by_age[recent] = None
             self._grow(recent, _OVERHEAD)
         else:
@@ -71,7 +71,7 @@ class RecentMessages:
             self._grow(recent, -recent.size)
             recent.messages, recent.newest, recent.latest_made = [], None, None
 
-    def make_room(self) -> None:
+    def evict(self) -> None:
         while self._size > _SERVER_SIZE:
             self.forget(next(iter(self._by_age)))
 

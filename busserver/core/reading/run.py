@@ -16,13 +16,13 @@ seq_of = attrgetter("seq")
 
 
 class Run:
-    """Messages with numbers from `start` up to `end`, in order. It never changes."""
+    """Messages with numbers from `start_seq` up to `stop_seq`, in order. It never changes."""
 
-    __slots__ = ("__weakref__", "_messages", "_shared", "count", "end", "packed", "size", "start")
+    __slots__ = ("__weakref__", "_messages", "_shared", "count", "packed", "size", "start_seq", "stop_seq")
 
-    def __init__(self, messages: list[Message] | Packed, start: int, end: int) -> None:
-        self.start = start
-        self.end = end
+    def __init__(self, messages: list[Message] | Packed, start_seq: int, stop_seq: int) -> None:
+        self.start_seq = start_seq
+        self.stop_seq = stop_seq
         self._messages = messages
         self._shared: dict[Hashable, Any] = {}
         if isinstance(messages, Packed):
@@ -52,24 +52,28 @@ class Run:
         result: T = self._shared[key]
         return result
 
-    def part(self, start: int, stop: int, size: int) -> "Run":
-        """The messages from `start` up to `stop`, ending early with the one that passes `size` bytes."""
-        if start == self.start and stop == self.end and (self.size <= size or self.count == 1):
+    def part(self, start_seq: int, stop_seq: int, size: int) -> "Run":
+        """The messages from `start_seq` up to `stop_seq`, ending early with the one that passes `size` bytes."""
+        if start_seq == self.start_seq and stop_seq == self.stop_seq and (self.size <= size or self.count == 1):
             return self
-        first, last = bisect_left(self.messages, start, key=seq_of), bisect_left(self.messages, stop, key=seq_of)
-        messages = self.messages[first:last]
+        low, high = bisect_left(self.messages, start_seq, key=seq_of), bisect_left(self.messages, stop_seq, key=seq_of)
+        messages = self.messages[low:high]
         fitting = bisect_right(list(accumulate([len(message.body) for message in messages])), size) + 1
         if fitting < len(messages):
-            return Run(messages[:fitting], start, messages[fitting - 1].seq + 1)
-        return self if (start, stop) == (self.start, self.end) else Run(messages, start, stop)
+            return Run(messages[:fitting], start_seq, messages[fitting - 1].seq + 1)
+        return self if (start_seq, stop_seq) == (self.start_seq, self.stop_seq) else Run(messages, start_seq, stop_seq)
 
     def selected(self, selector: Selector, own_sender: str | None) -> "Run":
         """What a reader gets of it: the messages that it selects, and did not send itself."""
         run = self
         if selector.key is not None:
-            run = self.shared(selector.key, lambda whole: Run(selector.select(whole.messages), self.start, self.end))
+            run = self.shared(
+                selector.key, lambda whole: Run(selector.select(whole.messages), self.start_seq, self.stop_seq)
+            )
         if own_sender is not None and run._has_sender(own_sender):
-            run = Run([message for message in run.messages if message.sender != own_sender], self.start, self.end)
+            run = Run(
+                [message for message in run.messages if message.sender != own_sender], self.start_seq, self.stop_seq
+            )
         return run
 
     def _has_sender(self, sender: str) -> bool:
@@ -77,13 +81,13 @@ class Run:
             return False
         return sender in self.shared(_senders, _senders)
 
-    def first_hole(self, start: int) -> tuple[int, int]:
-        """The first number from `start` on that has no message, and the next one that has."""
-        for index in range(bisect_left(self.messages, start, key=seq_of), len(self.messages)):
-            if self.messages[index].seq != start:
-                return start, self.messages[index].seq
-            start += 1
-        return start, self.end
+    def first_hole(self, start_seq: int) -> tuple[int, int]:
+        """The first number from `start_seq` on that has no message, and the next one that has."""
+        for index in range(bisect_left(self.messages, start_seq, key=seq_of), len(self.messages)):
+            if self.messages[index].seq != start_seq:
+                return start_seq, self.messages[index].seq
+            start_seq += 1
+        return start_seq, self.stop_seq
 
 
 def _senders(run: Run) -> set[str]:

@@ -45,16 +45,16 @@ class Options:
     state_until: int = 0  # to resume in the midst of that
 
 
-def starting_point(options: Options, head: int, first: int, delta: int) -> int:
-    """The number that the options ask for. Only one that is given outright can be below `first`."""
+def starting_point(options: Options, head: int, first_seq: int, delta: int) -> int:
+    """The number that the options ask for. Only one that is given outright can be below `first_seq`."""
     seq = options.seq
     if seq is None:
-        return first if options.from_oldest else head
+        return first_seq if options.from_oldest else head
     if seq < 0:
-        return max(first, head + seq + 1)
+        return max(first_seq, head + seq + 1)
     if options.seedlink:
         highest = head + delta - (head + delta - seq) % _SEEDLINK_RANGE
-        return first if highest < 0 else highest
+        return first_seq if highest < 0 else highest
     return head if seq > head + delta else seq
 
 
@@ -107,7 +107,7 @@ class Subscription:
         self._unconditional = (
             options.keep
             and not options.oowait
-            and (options.endseq, options.qlen, bounds.end, bounds.since) == (None, None, None, None)
+            and (options.endseq, options.qlen, bounds.end_time, bounds.since) == (None, None, None, None)
         )
 
     def attach(self, owner: Owner) -> None:
@@ -146,12 +146,12 @@ class Subscription:
     def lag(self) -> int:
         return 0 if self.ended else max(0, self.queue.head - self.position)
 
-    def take(self, room: int) -> Run | Gap | None:
-        """Move the cursor over about `room` bytes at most, and return what the reader gets of them.
+    def take(self, max_size: int) -> Run | Gap | None:
+        """Move the cursor over about `max_size` bytes at most, and return what the reader gets of them.
 
         After None, the subscription has ended or will wake its owner when there is more.
         """
-        if self._unconditional and (commit := self._take_latest_commit(room)) is not None:
+        if self._unconditional and (commit := self._take_latest_commit(max_size)) is not None:
             return commit
         if self.cursor >= self._stop_seq:
             self.end()
@@ -169,19 +169,19 @@ class Subscription:
         if stop_seq == self.cursor:  # waiting at a hole
             self._unload()
             return None
-        return self._pass_over(run, stop_seq, room)
+        return self._pass_over(run, stop_seq, max_size)
 
-    def _take_latest_commit(self, room: int) -> Run | None:
+    def _take_latest_commit(self, max_size: int) -> Run | None:
         """A short cut for the usual case: exactly one commit lies between the cursor and the head."""
         queue, cursor = self.queue, self.cursor
         commit = queue.recent.newest
-        if commit is None or commit.start != cursor or self._load is not None:
+        if commit is None or commit.start_seq != cursor or self._load is not None:
             return None
         if cursor < queue.floor or cursor < self._first_seq or cursor < self.state_until:
             return None
-        if commit.size > room or commit.size > RUN_SIZE or commit.size > self._turn_size:
+        if commit.size > max_size or commit.size > RUN_SIZE or commit.size > self._turn_size:
             return None
-        self.cursor = commit.end
+        self.cursor = commit.stop_seq
         return commit.selected(self.options.selector, self._owner.own_sender)
 
     def _skip_what_is_gone(self) -> Gap | None:
@@ -196,7 +196,7 @@ class Subscription:
 
     def _rest_at_head(self) -> None:
         """End, or wait for more. A time window may need the store to say whether it has closed."""
-        end_time = self.options.selector.bounds.end
+        end_time = self.options.selector.bounds.end_time
         if not self.options.keep or self._window_closed:
             self.end()
         elif end_time is None or not self.queue.may_start_after(end_time):
@@ -214,7 +214,7 @@ class Subscription:
             if not self._load.done():
                 return None
             run = self._load.result()
-            if run is not None and run.start <= self.cursor < run.end:
+            if run is not None and run.start_seq <= self.cursor < run.stop_seq:
                 if self.cursor < self._trusted_until(run):
                     return run
                 self._reloaded_at = self.cursor
@@ -231,9 +231,9 @@ class Subscription:
         Once is enough, or a stream of fills would hold the reader for ever, unless it asked to wait for them.
         """
         if self._load is None or self._load_fills == self.queue.summary.fills:
-            return run.end
+            return run.stop_seq
         if self._reloaded_at == self.cursor and not self.options.oowait:
-            return run.end
+            return run.stop_seq
         return run.first_hole(self.cursor)[0]
 
     def _limit_in(self, run: Run) -> int:
@@ -260,13 +260,13 @@ class Subscription:
         self._timer = loop.call_later(self._hole[1] - loop.time(), self._owner.wake, self)
         return hole
 
-    def _pass_over(self, run: Run, stop_seq: int, room: int) -> Run:
+    def _pass_over(self, run: Run, stop_seq: int, max_size: int) -> Run:
         selector = self._selector()
-        part = run.part(self.cursor, stop_seq, min(room, self._turn_size))
-        self.cursor = part.end
-        if (end_time := selector.bounds.end) and not self._window_closed:
-            self._window_closed = any(message.start > end_time for message in part.messages)
-        if self._load and part.end == run.end:
+        part = run.part(self.cursor, stop_seq, min(max_size, self._turn_size))
+        self.cursor = part.stop_seq
+        if (end_time := selector.bounds.end_time) and not self._window_closed:
+            self._window_closed = any(message.start_time > end_time for message in part.messages)
+        if self._load and part.stop_seq == run.stop_seq:
             self._unload()
             if self._needs_store() and self.cursor < self.queue.head:
                 self._owner.admit(self)  # read ahead, while this run is being written
@@ -297,10 +297,12 @@ class Subscription:
             elif self.cursor < queue.head:
                 # What a store skips would look like a hole.
                 run = await queue.stored_run(self.cursor, UNBOUNDED if self.options.oowait else bounds)
-                if bounds.since is not None and run.start < self._live_seq < run.end:  # it may have skipped too much
-                    run = run.part(run.start, self._live_seq, run.size)
-            elif bounds.end is not None:
-                self._window_closed = await queue.starts_after(bounds.end)
+                if (
+                    bounds.since is not None and run.start_seq < self._live_seq < run.stop_seq
+                ):  # it may have skipped too much
+                    run = run.part(run.start_seq, self._live_seq, run.size)
+            elif bounds.end_time is not None:
+                self._window_closed = await queue.starts_after(bounds.end_time)
         except Unavailable as error:
             self._owner.trouble = error
             self._owner.wake(self)

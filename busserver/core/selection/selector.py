@@ -37,8 +37,8 @@ class Selector:
         bounds: Bounds = Bounds(),
         guard: Callable[[Message], bool] | None = None,
     ) -> None:
-        if bounds.start and bounds.end and bounds.end < bounds.start:
-            raise Invalid(f"endtime: {bounds.end} is before starttime {bounds.start}")
+        if bounds.start_time and bounds.end_time and bounds.end_time < bounds.start_time:
+            raise Invalid(f"endtime: {bounds.end_time} is before starttime {bounds.start_time}")
         self.topics = topics
         self.filter = filter
         self.bounds = bounds
@@ -53,11 +53,11 @@ class Selector:
         return Selector(self.topics, self.filter, self.bounds._replace(since=None), self.guard)
 
     def select(self, messages: list[Message]) -> list[Message]:
-        start, end, since = self.bounds
-        if start is not None:  # an instant counts at the window's edge
-            messages = [m for m in messages if m.end > start or m.start == m.end == start]
-        if end is not None:
-            messages = [m for m in messages if "" < m.start <= end]
+        start_time, end_time, since = self.bounds
+        if start_time is not None:  # an instant counts at the window's edge
+            messages = [m for m in messages if m.end_time > start_time or m.start_time == m.end_time == start_time]
+        if end_time is not None:
+            messages = [m for m in messages if "" < m.start_time <= end_time]
         if since is not None:
             messages = [m for m in messages if m.arrival >= since]
         if self.topics is not None:

@@ -52,12 +52,12 @@ class Numbering:
         if len(drafts) == 1:
             return self.place(drafts[0])
         if any([draft.seq is not None for draft in drafts]):  # noqa: C419 (a list is quicker than a generator)
-            first, *_ = map(self.place, drafts)
-            return first
-        first, arrival = self.head, self._arrival
-        self.placed += [draft.numbered(seq, arrival) for seq, draft in enumerate(drafts, first)]
+            first_seq, *_ = map(self.place, drafts)
+            return first_seq
+        first_seq, arrival = self.head, self._arrival
+        self.placed += [draft.numbered(seq, arrival) for seq, draft in enumerate(drafts, first_seq)]
         self.head += len(drafts)
-        return first
+        return first_seq
 
     def _holder(self, seq: int) -> Message | None:
         if seq >= self.head:

@@ -56,8 +56,8 @@ Amendment = Callable[[Summary], Summary | None]
 class Bounds(NamedTuple):
     """What a reader is after. A store may skip messages outside it, and need not."""
 
-    start: str | None = None
-    end: str | None = None
+    start_time: str | None = None
+    end_time: str | None = None
     since: int | None = None
 
 
@@ -84,12 +84,12 @@ class Packed(NamedTuple):
 
 class Page(NamedTuple):
     messages: list[Message] | Packed
-    end: int  # the next page starts here
+    stop_seq: int  # the next page starts here
 
 
 class Outlines(NamedTuple):
     outlines: list[Outline]
-    end: int  # as in `Page`
+    stop_seq: int  # as in `Page`
 
 
 class Times(NamedTuple):

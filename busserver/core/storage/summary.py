@@ -58,9 +58,9 @@ class Summary(msgspec.Struct, frozen=True, array_like=True, gc=False):
             self.count + len(messages),
             self.size + size,
             first.seq if in_front else self.first_seq,
-            first.start if in_front else self.first_start_time,
+            first.start_time if in_front else self.first_start_time,
             first.arrival if in_front else self.first_arrival,
-            last.end if at_head else self.last_end_time,
+            last.end_time if at_head else self.last_end_time,
             last.arrival,
             self.own_limit,
         )

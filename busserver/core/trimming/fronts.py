@@ -65,7 +65,7 @@ class Front:
 
     def extend(self, found: Outlines) -> None:
         self._outlines += found.outlines
-        self._end = found.end
+        self._end = found.stop_seq
 
     @property
     def can_take(self) -> bool:

@@ -41,9 +41,9 @@ class JsonFraming:
     def run(self, run: Run) -> list[bytes]:
         if run.size > LARGEST_RUN:
             return [piece for message in run.messages for piece in (self._key(), message.json(), b"\n")]
-        key, first = self._key(), self._count
+        key, next_key = self._key(), self._count
         self._count += run.count - 1
-        return [run.shared(_template, _template) % (key, *range(first, self._count))]
+        return [run.shared(_template, _template) % (key, *range(next_key, self._count))]
 
     def notice(self, fields: dict[str, Any]) -> bytes:
         return self._key() + dump_json(fields) + b"\n"

@@ -17,20 +17,20 @@ _LEAST_SIZE = KB
 class _Entry(NamedTuple):
     reply: int
     subscription: Subscription
-    start: int
+    start_seq: int
     numbers: Sequence[int]
     size: int
 
 
 class History:
-    __slots__ = ("_capacity", "_entries", "_first", "_last", "_reply", "_size")
+    __slots__ = ("_capacity", "_entries", "_first_seq", "_last", "_reply", "_size")
 
     def __init__(self, capacity: int) -> None:
         """It remembers the last two replies, and earlier ones up to `capacity` bytes in all."""
         self._capacity = capacity
         self._entries: deque[_Entry] | None = None  # an empty deque is large, and most sessions are idle
         self._size = self._reply = 0
-        self._first = 0  # the first number that was ever sent
+        self._first_seq = 0  # the first number that was ever sent
         self._last: tuple[Subscription, int] | None = None
 
     def begin_reply(self) -> None:
@@ -40,15 +40,15 @@ class History:
     def record(self, deliveries: list[Delivery]) -> None:
         if self._entries is None:
             self._entries = deque()
-        for subscription, start, content in deliveries:
+        for subscription, start_seq, content in deliveries:
             numbers: Sequence[int] = ()
             size = _LEAST_SIZE
             if isinstance(content, Run):
                 numbers, size = content.numbers(), max(size, content.size)
                 if self._last is None:
-                    self._first = numbers[0]
+                    self._first_seq = numbers[0]
                 self._last = (subscription, numbers[-1])
-            self._entries.append(_Entry(self._reply, subscription, start, numbers, size))
+            self._entries.append(_Entry(self._reply, subscription, start_seq, numbers, size))
             self._size += size
         while self._size > self._capacity and self._entries[0].reply < self._reply - 1:
             self._size -= self._entries.popleft().size
@@ -73,7 +73,7 @@ class History:
         entries = self._entries or deque()
         if subscription is not None and self._last is not None:
             entry = next((e for e in reversed(entries) if e.subscription is subscription and seq in e.numbers), None)
-            if entry or (only_one and self._first <= seq < self._last[1]):
+            if entry or (only_one and self._first_seq <= seq < self._last[1]):
                 while entries and entries[-1] is not entry:
                     self._undo(entries)
                 if entry:
@@ -89,4 +89,4 @@ class History:
     def _undo(self, entries: deque[_Entry]) -> None:
         entry = entries.pop()
         self._size -= entry.size
-        entry.subscription.rewind(entry.start)
+        entry.subscription.rewind(entry.start_seq)

@@ -115,18 +115,18 @@ class Recv(Receiving):
                 self._auto_finish = False
 
     async def _gather(self, session: Session) -> list[bytes]:
-        reader, room = self.reader, session.reply_size
+        reader, size_left = self.reader, session.reply_size
         pieces: list[bytes] = []
         deadline = time.monotonic() + session.heartbeat if session.heartbeat else None
         while not self.stopped:
-            if deliveries := reader.poll(room):
+            if deliveries := reader.poll(size_left):
                 self.count(deliveries)
                 more = self._frame(deliveries)
                 if more and not pieces:
                     deadline = time.monotonic() + _GATHERING
                 pieces += more
-                room -= sum(map(len, more))
-            if reader.ended or room <= 0 or (pieces and not reader.busy):
+                size_left -= sum(map(len, more))
+            if reader.ended or size_left <= 0 or (pieces and not reader.busy):
                 break
             if reader.trouble and not pieces:
                 trouble, reader.trouble = reader.trouble, None

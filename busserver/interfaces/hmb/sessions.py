@@ -80,7 +80,7 @@ class Sessions:
             raise Unavailable(f"the server has {self._settings.max_sessions} sessions (max_sessions)")
         self.all[session.sid] = session
         self._counts[session.origin] += 1
-        self._rest(session)
+        self._mark_idle(session)
 
     def enter(self, sid: str, bus: Bus) -> Session:
         """The session, kept from expiring until `leave`."""
@@ -90,19 +90,19 @@ class Sessions:
         if session.bus.caller.name != bus.caller.name:
             raise refusal(bus.caller, "use another user's session")
         session.requests += 1
-        self._rouse(session)
+        self._mark_busy(session)
         return session
 
     def leave(self, session: Session) -> None:
         session.requests -= 1
         if not session.requests and session.sid in self.all:
-            self._rest(session)
+            self._mark_idle(session)
 
-    def _rest(self, session: Session) -> None:
+    def _mark_idle(self, session: Session) -> None:
         self._idle[session] = time.monotonic()
         self._idle_by_origin.setdefault(session.origin, {})[session] = None
 
-    def _rouse(self, session: Session) -> None:
+    def _mark_busy(self, session: Session) -> None:
         if self._idle.pop(session, None) is not None:
             idle = self._idle_by_origin[session.origin]
             del idle[session]
@@ -111,7 +111,7 @@ class Sessions:
 
     def remove(self, session: Session) -> None:
         del self.all[session.sid]
-        self._rouse(session)
+        self._mark_busy(session)
         self._counts[session.origin] -= 1
         if not self._counts[session.origin]:
             del self._counts[session.origin]

@@ -114,11 +114,11 @@ class Events:
 
     def encode(self, deliveries: list[Delivery]) -> list[bytes]:
         pieces = []
-        for subscription, start, content in deliveries:
+        for subscription, start_seq, content in deliveries:
             if not isinstance(content, Run):
                 self._parts[subscription] = b"%d" % content.endseq
                 pieces.append(b"id: %b\nevent: gap\ndata: %b\n\n" % (self._id(), dump_json(gap_notice(content))))
-            elif len(self._parts) == 1 and not self._since and start >= subscription.state_until:
+            elif len(self._parts) == 1 and not self._since and start_seq >= subscription.state_until:
                 pieces += content.shared((Events, self._text), self._shared_events)
             else:
                 pieces += self._own_events(subscription, content)

@@ -56,7 +56,7 @@ class Sub(Following):
             )
             with self.following(reader, encoder.content_type):
                 self.check_access()  # a reload may have come while it was subscribing
-                finite = not options.keep or options.endseq is not None or options.selector.bounds.end is not None
+                finite = not options.keep or options.endseq is not None or options.selector.bounds.end_time is not None
                 first = await self._first(reader) if as_events and event_id and finite else []
                 if reader.ended and not first:
                     return self.set_status(204)

@@ -142,11 +142,13 @@ class Session:
                 self._cursors[queue] = content.endseq + 1
                 await self._report(content)
                 continue
-            if (head := self._backlog.get(queue, 0)) > content.start:
-                self._sort(queue, content.part(content.start, min(head, content.end), content.size), quietly=True)
-                if content.end <= head:
+            if (head := self._backlog.get(queue, 0)) > content.start_seq:
+                self._sort(
+                    queue, content.part(content.start_seq, min(head, content.stop_seq), content.size), quietly=True
+                )
+                if content.stop_seq <= head:
                     continue
-                content = content.part(head, content.end, content.size)
+                content = content.part(head, content.stop_seq, content.size)
             await self._finish_backlog([queue])
             if queue == ANNOUNCEMENT:
                 await self._follow_new_queues(content)
@@ -174,9 +176,9 @@ class Session:
 
     def _sort(self, queue: str, run: Run, quietly: bool = False) -> list[bytes]:
         """Take note of the retained messages, and return the frames of all that are wanted."""
-        self._cursors[queue] = run.end
+        self._cursors[queue] = run.stop_seq
         targets = self._covering(queue)
-        if not any(each.retained or each.starts.get(queue, 0) > run.start for each in targets):
+        if not any(each.retained or each.starts.get(queue, 0) > run.start_seq for each in targets):
             count, pieces = run.shared(
                 ("frames", *(each.text for each in targets)), lambda _: _plain_frames(queue, run, targets)
             )

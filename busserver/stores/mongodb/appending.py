@@ -33,9 +33,9 @@ class _Pending:
         self.outcome: int | Refusal = 0  # the first message's number, once it has one
 
     def take_evidence(self, evidence: list[Parts]) -> None:
-        for queue, start, stop, seq in evidence:
-            self.stored.setdefault(queue, set()).update(range(start, stop))
-            if start == 0 and queue == next(iter(self.batches)):
+        for queue, start_part, stop_part, seq in evidence:
+            self.stored.setdefault(queue, set()).update(range(start_part, stop_part))
+            if start_part == 0 and queue == next(iter(self.batches)):
                 self.outcome = seq
 
     def rest(self, queue: str) -> list[tuple[int, Draft]]:

@@ -259,14 +259,14 @@ class Bus:
 def _inserts(documents: list[RawBSONDocument]) -> Iterator[list[RawBSONDocument]]:
     """Each fits one command. pymongo would split a larger insert itself, and go on to the next part
     after a write concern error; a failover could then take back the first part and keep the second."""
-    first = size = 0
+    first_index = size = 0
     for index, document in enumerate(documents):
         size += len(document.raw)
-        if size > _INSERT_SIZE or index - first >= _INSERT_COUNT:
-            yield documents[first:index]
-            first, size = index, len(document.raw)
+        if size > _INSERT_SIZE or index - first_index >= _INSERT_COUNT:
+            yield documents[first_index:index]
+            first_index, size = index, len(document.raw)
     if documents:
-        yield documents[first:]
+        yield documents[first_index:]
 
 
 def _lost_race(error: BulkWriteError) -> bool:

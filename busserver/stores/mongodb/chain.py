@@ -48,9 +48,9 @@ class Chain:
         """No queue has a / in its name, so one queue's ids lie together, in order."""
         return f"{self.id.name}/{link:0{LINK_DIGITS}}"
 
-    def links(self, start: int, stop: int = 10**LINK_DIGITS - 1) -> Document:
+    def links(self, start_link: int, stop_link: int = 10**LINK_DIGITS - 1) -> Document:
         """A query for these."""
-        return {"_id": {"$gte": self.link_id(start), "$lt": self.link_id(stop)}}
+        return {"_id": {"$gte": self.link_id(start_link), "$lt": self.link_id(stop_link)}}
 
     @property
     def is_unannounced(self) -> bool:

@@ -96,8 +96,8 @@ class Found:
 def from_documents(raw: bytes) -> dict[str, Found]:
     """From concatenated messages, in which each queue's lie together."""
     by_queue: dict[str, Found] = {}
-    at, end, prefix, found = 0, len(raw), b"/", Found()
-    while at < end:
+    at, length, prefix, found = 0, len(raw), b"/", Found()
+    while at < length:
         size, id_size = _SIZES(raw, at)
         id_end, next_document = at + _BEFORE_ID.size + id_size - 1, at + size
         id = raw[at + _BEFORE_ID.size : id_end]
@@ -122,10 +122,12 @@ def from_bodies(bodies: list[bytes], arrivals: list[int]) -> list[Message]:
     messages = []
     for fields, body, arrival in zip(bson.decode_all(b"".join(bodies), OPTIONS), bodies, arrivals, strict=True):
         get = fields.get
-        start, end = get("starttime", ""), get("endtime", "")
+        start_time, end_time = get("starttime", ""), get("endtime", "")
         tombstone = get("type") == TOMBSTONE
         seq, topic, sender = int(fields["seq"]), get("topic", ""), get("sender", "")
-        messages.append(Message(seq, True, body, topic, sender, start or end, end or start, arrival, tombstone))
+        messages.append(
+            Message(seq, True, body, topic, sender, start_time or end_time, end_time or start_time, arrival, tombstone)
+        )
     return messages
 
 

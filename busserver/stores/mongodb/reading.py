@@ -106,9 +106,9 @@ async def pages(bus: Bus, reads: list[Read]) -> list[Page]:
     await bus.check_ledger({query.chain for query in queries})
     found_pages = []
     for index, query in enumerate(queries):
-        found, end = results[index]
+        found, stop_seq = results[index]
         found.leave_out_below(query.chain.link_id(query.chain.swept))
-        found_pages.append(Page(found.lazily(), end))
+        found_pages.append(Page(found.lazily(), stop_seq))
     return found_pages
 
 
@@ -116,17 +116,19 @@ async def _within_next_span(bus: Bus, query: _Query) -> _Query:
     """Narrow it to the next numbers that may have a message within its bounds."""
     chain, bounds, lowest = query.chain, query.bounds, query.start_seq - SPAN
     await digest_all(bus, [chain])
-    firsts = [first for first, span in chain.digest.spans.items() if first > lowest and span.may_hold(bounds)]
+    first_seqs = [
+        first_seq for first_seq, span in chain.digest.spans.items() if first_seq > lowest and span.may_hold(bounds)
+    ]
     may_hold = {
         "queue": chain.id.name,
         "seq": {"$gt": lowest, "$lt": query.stop_seq},
-        "latest": {"$gte": bounds.start or ""},
-        "earliest": {"$lte": bounds.end or NO_START},
+        "latest": {"$gte": bounds.start_time or ""},
+        "earliest": {"$lte": bounds.end_time or NO_START},
         "arrival": {"$gte": bounds.since or 0},
     }
-    firsts += [int(span["seq"]) for span in await bus.db.find(SPANS, may_hold, sort=BY_NUMBER, limit=1)]
-    first = min([*firsts, query.stop_seq])
-    return query._replace(start_seq=max(query.start_seq, first), stop_seq=min(query.stop_seq, first + SPAN))
+    first_seqs += [int(span["seq"]) for span in await bus.db.find(SPANS, may_hold, sort=BY_NUMBER, limit=1)]
+    first_seq = min([*first_seqs, query.stop_seq])
+    return query._replace(start_seq=max(query.start_seq, first_seq), stop_seq=min(query.stop_seq, first_seq + SPAN))
 
 
 async def outlines(bus: Bus, reads: list[Read]) -> list[Outlines]:
@@ -145,8 +147,8 @@ async def outlines(bus: Bus, reads: list[Read]) -> list[Outlines]:
     results = []
     for query in queries:
         own = found[query.chain.id.name]
-        end = own[-1][1].seq + 1 if own and len(own) == query.limit else query.stop_seq
-        results.append(Outlines([outline for link, outline in own if link >= query.chain.swept], end))
+        stop_seq = own[-1][1].seq + 1 if own and len(own) == query.limit else query.stop_seq
+        results.append(Outlines([outline for link, outline in own if link >= query.chain.swept], stop_seq))
     return results
 
 
@@ -172,16 +174,16 @@ async def numbered(bus: Bus, wanted: dict[str, set[int]]) -> dict[str, list[Mess
 async def starts_after(bus: Bus, chain: Chain, time: str) -> bool:
     await digest_all(bus, [chain])
     floor = chain.summary.floor
-    firsts = [first for first, span in chain.digest.spans.items() if span.latest_start > time]
+    first_seqs = [first_seq for first_seq, span in chain.digest.spans.items() if span.latest_start > time]
     later_spans = {"queue": chain.id.name, "seq": {"$gt": floor - SPAN}, "latest_start": {"$gt": time}}
-    firsts += [span["seq"] for span in await bus.db.find(SPANS, later_spans, sort=[("seq", -1)], limit=1)]
-    last = max(firsts, default=-SPAN)
-    if not floor - SPAN < last < floor:
-        return bool(last >= floor)
+    first_seqs += [span["seq"] for span in await bus.db.find(SPANS, later_spans, sort=[("seq", -1)], limit=1)]
+    last_span = max(first_seqs, default=-SPAN)
+    if not floor - SPAN < last_span < floor:
+        return bool(last_span >= floor)
     # Only the span that the floor cuts through has such a message, and that may be one which is gone.
     query = {
         "queue": chain.id.name,
-        "seq": {"$gte": floor, "$lt": last + SPAN},
+        "seq": {"$gte": floor, "$lt": last_span + SPAN},
         "$or": [{"starttime": {"$gt": time}}, {"starttime": None, "endtime": {"$gt": time}}],
     }
     found = await bus.db.find(MESSAGES, query, {"_id": 1}, hint=BY_NUMBER)
@@ -194,12 +196,12 @@ async def digest_all(bus: Bus, chains: Collection[Chain]) -> None:
     goals = {chain: chain.next_link for chain in chains if chain.digested < chain.next_link}
     await bus.check_ledger(goals)
     while goals := {chain: goal for chain, goal in goals.items() if chain.digested < min(goal, chain.next_link)}:
-        stretches, room = {}, _DIGESTED_AT_ONCE
+        stretches, size_left = {}, _DIGESTED_AT_ONCE
         for chain, goal in goals.items():
             size = max(chain.summary.average_size, KB)
-            stretches[chain] = range(chain.digested, min(goal, chain.digested + room // size + 1))
-            room -= len(stretches[chain]) * size
-            if room <= 0 or len(stretches) == RANGES_AT_ONCE:
+            stretches[chain] = range(chain.digested, min(goal, chain.digested + size_left // size + 1))
+            size_left -= len(stretches[chain]) * size
+            if size_left <= 0 or len(stretches) == RANGES_AT_ONCE:
                 break
         await _digest(bus, stretches)
 
@@ -214,5 +216,5 @@ async def _digest(bus: Bus, stretches: dict[Chain, range]) -> None:
         found = by_queue.get(chain.id.name) or Found()
         if chain.digested == links.start and (found.ids or not cut_short):
             is_partial = cut_short and chain.id.name == next(reversed(by_queue))
-            stop = int(found.ids[-1][-LINK_DIGITS:]) + 1 if is_partial else links.stop
-            chain.add_to_digest(sorted(found.messages(), key=seq_of), stop, found.has_fills)
+            stop_link = int(found.ids[-1][-LINK_DIGITS:]) + 1 if is_partial else links.stop
+            chain.add_to_digest(sorted(found.messages(), key=seq_of), stop_link, found.has_fills)

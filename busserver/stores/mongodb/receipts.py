@@ -28,9 +28,9 @@ class Parts(NamedTuple):
     """Some of a request's messages for one queue, by their indexes there. A receipt holds a list of these."""
 
     queue: str
-    start: int
-    stop: int
-    seq: int  # of the one at `start`
+    start_part: int
+    stop_part: int
+    seq: int  # of the one at `start_part`
 
 
 Stored = dict[bytes, list[Parts]]  # by the request's key or tag
@@ -103,8 +103,8 @@ def _joined(messages: list[tuple[str, int, int]]) -> list[Parts]:
     """From each message's queue, part and number, in order."""
     joined: list[Parts] = []
     for queue, part, seq in messages:
-        if joined and (joined[-1].queue, joined[-1].stop) == (queue, part):
-            joined[-1] = Parts(queue, joined[-1].start, part + 1, joined[-1].seq)
+        if joined and (joined[-1].queue, joined[-1].stop_part) == (queue, part):
+            joined[-1] = Parts(queue, joined[-1].start_part, part + 1, joined[-1].seq)
         else:
             joined.append(Parts(queue, part, part + 1, seq))
     return joined

@@ -88,8 +88,8 @@ async def states(bus: Bus, chain: Chain, start_seq: int, stop_seq: int, size: in
     length = max(1, min(_LONGEST_PAGE, size // max(chain.summary.average_size, 512)))
     raw, cut_short = await bus.db.first_reply(TOPICS, query, [("latest.seq", 1)], length)
     messages = list(map(_message, bson.decode_all(raw)))
-    end = messages[-1].seq + 1 if cut_short or len(messages) == length else stop_seq
-    return digest.states(Page(messages, end), start_seq, size)
+    page_stop_seq = messages[-1].seq + 1 if cut_short or len(messages) == length else stop_seq
+    return digest.states(Page(messages, page_stop_seq), start_seq, size)
 
 
 async def count(bus: Bus, adding: Mapping[Chain, Collection[str]]) -> dict[str, int]:

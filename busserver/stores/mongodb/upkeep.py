@@ -83,19 +83,19 @@ async def _tidy(bus: Bus, chains: list[Chain]) -> bool:
     digests = {chain: (chain.digest.copy(), chain.digested) for chain in moments}
     await topics.write(bus, digests)
     await write_spans(bus, {chain: digest.spans for chain, (digest, _) in digests.items()})
-    stops, unfinished = await _sweep_stops(bus, moments)
-    await receipts.keep(bus, stops)
+    stop_links, unfinished = await _sweep_stops(bus, moments)
+    await receipts.keep(bus, stop_links)
     entries = {
-        chain: {"settled": link, "swept": stops.get(chain, chain.swept), "announced": chain.announced}
-        | ({} if chain in stops else {"tidied": moments[chain].next_link})
+        chain: {"settled": link, "swept": stop_links.get(chain, chain.swept), "announced": chain.announced}
+        | ({} if chain in stop_links else {"tidied": moments[chain].next_link})
         for chain, (_, link) in digests.items()
     }
     await raise_ledger(bus, entries)
     for chain, (digest, _) in digests.items():
         chain.digest.forget(digest)
         chain.digest_has_fills &= bool(chain.digest.latest)
-    await _delete(bus, {chain: moments[chain].summary for chain in stops})
-    await raise_ledger(bus, {chain: {"tidied": moments[chain].next_link} for chain in stops.keys() - unfinished})
+    await _delete(bus, {chain: moments[chain].summary for chain in stop_links})
+    await raise_ledger(bus, {chain: {"tidied": moments[chain].next_link} for chain in stop_links.keys() - unfinished})
     for chain in moments.keys() - unfinished:
         chain.swept_as_of = moments[chain].summary
         _put_off(bus, chain)
@@ -131,14 +131,14 @@ async def _sweep_stops(bus: Bus, moments: Mapping[Chain, _Moment]) -> tuple[dict
     wanted, may_be_more = await _past_hidden_links(
         bus, {c: m.summary.floor for c, m in risen.items() if m.summary.count}
     )
-    stops, unfinished, room = {}, set(), _SWEPT_AT_ONCE
+    stop_links, unfinished, links_left = {}, set(), _SWEPT_AT_ONCE
     for chain, (next_link, summary) in risen.items():
-        stop = min(next_link - 1, wanted.get(chain, 0) if summary.count else next_link)  # the last link stays
-        stops[chain] = max(chain.swept, min(stop, chain.swept + room))
-        room -= stops[chain] - chain.swept
-        if stops[chain] < stop or (may_be_more and summary.count):
+        stop_link = min(next_link - 1, wanted.get(chain, 0) if summary.count else next_link)  # the last link stays
+        stop_links[chain] = max(chain.swept, min(stop_link, chain.swept + links_left))
+        links_left -= stop_links[chain] - chain.swept
+        if stop_links[chain] < stop_link or (may_be_more and summary.count):
             unfinished.add(chain)
-    return stops, unfinished
+    return stop_links, unfinished
 
 
 async def _past_hidden_links(bus: Bus, floors: Mapping[Chain, int]) -> tuple[dict[Chain, int], bool]:

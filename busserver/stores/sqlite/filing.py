@@ -86,12 +86,12 @@ class Filing:
 
 def _runs(messages: list[Message]) -> Iterator[tuple[list[Message], int]]:
     """Each has consecutive numbers within one span. With its size."""
-    first = size = expected = 0
+    first_index = size = expected = 0
     for index, message in enumerate(messages):
         if size and (message.seq != expected or size >= RUN_SIZE or not expected % SPAN):
-            yield messages[first:index], size
-            first, size = index, 0
+            yield messages[first_index:index], size
+            first_index, size = index, 0
         size += len(message.body)
         expected = message.seq + 1
     if size:
-        yield messages[first:], size
+        yield messages[first_index:], size

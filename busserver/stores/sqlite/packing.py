@@ -21,7 +21,7 @@ class Filed(msgspec.Struct, gc=False):
     """The runs that hold a page, still packed."""
 
     runs: list[memoryview]
-    end: int  # of the page
+    stop_seq: int  # of the page
 
 
 M = TypeVar("M", Message, _Front)
@@ -37,19 +37,19 @@ def unpack_page(filed: Filed, unfiled: list[Message], start_seq: int, lazily: bo
         return unfiled
 
     def unpack() -> list[Message]:
-        return _between(map(unpack_run, filed.runs), start_seq, filed.end) + unfiled
+        return _between(map(unpack_run, filed.runs), start_seq, filed.stop_seq) + unfiled
 
     if lazily:
-        fronts = _between(map(_unpack_fronts, filed.runs), start_seq, filed.end)
+        fronts = _between(map(_unpack_fronts, filed.runs), start_seq, filed.stop_seq)
         bodies = [each.body for each in fronts if each.is_bson] + [each.body for each in unfiled if each.is_bson]
-        numbers = range(start_seq, unfiled[-1].seq + 1 if unfiled else filed.end)
+        numbers = range(start_seq, unfiled[-1].seq + 1 if unfiled else filed.stop_seq)
         if len(bodies) > 1 and len(bodies) == len(numbers):
             return Packed(numbers, b"".join(bodies), unpack)
     return unpack()
 
 
-def _between(runs: Iterable[list[M]], start: int, end: int) -> list[M]:
+def _between(runs: Iterable[list[M]], start_seq: int, stop_seq: int) -> list[M]:
     messages: list[M] = []
     for run in sorted(runs, key=lambda run: run[0].seq):  # SQL does not promise to join them in order
-        messages += run[max(0, start - run[0].seq) : end - run[0].seq]
+        messages += run[max(0, start_seq - run[0].seq) : stop_seq - run[0].seq]
     return messages

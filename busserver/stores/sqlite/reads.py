@@ -22,18 +22,18 @@ _NEXT_RUN = "SELECT rowid FROM runs WHERE queue = page.id AND seq >= page.next O
 _NEXT_RUN_IN_BOUNDS = f"""SELECT r.rowid FROM {_SPANS_AND_RUNS.format("max(s.seq, page.next)")}
     WHERE s.queue = page.id AND s.seq > page.next - {SPAN} AND s.seq < page.stop
     AND {_IN_BOUNDS.format("s")} AND {_IN_BOUNDS.format("r")} ORDER BY s.seq, r.seq LIMIT 1"""
-# Each read steps from run to run until it has no `room` left. All the pages come as one row, for the reason
+# Each read steps from run to run until it has no `size_left` left. All the pages come as one row, for the reason
 # that `rows.py` gives: the runs end to end, and a list of whose they are.
 _READ = "read, id, start, stop, bounded, start_time, end_time, since"
 _PAGES = statement(f"""
-    WITH RECURSIVE page ({_READ}, room, next, run) AS (
+    WITH RECURSIVE page ({_READ}, size_left, next, run) AS (
         SELECT $0, $1, $2, $3, $4, $5, $6, $7, $8, {_ROW_AT.format("$1", "$2")}, NULL FROM ROWS
         UNION ALL
-        SELECT {_READ}, room - size * (seq + count > start), seq + count, runs.rowid
+        SELECT {_READ}, size_left - size * (seq + count > start), seq + count, runs.rowid
         FROM page JOIN runs ON runs.rowid = CASE WHEN bounded THEN ({_NEXT_RUN_IN_BOUNDS}) ELSE ({_NEXT_RUN}) END
-        WHERE room > 0 AND seq < stop
+        WHERE size_left > 0 AND seq < stop
     )
-    SELECT CAST(group_concat(messages, '') AS BLOB), json_group_array(json_array(read, next, room, length(messages)))
+    SELECT CAST(group_concat(messages, '') AS BLOB), json_group_array(json_array(read, next, size_left, length(messages)))
     FROM page CROSS JOIN runs ON runs.rowid = run""")
 
 _WITH_STATE = "FROM state WHERE queue = :queue AND seq >= :start AND message IS NOT NULL"
@@ -57,17 +57,17 @@ def pages(db: Connection, reads: dict[int, tuple[int, Read]]) -> dict[int, Filed
     ]
     joined, listing = db.execute(_PAGES, {"rows": _json(rows)}).fetchone()
     found, runs = {index: Filed([], read.stop_seq) for index, (_, read) in reads.items()}, memoryview(joined or b"")
-    for index, next_seq, room, length in msgspec.json.decode(listing):
+    for index, next_seq, size_left, length in msgspec.json.decode(listing):
         page = found[index]
         page.runs.append(runs[:length])
         runs = runs[length:]
-        if room <= 0:
-            page.end = min(page.end, next_seq)
+        if size_left <= 0:
+            page.stop_seq = min(page.stop_seq, next_seq)
     return found
 
 
 def _widest_unless_given(bounds: Bounds) -> tuple[str, str, int]:
-    return bounds.start or "", bounds.end or NO_START, bounds.since or 0
+    return bounds.start_time or "", bounds.end_time or NO_START, bounds.since or 0
 
 
 def runs_holding(db: Connection, wanted: dict[int, set[int]]) -> dict[int, list[bytes]]:
@@ -76,10 +76,10 @@ def runs_holding(db: Connection, wanted: dict[int, set[int]]) -> dict[int, list[
         WHERE queue = :queue AND seq = {_ROW_AT.format(":queue", ":start")} AND seq + count > :start"""
     found: dict[int, list[bytes]] = {}
     for queue, numbers in wanted.items():
-        found[queue], end = [], 0
+        found[queue], stop_seq = [], 0
         for seq in sorted(numbers):
-            if seq >= end and (row := db.execute(query, {"queue": queue, "start": seq}).fetchone()):
-                end = row[0]
+            if seq >= stop_seq and (row := db.execute(query, {"queue": queue, "start": seq}).fetchone()):
+                stop_seq = row[0]
                 found[queue].append(row[1])
     return found
 

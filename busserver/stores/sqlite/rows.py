@@ -37,9 +37,9 @@ class Rows:
 
     def packed(self, value: object) -> tuple[int, int]:
         """Keep a value as MessagePack, and return the two values that place its blob."""
-        start = len(self.blobs)
+        offset = len(self.blobs)
         _pack_into(value, self.blobs, -1)
-        return start + 1, len(self.blobs) - start
+        return offset + 1, len(self.blobs) - offset
 
     def raw(self, blob: bytes) -> tuple[int, int]:
         self.blobs += blob

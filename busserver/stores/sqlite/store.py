@@ -18,9 +18,9 @@ from busserver.core.storage.summary import Outline
 from busserver.core.tasks import detached, slices
 
 from . import journal, reads, schema, upgrade
+from .disk import Disk
 from .journal import Log
 from .packing import Filed, unpack_page, unpack_run
-from .room import Room
 from .threads import Threads
 from .writer import Writer
 
@@ -50,7 +50,7 @@ class SqliteStore:
                 self._readers = Threads([schema.connect(self._path) for _ in range(_READERS)])
         except (sqlite3.Error, OSError) as error:
             raise CannotStart(f"cannot open {self._path}: {getattr(error, 'strerror', None) or error}") from None
-        self._writer = Writer(self._writer_thread, Room(self._path, self._lock_file), listener, logs, rows)
+        self._writer = Writer(self._writer_thread, Disk(self._path, self._lock_file), listener, logs, rows)
         listener([Change(log.queue, log.summary) for log in logs])
 
     async def close(self) -> None:
@@ -89,9 +89,9 @@ class SqliteStore:
 
     async def outlines(self, bus: str, reads: list[Read]) -> list[Outlines]:
         found = []
-        for messages, end in await self._pages(bus, reads, lazily=False):
+        for messages, stop_seq in await self._pages(bus, reads, lazily=False):
             assert isinstance(messages, list)
-            found.append(Outlines([Outline(m.seq, len(m.body), m.arrival, m.start) for m in messages], end))
+            found.append(Outlines([Outline(m.seq, len(m.body), m.arrival, m.start_time) for m in messages], stop_seq))
         return found
 
     async def _pages(self, bus: str, wanted: list[Read], lazily: bool) -> list[Page]:
@@ -107,17 +107,19 @@ class SqliteStore:
         pages = []
         for index, read in enumerate(wanted):
             filed = found.get(index) or Filed([], filed_stops[index])
-            tail, end = (tails[index], read.stop_seq) if filed.end == filed_stops[index] else ([], filed.end)
-            pages.append(Page(unpack_page(filed, tail, read.start_seq, lazily and read.bounds == UNBOUNDED), end))
+            tail, stop_seq = (
+                (tails[index], read.stop_seq) if filed.stop_seq == filed_stops[index] else ([], filed.stop_seq)
+            )
+            pages.append(Page(unpack_page(filed, tail, read.start_seq, lazily and read.bounds == UNBOUNDED), stop_seq))
         return pages
 
     async def starts_after(self, queue: QueueId, time: str) -> bool:
         log = self._log(*queue)
         floor = log.summary.floor
-        if any(message.start > time for message in log.unfiled_between(floor, log.summary.head)):
+        if any(message.start_time > time for message in log.unfiled_between(floor, log.summary.head)):
             return True
         runs = await self._readers.run(reads.runs_starting_after, log.id, floor, time)
-        return any(message.start > time and message.seq >= floor for run in runs for message in unpack_run(run))
+        return any(message.start_time > time and message.seq >= floor for run in runs for message in unpack_run(run))
 
     async def state(self, queue: QueueId, topic: str) -> Message | None:
         log = self._log(*queue)

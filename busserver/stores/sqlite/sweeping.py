@@ -8,7 +8,7 @@ from busserver.core.storage.store import KEY_LIFETIME_MS
 from busserver.core.times import now_ms
 from busserver.stores.digest import SPAN
 
-from .room import Room
+from .disk import Disk
 from .schema import transaction
 
 # Each row may lie on a page of its own, which then goes through the WAL.
@@ -38,31 +38,31 @@ _DELETIONS = (
 )
 
 
-def sweep(db: Connection, room: Room, floors: list[tuple[int, int, int]]) -> bool:
+def sweep(db: Connection, disk: Disk, floors: list[tuple[int, int, int]]) -> bool:
     """One step of deleting what these queues' floors and drops hide. Returns whether it found anything."""
-    values = {"floors": json.dumps(floors), "rows": room.step(_STEP_ROWS)}
-    with room.watching(db), transaction(db):
+    values = {"floors": json.dumps(floors), "rows": disk.step(_STEP_ROWS)}
+    with disk.watching(db), transaction(db):
         return sum([db.execute(deletion, values).rowcount for deletion in _DELETIONS]) > 0
 
 
-def delete_journal(db: Connection, room: Room, last_row: int) -> None:
-    with room.watching(db):
+def delete_journal(db: Connection, disk: Disk, last_row: int) -> None:
+    with disk.watching(db):
         db.execute("DELETE FROM journal WHERE id <= ?", (last_row,))
 
 
-def expire_receipts(db: Connection, room: Room) -> None:
+def expire_receipts(db: Connection, disk: Disk) -> None:
     """Receipts are filed in about their order of arrival, so the expired ones are near the front."""
-    with room.watching(db):
+    with disk.watching(db):
         db.execute(
             "DELETE FROM receipts WHERE rowid IN (SELECT rowid FROM receipts ORDER BY rowid LIMIT ?) AND arrival < ?",
-            (room.step(10_000), now_ms() - KEY_LIFETIME_MS),
+            (disk.step(10_000), now_ms() - KEY_LIFETIME_MS),
         )
 
 
-def probe(db: Connection, room: Room, size: int, unfiled_size: int) -> None:
+def probe(db: Connection, disk: Disk, size: int, unfiled_size: int) -> None:
     """The bytes are random because SQLite does not write a page that would stay the same."""
-    room.claim(db, size and max(size, room.refused_size), unfiled_size)
-    with room.watching(db):
+    disk.claim(db, size and max(size, disk.refused_size), unfiled_size)
+    with disk.watching(db):
         db.execute("REPLACE INTO probe VALUES (0, randomblob(?))", (size + 8,))
         if size:
             db.execute("DELETE FROM probe")

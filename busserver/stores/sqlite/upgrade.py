@@ -13,7 +13,7 @@ from busserver.core.times import now_ms
 from busserver.stores.digest import NO_START
 from busserver.stores.progress import Progress
 
-from .room import free_space
+from .disk import free_space
 from .schema import FORMAT, NEW_IN_FORMAT_2, SUMMARY_COLUMNS, transaction
 
 _ROWS_AT_ONCE = 1000

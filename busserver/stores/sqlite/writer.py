@@ -17,11 +17,11 @@ from busserver.core.storage.store import Amendment, Change, Listener, Request
 from busserver.core.tasks import detached
 
 from . import reads, sweeping
+from .disk import Disk
 from .filing import RUN_SIZE, Filing
 from .journal import Entry, Log
 from .packing import unpack_run
 from .planning import Known, Plan, Step
-from .room import Room
 from .rows import Rows, statement
 from .schema import transaction
 from .threads import Threads
@@ -46,11 +46,11 @@ class Writer:
     """The store's one. Its methods plan on the event loop, and hand the writer thread only SQL and bytes."""
 
     def __init__(
-        self, thread: Threads, room: Room, listener: Listener, logs: list[Log], journal: list[tuple[int, int]]
+        self, thread: Threads, disk: Disk, listener: Listener, logs: list[Log], journal: list[tuple[int, int]]
     ) -> None:
         self.logs: dict[str, dict[str, Log]] = {}  # by bus and name
         self._thread = thread
-        self._room = room
+        self._disk = disk
         self._listener = listener
         self._lock = asyncio.Lock()  # held from reading a log to changing it
         self._journal = deque(_JournalRow(id, size, time.monotonic()) for id, size in journal)
@@ -170,9 +170,9 @@ class Writer:
         """On the writer thread. With `unfiled_size`, only if there will still be room to file and to delete."""
         tables = [rows for rows in tables if rows.values]
         if unfiled_size is not None:
-            self._room.claim(db, sum([rows.size for rows in tables]), unfiled_size)
+            self._disk.claim(db, sum([rows.size for rows in tables]), unfiled_size)
         try:
-            with self._room.watching(db):
+            with self._disk.watching(db):
                 if len(tables) == 1:  # a statement is a transaction
                     tables[0].write(db)
                     return
@@ -194,7 +194,7 @@ class Writer:
             return False
         limit, age = self._unfiled_limit(), time.monotonic() - self._journal[0].written
         return (
-            self._weight > limit or self._journal_size > limit * 3 // 2 or age > _LONGEST_UNFILED or self._room.is_full
+            self._weight > limit or self._journal_size > limit * 3 // 2 or age > _LONGEST_UNFILED or self._disk.is_full
         )
 
     async def _file_in_background(self) -> None:
@@ -216,7 +216,7 @@ class Writer:
         for log in islice(self._unfiled if self._journal_is_too_long() else self._ripe, _STEP_QUEUES):
             logs.append(log)
             weight += log.weight
-            if weight >= self._room.step(_STEP_WEIGHT) or len(logs) >= self._room.step(_STEP_QUEUES):
+            if weight >= self._disk.step(_STEP_WEIGHT) or len(logs) >= self._disk.step(_STEP_QUEUES):
                 break
         if logs:
             row = self._last_row = self._last_row + 1
@@ -230,11 +230,11 @@ class Writer:
         needed = next(iter(self._unfiled)).unfiled_since if self._unfiled else self._last_row + 1
         count = size = 0
         for row in self._journal:
-            if row.id >= needed or size >= self._room.step(8 * _STEP_WEIGHT):
+            if row.id >= needed or size >= self._disk.step(8 * _STEP_WEIGHT):
                 break
             count, size = count + 1, size + row.size
         if count:
-            await self._thread.run(sweeping.delete_journal, self._room, self._journal[count - 1].id)
+            await self._thread.run(sweeping.delete_journal, self._disk, self._journal[count - 1].id)
             self._journal_size -= size
             for _ in range(count):
                 self._journal.popleft()
@@ -245,22 +245,22 @@ class Writer:
             await self._sweep(
                 [self._unswept.popitem(last=False)[0] for _ in range(min(len(self._unswept), _STEP_QUEUES))]
             )
-        await self._thread.run(sweeping.expire_receipts, self._room)
+        await self._thread.run(sweeping.expire_receipts, self._disk)
         await self._file()
-        await self._thread.run(self._room.bound_wal)
+        await self._thread.run(self._disk.bound_wal)
 
     async def _sweep(self, logs: list[Log]) -> None:
         """It needs no lock: it deletes only what the floors hide already."""
         floors = [(log.id, log.summary.floor, log.summary.dropped) for log in logs]
         try:
-            while await self._thread.run(sweeping.sweep, self._room, floors):
+            while await self._thread.run(sweeping.sweep, self._disk, floors):
                 pass
         except Unavailable:
             self._unswept.update(dict.fromkeys(logs))
             raise
 
     async def probe(self, size: int) -> None:
-        await self._thread.run(sweeping.probe, self._room, size, self._weight)
+        await self._thread.run(sweeping.probe, self._disk, size, self._weight)
 
     async def close(self) -> None:
         if self._filer is not None:

@@ -121,7 +121,7 @@ def delivered(drafts):
         json.loads(each.json())["seq"] == bson.decode(each.bson(), OPTIONS)["seq"] == 7 and b"\n" not in each.json()
         for each in messages
     )
-    return [(each.topic, each.sender, each.start, each.end, json.loads(each.json())) for each in messages]
+    return [(each.topic, each.sender, each.start_time, each.end_time, json.loads(each.json())) for each in messages]
 
 
 @settings(max_examples=700)

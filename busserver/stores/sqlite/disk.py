@@ -30,7 +30,7 @@ def free_space(path: Path) -> int:
     return free if largest_file == resource.RLIM_INFINITY else min(free, largest_file - path.stat().st_size)
 
 
-class Room:
+class Disk:
     """Its methods that take a connection run on the writer thread. Without a path, there is always room."""
 
     def __init__(self, path: Path | None, lock_file: IO[bytes] | None) -> None:
