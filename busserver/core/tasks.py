@@ -1,7 +1,8 @@
 """Tasks that outlive the request that started them, and work that is done a slice at a time."""
 
 import asyncio
-from collections.abc import Coroutine, Iterable, Iterator
+import time
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -23,6 +24,13 @@ def _forget(task: asyncio.Task[Any]) -> None:
     _running.discard(task)
     if not task.cancelled():
         task.exception()
+
+
+async def briefly_until(is_done: Callable[[], bool]) -> None:
+    """For a shutdown, which waits a second for others' work and then goes on without it."""
+    deadline = time.monotonic() + 1
+    while not is_done() and time.monotonic() < deadline:
+        await asyncio.sleep(0.01)
 
 
 def slices(items: Iterable[T], length: int) -> Iterator[list[T]]:

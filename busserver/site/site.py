@@ -1,6 +1,7 @@
 """What the handlers of one server share."""
 
 from collections import Counter
+from collections.abc import Callable
 from ipaddress import ip_address, ip_network
 from typing import Protocol
 
@@ -39,7 +40,8 @@ class Site:
         self.followers: set[Follower] = set()
         self.sockets: set[object] = set()
         self.delivered = 0
-        self.refusals: Counter[int] = Counter()
+        self.refusals: Counter[int] = Counter()  # by HTTP status
+        self.gauges: dict[str, tuple[str, Callable[[], int]]] = {}  # for /metrics: by name, its help and its value
         self.uploads = Budget(
             settings.max_pending * MB,
             settings.commit_timeout,

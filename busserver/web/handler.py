@@ -18,6 +18,7 @@ from tornado.web import Finish, HTTPError, RequestHandler
 from busserver.core import errors
 from busserver.core.errors import Forbidden, Invalid, Refusal, quoted
 from busserver.core.grants import Bus, refusal
+from busserver.core.messages.intake import Intake
 from busserver.core.messages.jsonio import dump_json
 from busserver.site.access import Identity
 from busserver.site.site import Site
@@ -161,6 +162,11 @@ class Handler(RequestHandler):
             if self.site.settings.forwarded
             else peer
         )
+
+    def intake(self, interface: str) -> Intake:
+        """For an interface that has no client ids. Its name and the user's are the sender."""
+        user = self.caller.name
+        return Intake(f"{interface}:{user}" if user else interface, self.site.settings.max_nesting)
 
     def parameters(self, *known: str) -> dict[str, str]:
         """The query's parameters. One that is misspelt would silently do nothing, so it is refused."""

@@ -20,7 +20,7 @@ ADMIN = user("admin", admin=True)
 USERS = ADMIN + user("ann", read=["demo/a*"], write=["demo/a1"]) + user("bob", read=["other/*"])
 
 # Nothing about any bus can be had from these. The socket asks for its token itself; see its own tests.
-PUBLIC = {"Console", "Features", "Health", "TopicSocket"}
+PUBLIC = {"ConsoleFile", "Features", "Health", "TopicSocket"}
 
 
 def examples(pattern):

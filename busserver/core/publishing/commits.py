@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from busserver.core.errors import Refusal, Unavailable
 from busserver.core.limits import MB, Limits
 from busserver.core.storage.store import Request, Store
+from busserver.core.tasks import detached
 
 from .budget import Budget
 
@@ -95,8 +96,7 @@ class Committer:
     async def check_health(self) -> None:
         """Raise `Unavailable` unless the store can commit. A full disk may still take a small write."""
         if self._probe is None or self._probe.done():
-            self._probe = asyncio.ensure_future(self._store.probe(min(self._failed_size or 0, _LARGEST_PROBE)))
-            self._probe.add_done_callback(lambda probe: probe.cancelled() or probe.exception())
+            self._probe = detached(self._store.probe(min(self._failed_size or 0, _LARGEST_PROBE)))
         probe, patience = self._probe, min(self._timeout, _PROBE_PATIENCE)
         await asyncio.wait([probe], timeout=patience)
         if not probe.done():

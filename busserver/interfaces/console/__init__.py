@@ -1,36 +1,4 @@
-"""The console's files. They hold no data: the page asks the documented routes, as its user."""
+"""The console: a page that holds no data, and asks the documented routes as its user.
 
-from functools import cache
-from importlib.resources import files
-
-from busserver.core.errors import NotFound, quoted
-from busserver.web.handler import Handler, Need
-
-_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
-_POLICY = (
-    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
-    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
-)
-
-
-@cache
-def _files() -> dict[str, bytes]:
-    return {file.name: file.read_bytes() for file in (files(__name__) / "static").iterdir()}
-
-
-class Console(Handler):
-    needs = Need.NOTHING
-
-    def get(self, name: str | None) -> None:
-        if name is None and not self.request.path.endswith("/"):  # the page's links are relative
-            return self.redirect(f"{self.site.settings.prefix}/")
-        name = name or "index.html"
-        if name not in _files():
-            raise NotFound(f"the console has no file {quoted(name)}")
-        self.set_header("Content-Type", _TYPES[name.rpartition(".")[2]] + "; charset=utf-8")
-        self.set_header("Content-Security-Policy", _POLICY)
-        self.set_header("X-Content-Type-Options", "nosniff")
-        self.set_header("Cache-Control", "no-cache")
-        self.finish(_files()[name])
-
-    head = get
+`interface.py` serves the files in `static`. The page starts at `static/main.js`.
+"""

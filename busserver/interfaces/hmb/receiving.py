@@ -33,7 +33,7 @@ class Receiving(Following):
         try:
             if session.receiver is not None:
                 session.receiver.stop()
-                session.receiver._detach()
+                session.receiver.leave_session()
             if queue is not None and seq is not None:
                 if not (seq.isascii() and seq.isdigit() and len(seq) < 19):
                     raise Invalid(f"seq: expected the number of the last message received, not {quoted(seq)}")
@@ -49,10 +49,10 @@ class Receiving(Following):
             with self.following(session.reader, self.content_type):
                 yield session
         finally:
-            self._detach()
+            self.leave_session()
             self._sessions.leave(session)
 
-    def _detach(self) -> None:
+    def leave_session(self) -> None:
         if self._session.receiver is self:
             self._session.receiver = None
             self._session.unwritten = self._holding and (self._gathering or self.behind)

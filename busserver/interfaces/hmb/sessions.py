@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import takewhile
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from busserver.core.errors import Invalid, Unavailable
 from busserver.core.grants import Bus, refusal
@@ -17,11 +17,17 @@ from busserver.site.settings import Settings
 
 from .history import History
 
-if TYPE_CHECKING:
-    from .receiving import Receiving
-
 # A larger `recv_limit` is allowed, and gets this.
 _LARGEST_REPLY = 16 * 1024 * KB
+
+
+class Receiver(Protocol):
+    """The `/recv` or `/stream` that is reading a session."""
+
+    def stop(self) -> None: ...
+
+    def leave_session(self) -> None:
+        """Stop being its receiver, and tell it whether the latest reply was written."""
 
 
 @dataclass(slots=True, eq=False)
@@ -40,7 +46,7 @@ class Session:
     sent: int = 0
     received: int = 0
     requests: int = 0
-    receiver: "Receiving | None" = None
+    receiver: Receiver | None = None
     unwritten: bool = False  # the latest reply did not reach the socket
     reader: Reader = field(init=False)
     history: History = field(init=False)

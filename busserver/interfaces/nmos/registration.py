@@ -5,10 +5,8 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from busserver.core.messages.intake import Intake
 from busserver.core.messages.jsonio import load_json
 from busserver.core.messages.text import to_utf8
-from busserver.interfaces.oneliners.publishing import sender_for
 from busserver.web.upload import Upload
 
 from . import registry
@@ -37,7 +35,7 @@ class Register(JsonUpload):
         registry.check_registration(self.mirror, queue, data)
         before = self.mirror.entries[queue].get(data["id"])
         if before is None or (before.type, before.data) != (registry.REGISTERED, data):
-            intake = Intake(sender_for("nmos", self.caller.name), self.site.settings.max_nesting)
+            intake = self.intake("nmos")
             await self.bus.publish(
                 [intake.message({"type": registry.REGISTERED, "queue": queue, "topic": data["id"], "data": data})]
             )

@@ -1,7 +1,6 @@
 """`/last`: each topic's state."""
 
 from busserver.core.errors import Invalid, NotFound, quoted
-from busserver.core.messages.intake import Intake
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import TOMBSTONE
 from busserver.core.names import check_queue, check_text
@@ -9,8 +8,6 @@ from busserver.core.reading.reader import Reader
 from busserver.site.options import from_query, parse_selector
 from busserver.web.following import Following
 from busserver.web.handler import BSON, JSON
-
-from .publishing import sender_for
 
 
 class Last(Following):
@@ -50,6 +47,6 @@ class Last(Following):
         self.parameters()
         if not topic:
             raise Invalid("name the topic to clear; to drop a queue, use DELETE /BUS/queues/QUEUE")
-        intake = Intake(sender_for("pub", self.caller.name), self.site.settings.max_nesting)
+        intake = self.intake("pub")
         seq = await self.bus.publish([intake.message({"type": TOMBSTONE, "queue": queue, "topic": topic})])
         self.send_json({"queue": queue, "seq": seq, "count": 1})

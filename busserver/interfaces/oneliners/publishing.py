@@ -4,7 +4,6 @@ import re
 from typing import Any
 
 from busserver.core.errors import Invalid
-from busserver.core.messages.intake import Intake
 from busserver.core.messages.jsonio import load_json
 from busserver.core.messages.jsonstream import JsonValues
 from busserver.core.messages.message import Draft
@@ -17,11 +16,6 @@ from busserver.web.upload import Upload, is_json
 _NDJSON = ("application/x-ndjson", "application/ndjson", "application/jsonl", "application/x-jsonlines")
 _CURL_DEFAULT = "application/x-www-form-urlencoded"
 _MEANT_AS_JSON = re.compile(rb"\s*(\{|\[\s*\{)")
-
-
-def sender_for(interface: str, user: str | None) -> str:
-    """These interfaces have no client id."""
-    return f"{interface}:{user}" if user else interface
 
 
 class Pub(Upload):
@@ -44,7 +38,7 @@ class Pub(Upload):
     put = post
 
     def _drafts(self, body: bytes, envelope: dict[str, Any]) -> list[Draft]:
-        intake = Intake(sender_for("pub", self.caller.name), self.site.settings.max_nesting)
+        intake = self.intake("pub")
         media, charset = self.content_type()
         if media not in _NDJSON:
             return [intake.message(envelope | {"data": _data(body, media, charset)})]

@@ -10,8 +10,6 @@ from typing import Any
 from busserver.core.errors import Forbidden, Invalid, Refusal, Unauthenticated, quoted
 from busserver.core.grants import Bus
 from busserver.core.limits import MB
-from busserver.core.messages.intake import Intake
-from busserver.interfaces.oneliners.publishing import sender_for
 from busserver.site.credentials import hash_token
 from busserver.site.options import integer
 from busserver.site.site import Site
@@ -108,7 +106,7 @@ class TopicSocket(Socket):
 
     async def _publish(self, full_topic: str, body: Any, message_id: int | None) -> None:
         queue, topic = split_topic(full_topic)
-        intake = Intake(sender_for("socket", self.caller.name), self.site.settings.max_nesting)
+        intake = self.intake("socket")
         await self.bus.publish([intake.message({"type": "MSG", "queue": queue, "topic": topic, "data": body})])
         if message_id is not None:
             await self.send(frames.control("delivery_ack", {"message_id": message_id}))
@@ -134,8 +132,7 @@ class TopicSocket(Socket):
     async def _take_over(self) -> None:
         key = (self.bus.name, self._digest)
         while (earlier := self._records.connected.setdefault(key, self)) is not self:
-            earlier.close(NORMAL, "another connection has this token")
-            await asyncio.wait([earlier._retire()])
+            await asyncio.wait([earlier.give_way()])
         try:
             await self._records.watch_other_servers(self.bus.name)
             record = await self._records.load(*key)
@@ -162,8 +159,11 @@ class TopicSocket(Socket):
             record, self._save_at = self._session.record(self._claim, spare_ids), time.monotonic() + _SAVE_AT_LEAST
             await self._records.save(self.bus.name, self._digest, record)
 
+    def give_way(self) -> "asyncio.Task[None]":
+        self.close(NORMAL, "another connection has this token")
+        return self._retire()
+
     def notice_claim(self, claim: tuple[int, str]) -> None:
-        """A record of this session was written, here or on another server."""
         if self._session is not None and claim > self._claim:
             self._session = None  # it is not ours to save
             self.close(NORMAL, "another connection has this token")

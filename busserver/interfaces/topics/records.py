@@ -2,7 +2,7 @@
 
 import asyncio
 from contextlib import closing
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import msgspec
 
@@ -14,9 +14,6 @@ from busserver.core.reading.subscription import Options
 from busserver.core.selection.selector import EVERYTHING
 from busserver.core.times import now_ms
 from busserver.site.site import Site
-
-if TYPE_CHECKING:
-    from .handler import TopicSocket
 
 QUEUE = INTERNAL + "sockets"
 _SWEEP_INTERVAL = 3600
@@ -38,9 +35,19 @@ def _record(message: Message) -> Record:
     return msgspec.convert(message.document()["data"], Record)
 
 
+class Holder(Protocol):
+    """The socket on this server that has a session."""
+
+    def give_way(self) -> "asyncio.Task[None]":
+        """Close, because another connection has the token. The task ends once the session is saved."""
+
+    def notice_claim(self, claim: tuple[int, str]) -> None:
+        """A record of the session was written, here or on another server."""
+
+
 class Records:
     def __init__(self, site: Site) -> None:
-        self.connected: dict[tuple[str, str], TopicSocket] = {}  # by bus and token hash
+        self.connected: dict[tuple[str, str], Holder] = {}  # by bus and token hash
         self._site = site
         self._sweep_now = asyncio.Event()
         self._watches: dict[str, asyncio.Task[None]] = {}

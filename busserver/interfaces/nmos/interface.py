@@ -1,8 +1,8 @@
 """The routes under /x-nmos. Each answers with and without a final slash."""
 
-from typing import Any
-
+from busserver.site.site import Site
 from busserver.web.handler import Handler
+from busserver.web.interface import Interface, Route
 
 from .base import Index, Unknown
 from .events import EventsSocket, Sources
@@ -46,13 +46,24 @@ _HANDLERS: dict[str, type[Handler]] = {
 }
 
 
-def routes(nmos: Nmos) -> list[tuple[str, type[Handler], dict[str, Any]]]:
-    table: list[tuple[str, type[Handler], dict[str, Any]]] = [
-        (path, handler, {}) for path, handler in _HANDLERS.items()
-    ]
-    table += [(path, Index, {"listing": listing}) for path, listing in _INDEXES.items()]
-    table.append(("/(?P<rest>.*)", Unknown, {}))
-    return [
-        ("/x-nmos" + path.replace("v1.", r"v1\.") + "/?", handler, {"nmos": nmos, **more})
-        for path, handler, more in table
-    ]
+class NmosApis(Interface):
+    """The daemon has it only with `--nmos`. It owns the `Nmos` service."""
+
+    def __init__(self, site: Site, bus: str) -> None:
+        super().__init__(site)
+        self._nmos = Nmos(site, bus)
+
+    def routes(self) -> list[Route]:
+        table = [Route(path, handler) for path, handler in _HANDLERS.items()]
+        table += [Route(path, Index, {"listing": listing}) for path, listing in _INDEXES.items()]
+        table.append(Route("/(?P<rest>.*)", Unknown))
+        return [
+            Route("/x-nmos" + path.replace("v1.", r"v1\.") + "/?", handler, {"nmos": self._nmos, **arguments})
+            for path, handler, arguments in table
+        ]
+
+    async def start(self) -> None:
+        await self._nmos.start()
+
+    async def stop(self) -> None:
+        self._nmos.stop()

@@ -1,0 +1,25 @@
+"""What HMB's handlers share."""
+
+from busserver.core.messages.bsonio import looks_like_bson
+from busserver.site.site import Site
+from busserver.web.handler import Handler, Need
+from busserver.web.upload import Upload, is_json
+
+from .sessions import Sessions
+
+# Other requests get a turn between this many queues.
+QUEUES_AT_ONCE = 1000
+
+
+class SessionHandler(Handler):
+    needs = Need.BUS_GRANT
+
+    def initialize(self, site: Site, sessions: Sessions) -> None:  # type: ignore[override]
+        self.site = site
+        self.sessions = sessions
+
+
+class SessionUpload(SessionHandler, Upload):
+    def is_bson(self, body: bytes) -> bool:
+        media, self.charset = self.content_type()
+        return not is_json(media) and (media.endswith("bson") or looks_like_bson(body))

@@ -1,0 +1,25 @@
+"""`/send`: the start of a message's path."""
+
+from busserver.core.errors import Invalid
+from busserver.core.messages.text import to_utf8
+
+from .base import SessionUpload
+
+
+class Send(SessionUpload):
+    async def post(self, sid: str) -> None:
+        session = self.sessions.enter(sid, self.bus)
+        try:
+            body = self.body()
+            session.sent += len(body)
+            intake = session.intake(self.site.settings.max_nesting)
+            if not body:
+                raise Invalid("the body is empty")
+            drafts = intake.bson_batch(body) if self.is_bson(body) else intake.json_batch(to_utf8(body, self.charset))
+            key = self.idempotency_key(f"/{self.bus.name}/send?{self.request.query}", body)
+            del body
+            if drafts:
+                await self.bus.publish(drafts, key)
+        finally:
+            self.sessions.leave(session)
+        self.set_status(204)

@@ -1,0 +1,58 @@
+"""The figures of `/metrics`."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Iterator
+
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from busserver.site.site import Site
+
+_COMMIT_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+_INTERFACES = ("hmb", "sub", "socket", "nmos")
+
+
+class Metrics:
+    """No label holds a name that a user chose, so the number of series is fixed."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._registry = CollectorRegistry(auto_describe=False)
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+        commits = Histogram(
+            "busserver_commit_seconds", "Time of a group commit", buckets=_COMMIT_BUCKETS, registry=self._registry
+        )
+        site.hub.committer.on_commit = commits.observe
+
+    def render(self) -> bytes:
+        return generate_latest(self._registry)
+
+    def collect(self) -> Iterator[Metric]:
+        site, hub = self._site, self._site.hub
+        for name, text, total in (
+            ("published_messages", "Messages acknowledged", hub.published),
+            ("published_bytes", "Bytes of messages acknowledged", hub.published_bytes),
+            ("delivered_messages", "Messages sent to readers", site.delivered),
+            ("renumbered_messages", "Messages that asked for a number already used", hub.renumbered),
+        ):
+            yield CounterMetricFamily(f"busserver_{name}", text, total)
+        refusals = CounterMetricFamily("busserver_refusals", "Requests answered with an error", labels=["status"])
+        for status, count in sorted(({400: 0, 503: 0} | site.refusals).items()):
+            refusals.add_metric([str(status)], count)
+        yield refusals
+        readers = GaugeMetricFamily("busserver_readers", "Open streams, long polls and sockets", labels=["interface"])
+        counts = Counter(follower.interface for follower in site.followers)
+        for interface in _INTERFACES:
+            readers.add_metric([interface], counts[interface])
+        yield readers
+        lags = (each.lag for follower in site.followers for each in follower.reader.subscriptions.values())
+        for name, text, value in (
+            ("reader_lag_messages", "How far the slowest connected reader is behind", max(lags, default=0)),
+            *((name, text, measure()) for name, (text, measure) in site.gauges.items()),
+            ("pending_bytes", "Bytes waiting for a commit", hub.committer.budget.used),
+            ("stored_bytes", "Bytes of retained messages", hub.stored_bytes),
+            ("tasks", "Tasks on the event loop", len(asyncio.all_tasks())),
+        ):
+            yield GaugeMetricFamily(f"busserver_{name}", text, value)

@@ -1,0 +1,31 @@
+"""The topic socket's route, and its work between connections."""
+
+import asyncio
+
+from busserver.core.tasks import briefly_until
+from busserver.site.site import Site
+from busserver.web.interface import BUS, Interface, Route
+
+from .handler import TopicSocket
+from .records import Records
+
+
+class Topics(Interface):
+    """It owns the sessions' records."""
+
+    def __init__(self, site: Site) -> None:
+        super().__init__(site)
+        self._records = Records(site)
+
+    def routes(self) -> list[Route]:
+        return [Route(f"{BUS}stream/?", TopicSocket, {"records": self._records})]
+
+    async def start(self) -> None:
+        self._sweeping = asyncio.ensure_future(self._records.run())
+
+    def check_access(self) -> None:
+        self._records.sweep_soon()
+
+    async def stop(self) -> None:
+        self._sweeping.cancel()
+        await briefly_until(lambda: not self._records.connected)  # each socket is saving its session

@@ -1,0 +1,43 @@
+"""What the daemon knows of an interface."""
+
+from typing import Any, NamedTuple
+
+from busserver.site.site import Site
+
+from .handler import Handler
+
+# Parts of routes' patterns. Existing clients add "/open" to a URL that may end in a slash.
+BUS = r"/(?P<bus>[^/]+)/+"
+QUEUE = r"/(?P<queue>[^/]+)"
+
+
+class Route(NamedTuple):
+    pattern: str  # for the whole path, after `--prefix`; its groups are the arguments of the handler's method
+    handler: type[Handler]
+    arguments: dict[str, Any] = {}  # for its `initialize`, beside `site`  # noqa: RUF012
+
+
+class Interface:
+    """One way to use the queues. The daemon makes one of each, and keeps it for as long as it runs.
+
+    It holds what its requests share, such as sessions. A subclass overrides only the methods that it needs.
+    """
+
+    def __init__(self, site: Site) -> None:
+        self.site = site
+
+    def routes(self) -> list[Route]:
+        """They are tried in order, so the busiest come first."""
+        return []
+
+    async def start(self) -> None:
+        """The store is open, and no request has come yet. It may raise `CannotStart`."""
+
+    def tick(self) -> None:
+        """Called four times a second."""
+
+    def check_access(self) -> None:
+        """The users have been reloaded. End what they no longer allow; each `Follower` is asked by itself."""
+
+    async def stop(self) -> None:
+        """The followers have been told to shut down, and the store still commits."""
