@@ -31,6 +31,6 @@ def serve(config: str | None, **flags: Any) -> None:
         return sources.load(config, flags, os.environ)
 
     try:
-        process.run(load(), load, list(sources.unknown_variables(os.environ)))
+        process.run(load(), load, sources.unknown_variables(os.environ))
     except CannotStart as error:
         raise click.ClickException(str(error)) from None

@@ -9,6 +9,9 @@ from .errors import Invalid, quoted
 ANNOUNCEMENT = "ANNOUNCEMENT"
 INTERNAL = "busserver."
 
+# Enough for a large network, whose every channel comes round once in a while.
+REMEMBERED_NAMES = 2**16
+
 _BUS = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,59}")
 _RESERVED_BUSES = {"admin", "local", "config", "x-nmos"}
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -61,8 +64,7 @@ def check_queue(value: object) -> str:
     return name
 
 
-# Enough for a large network, whose every channel comes round once in a while.
-@lru_cache(2**16)
+@lru_cache(REMEMBERED_NAMES)
 def check_names(kind: object, queue: object, topic: object) -> tuple[str, str]:
     """A message's queue and topic."""
     if kind is None or kind == "":

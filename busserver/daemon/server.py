@@ -47,7 +47,7 @@ class Server:
             for pattern, handler, arguments in interface.routes()
         ]
         application = Application(
-            self.routes,  # type: ignore[arg-type]
+            self.routes,
             default_handler_class=NoSuchRoute,
             default_handler_args={"site": site},
             log_function=lambda handler: None,

@@ -43,7 +43,7 @@ class Model:
         self.has_had_tombstones = False
 
     def append(self, sent):
-        seq = sent.get("seq")
+        seq, sent = sent.get("seq"), sent | {"sender": "s"}
         self.has_had_tombstones |= sent["type"] == "TOMBSTONE"
         if seq is None or seq < self.floor or self.log.get(seq, sent) != sent:
             seq = self.head
@@ -109,7 +109,7 @@ class Machine(RuleBasedStateMachine):
     )
     def publish(self, batches):
         for batch, as_bson, keyed in batches:
-            intake, body = Intake("", 64), json.dumps(batch).encode()
+            intake, body = Intake("s", 64), json.dumps(batch).encode()
             drafts = intake.bson_batch(b"".join(map(bson.encode, batch))) if as_bson else intake.json_batch(body)
             key = bytes([len(self.model.answers)]) * 16 if keyed else None
             first = self.runner.run(self.hub.publish(self.queue.bus, drafts, key))
@@ -133,7 +133,7 @@ class Machine(RuleBasedStateMachine):
                 pass
         floor = self.hub._catalog.queue(self.queue).floor
         assert self.model.floor <= floor <= self.model.head
-        if len(self.model.log) * 130 < size:
+        if len(self.model.log) * 150 < size:
             assert floor == self.model.floor
         self.model.trim(floor)
         assert len(self.model.log) * 40 <= size

@@ -17,7 +17,7 @@ from busserver.core.errors import Invalid, quoted
 # Python's datetime cannot hold every BSON date.
 OPTIONS: CodecOptions[dict[str, Any]] = CodecOptions(datetime_conversion=DatetimeConversion.DATETIME_MS)
 
-_int32_at = struct.Struct("<i").unpack_from
+int32_at = struct.Struct("<i").unpack_from
 int32 = struct.Struct("<i").pack
 
 REF = b"$ref\0"
@@ -66,7 +66,7 @@ def split_documents(body: bytes) -> list[bytes]:
     """Each document's bytes, from a body that is known to be valid."""
     documents, at, size = [], 0, len(body)
     while at < size:
-        end = at + _int32_at(body, at)[0]
+        end = at + int32_at(body, at)[0]
         documents.append(body[at:end])
         at = end
     return documents
@@ -74,7 +74,7 @@ def split_documents(body: bytes) -> list[bytes]:
 
 def elements(raw: bytes, document: int = 0) -> Iterator[tuple[int, int, int]]:
     """Where each element of a valid document starts, where its value starts, and where it ends."""
-    at, last = document + 4, document + _int32_at(raw, document)[0] - 1
+    at, last = document + 4, document + int32_at(raw, document)[0] - 1
     while at < last:
         kind, value = raw[at], raw.index(0, at + 1) + 1
         if kind in _FIXED_SIZE:
@@ -82,7 +82,7 @@ def elements(raw: bytes, document: int = 0) -> Iterator[tuple[int, int, int]]:
         elif kind == _REGEX:
             end = raw.index(0, raw.index(0, value) + 1) + 1
         else:
-            end = value + _int32_at(raw, value)[0] + _BEYOND_LENGTH[kind]
+            end = value + int32_at(raw, value)[0] + _BEYOND_LENGTH[kind]
         yield at, value, end
         at = end
 
@@ -91,17 +91,22 @@ def rewrite(raw: bytes, front: dict[str, Any], without: set[str]) -> bytes:
     """The document with the fields `front` first, and with none of `without`."""
     dropped = {name.encode() for name in (*front, *without)}
     kept = [raw[at:end] for at, value, end in elements(raw) if raw[at + 1 : value - 1] not in dropped]
-    content = b"".join([bson.encode(front)[4:-1], *kept, b"\0"])
-    return int32(len(content) + 4) + content
+    return as_document(b"".join([bson.encode(front)[4:-1], *kept]))
+
+
+def as_document(elements: bytes) -> bytes:
+    """A document is its size, its elements and a zero."""
+    return b"".join((int32(4 + len(elements) + 1), elements, b"\0"))
 
 
 def too_deep(raw: bytes, max_nesting: int) -> bool:
+    """Of a valid document. Each level has an element whose type's byte is among these, so few need be walked."""
     if raw.count(_DOCUMENT) + raw.count(_ARRAY) + raw.count(_CODE_WITH_SCOPE) < max_nesting:
         return False
     level = [0]
     for _ in range(max_nesting):
         level = [
-            value if raw[at] != _CODE_WITH_SCOPE else value + 8 + _int32_at(raw, value + 4)[0]
+            value if raw[at] != _CODE_WITH_SCOPE else value + 8 + int32_at(raw, value + 4)[0]
             for document in level
             for at, value, _ in elements(raw, document)
             if raw[at] in (_DOCUMENT, _ARRAY, _CODE_WITH_SCOPE)

@@ -1,6 +1,7 @@
 """JSON in and out."""
 
 import re
+from operator import methodcaller
 from typing import Any
 
 import msgspec
@@ -8,12 +9,15 @@ from bson import Code, DBRef, MaxKey, MinKey, Regex, Timestamp
 from bson.datetime_ms import DatetimeMS
 
 from busserver.core.errors import Invalid, quoted
-from busserver.core.times import format_ms
+from busserver.core.limits import MAX_MESSAGE
+from busserver.core.times import DIGITS_AS_ZEROS, format_ms
 
 _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
+_NINETEEN_DIGITS = b"0" * 19
+_opening_brackets = methodcaller("translate", None, bytes(set(range(256)) - set(b"[{")))
 
 
-def _plain(value: object) -> object:
+def _as_json(value: object) -> object:
     """The JSON form of a type that only BSON has."""
     match value:
         case int():
@@ -40,7 +44,7 @@ def _plain(value: object) -> object:
 
 
 # Binary becomes base64; NaN and the infinities become null.
-dump_json = msgspec.json.Encoder(enc_hook=_plain).encode
+dump_json = msgspec.json.Encoder(enc_hook=_as_json).encode
 _ANY = msgspec.json.Decoder()
 
 
@@ -65,6 +69,24 @@ def _cause(text: bytes, reason: str) -> str:
     elif "truncated" in reason and _SURROGATE.search(text[-24:]):
         return "a string ends in half of a surrogate pair"
     return reason if reason.isprintable() and len(reason) < 120 else quoted(reason, 120)
+
+
+# These three look only at JSON's bytes, which is quick. After False, the values need not be visited.
+
+
+def may_not_fit_bson(text: bytes) -> bool:
+    """BSON has no key with a NUL, which JSON must escape, and no integer beyond 64 bits, which takes 19 digits."""
+    return b"\\u0000" in text or _NINETEEN_DIGITS in text.translate(DIGITS_AS_ZEROS)
+
+
+def may_be_too_deep(texts: list[bytes], max_nesting: int) -> bool:
+    """JSON is nested no deeper than it has opening brackets."""
+    return max(map(len, map(_opening_brackets, texts)), default=0) > max_nesting
+
+
+def may_be_too_large(texts: list[bytes]) -> bool:
+    """BSON is less than eight times as large as compact JSON. An array of zeros comes closest."""
+    return max(map(len, texts), default=0) > MAX_MESSAGE // 8
 
 
 def check_value(value: object, max_nesting: int) -> None:

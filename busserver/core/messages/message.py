@@ -14,7 +14,8 @@ import msgspec
 from .bsonio import load_document
 from .jsonio import dump_json
 
-TOMBSTONE = "TOMBSTONE"
+TOMBSTONE = "TOMBSTONE"  # the type of a message that clears its topic's state
+HEARTBEAT = "HEARTBEAT"  # and of one that only keeps a connection alive, and is never stored
 # About what a message takes in memory beside the bytes of its body.
 MESSAGE_OVERHEAD = 400
 

@@ -1,9 +1,20 @@
-"""A quick way through the door for the usual batch, whose envelopes need no change.
+"""The quick check, for a batch of messages that are already in the form in which they are delivered.
 
-It checks the batch a column at a time, in C. It only ever accepts: whatever it does not recognise
-goes through `Intake`'s full check, a message at a time, which also finds the words for an error.
+`Intake` has the full check, which alone says what is allowed. Why the two agree:
+
+- The quick check never refuses. It returns None for a batch that it does not recognise, and the
+  full check then takes the whole batch.
+- It recognises only a message in which the full check would find nothing to change: the usual
+  fields, each once, none null or empty, with times in their one canonical spelling.
+- It asks the same functions about what is left, which is the names, the number and the size.
+
+So all that it does to a message is to add the sender, and to set aside the `seq` that is asked for.
+A property test in `tests/core/messages` gives both checks the same batches, whole and damaged.
 """
 
+import re
+import struct
+from functools import lru_cache
 from operator import attrgetter
 from typing import Annotated, Any
 
@@ -11,15 +22,20 @@ import bson
 import msgspec
 
 from busserver.core.errors import Invalid
-from busserver.core.names import check_names
+from busserver.core.limits import MAX_MESSAGE, MAX_SEQ
+from busserver.core.names import REMEMBERED_NAMES, check_names
 from busserver.core.times import all_canonical
 
-from .message import TOMBSTONE, Draft
+from .bsonio import as_document, int32, int32_at, load_bson, too_deep
+from .jsonio import dump_json, may_be_too_deep, may_be_too_large
+from .message import HEARTBEAT, TOMBSTONE, Draft
 
 _Text = Annotated[str, msgspec.Meta(min_length=1)]
 
 
-class Envelope(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+class _UsualJson(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    """The fields of the usual JSON message. msgspec checks a whole batch against this in one call."""
+
     type: str
     queue: str
     data: Any
@@ -28,51 +44,99 @@ class Envelope(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     endtime: _Text = ""
 
 
-_BESIDE_PAYLOAD = len(bson.encode({"data": b""}))
-_BESIDE_TEXT = len(bson.encode({"": ""})) - len(bson.encode({}))
-_Envelopes = list[Envelope]
-_names = attrgetter("type", "queue", "topic")
+_UsualBatch = list[_UsualJson]
+_names_of = attrgetter("type", "queue", "topic")
 
 
-def plain_envelopes(documents: list[Any]) -> list[Envelope] | None:
+def json_drafts(documents: list[Any], sender: str, max_nesting: int) -> list[Draft] | None:
+    """From decoded JSON that BSON can hold too."""
     try:
-        envelopes = msgspec.convert(documents, _Envelopes)
-        for names in set(map(_names, envelopes)):
+        messages = msgspec.convert(documents, _UsualBatch)
+        for names in set(map(_names_of, messages)):
             check_names(*names)
-    except (msgspec.ValidationError, Invalid, TypeError):
+        ending = b',"sender":%b}' % dump_json(sender)
+        bodies = [body[:-1] + ending for body in map(dump_json, documents)]
+    except (msgspec.ValidationError, Invalid, RecursionError):
         return None
-    if any([each.data is None or each.type == "HEARTBEAT" for each in envelopes]):  # noqa: C419
+    if [each for each in messages if each.data is None or each.type == HEARTBEAT]:
         return None
-    times = [each.starttime for each in envelopes] + [each.endtime for each in envelopes]
-    if set(map(type, times)) != {str}:  # BSON's code type passes for a string
+    if may_be_too_deep(bodies, max_nesting) or may_be_too_large(bodies):
         return None
-    return envelopes if all_canonical(list(filter(None, times))) else None
+    return _if_times_are_canonical(
+        [
+            Draft(
+                each.queue, None, each.topic, sender, each.starttime or each.endtime, each.endtime or each.starttime,
+                each.type == TOMBSTONE, False, body,
+            )
+            for each, body in zip(messages, bodies, strict=True)
+        ]
+    )  # fmt: skip
 
 
-def least_size_if_binary(envelopes: list[Envelope]) -> int | None:
-    """Their size as BSON, if their texts are ASCII and they hold nothing else. None unless each payload is binary."""
-    payloads = [each.data for each in envelopes]
-    if set(map(type, payloads)) != {bytes}:
+# The usual BSON message up to its data, with the fields in the order that HMB's clients and ours send them.
+# An element is a byte for its type, its name, a zero, and its value. See bsonspec.org.
+_usual_bson = re.compile(
+    rb"""
+    .{4}                                                                 # the document's size
+    ( (?: \x02 (?:type|queue|topic) \0 .{4} [^\0]{1,256}+ \0 ){2,3}+ )   # strings, which `_checked_names` reads
+    (?: \x12 seq \0 (.{8}) | \x10 seq \0 (.{4}) )?
+    ()                                                                   # from here on, it is kept as it is
+    (?: \x02 starttime \0 \x1c\0\0\0 (.{27}) \0 )?
+    (?: \x02 endtime \0 \x1c\0\0\0 (.{27}) \0 )?
+    (?: (\x05) data \0 (?=.{4}\0) | ([\x02\x03\x04]) data \0 )           # plain binary; or a string, object or array
+    """,
+    re.VERBOSE | re.DOTALL,
+).match
+_KEPT_FROM = 4  # the group
+# The data's value begins with a length. It takes this many bytes more than that says, by its type.
+_BEYOND_LENGTH = {b"\x05": 5, b"\x02": 4, b"\x03": 0, b"\x04": 0}
+
+
+def bson_drafts(body: bytes, sender: str, max_nesting: int) -> list[Draft] | None:
+    """From documents end to end. Binary data is not looked into, so waveforms are never decoded."""
+    drafts, structured, at = [], [], 0
+    ending = bson.encode({"sender": sender})[4:]  # its element, and the zero that ends a document
+    try:
+        while at < len(body):
+            if not (found := _usual_bson(body, at)):
+                return None
+            names, long_seq, short_seq, _, start_time, end_time, binary, other = found.groups(b"")
+            data_at, final_zero = found.end(), at + int32_at(body, at)[0] - 1
+            data_end = data_at + int32_at(body, data_at)[0] + _BEYOND_LENGTH[binary or other]
+            if data_end != final_zero or data_end < data_at + 5 or body[final_zero]:  # the data is not all the rest
+                return None
+            if other:
+                structured.append(body[at : final_zero + 1])
+            queue, topic, is_tombstone = _checked_names(names)
+            seq = int.from_bytes(long_seq or short_seq, "little", signed=True) if long_seq or short_seq else None
+            kept = body[found.start(_KEPT_FROM) : final_zero]
+            size = 4 + len(names) + len(kept) + len(ending)
+            if size > MAX_MESSAGE or not (seq is None or 0 <= seq <= MAX_SEQ):
+                return None
+            drafts.append(
+                Draft(
+                    queue, seq, topic, sender, (start_time or end_time).decode(), (end_time or start_time).decode(),
+                    is_tombstone, True, b"".join((int32(size), names, kept, ending)),
+                )
+            )  # fmt: skip
+            at = final_zero + 1
+        load_bson(b"".join(structured))
+    except (Invalid, UnicodeDecodeError, IndexError, struct.error):
         return None
-    size = sum(map(len, payloads)) + len(payloads) * _BESIDE_PAYLOAD
-    for name in ("type", "queue", "topic", "starttime", "endtime"):
-        texts = list(filter(None, map(attrgetter(name), envelopes)))
-        size += len("".join(texts)) + len(texts) * (len(name) + _BESIDE_TEXT)
-    return size
+    return None if any(too_deep(raw, max_nesting) for raw in structured) else _if_times_are_canonical(drafts)
 
 
-def plain_drafts(envelopes: list[Envelope], sender: str, is_bson: bool, bodies: list[bytes]) -> list[Draft]:
-    return [
-        Draft(
-            e.queue,
-            None,
-            e.topic,
-            sender,
-            e.starttime or e.endtime,
-            e.endtime or e.starttime,
-            e.type == TOMBSTONE,
-            is_bson,
-            body,
-        )
-        for e, body in zip(envelopes, bodies, strict=True)
-    ]
+@lru_cache(REMEMBERED_NAMES)
+def _checked_names(elements: bytes) -> tuple[str, str, bool]:
+    """The queue, the topic, and whether the message is a tombstone."""
+    document = as_document(elements)
+    (fields,) = load_bson(document)
+    if bson.encode(fields) != document or fields.get("type") == HEARTBEAT:
+        raise Invalid("a field occurs twice, or it is a heartbeat")
+    queue, topic = check_names.__wrapped__(fields.get("type"), fields.get("queue"), fields.get("topic"))
+    return queue, topic, fields["type"] == TOMBSTONE
+
+
+def _if_times_are_canonical(drafts: list[Draft]) -> list[Draft] | None:
+    times = [draft.start_time for draft in drafts] + [draft.end_time for draft in drafts]
+    return drafts if all_canonical(list(filter(None, times))) else None

@@ -33,7 +33,8 @@ _PAGES = statement(f"""
         FROM page JOIN runs ON runs.rowid = CASE WHEN bounded THEN ({_NEXT_RUN_IN_BOUNDS}) ELSE ({_NEXT_RUN}) END
         WHERE size_left > 0 AND seq < stop
     )
-    SELECT CAST(group_concat(messages, '') AS BLOB), json_group_array(json_array(read, next, size_left, length(messages)))
+    SELECT CAST(group_concat(messages, '') AS BLOB),
+        json_group_array(json_array(read, next, size_left, length(messages)))
     FROM page CROSS JOIN runs ON runs.rowid = run""")
 
 _WITH_STATE = "FROM state WHERE queue = :queue AND seq >= :start AND message IS NOT NULL"

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from busserver.core.errors import Invalid
 from busserver.core.limits import Limits
+from busserver.core.messages import quick
 from busserver.core.messages.bsonio import OPTIONS
 from busserver.core.messages.intake import Intake
 from busserver.core.times import parse_time
@@ -100,9 +101,34 @@ def as_bson(batch):
     return RICH
 
 
+USUAL = [
+    bson.encode({"type": "T", "queue": "Q", **names, **seq, "starttime": at(0), "endtime": at(1), "data": data})
+    for names, seq, data in (
+        ({"topic": "t"}, {}, b"binary"),
+        ({"topic": "ü"}, {"seq": bson.Int64(5)}, "text"),
+        ({}, {"seq": 5}, {"a": [1, {"b": 2}]}),
+    )
+]
+
+
+def with_a_field_twice(document, name):
+    at = document.index(name) - 1
+    element = document[at : at + len(name) + 6 + document[at + len(name) + 2]]
+    return (len(document) + len(element)).to_bytes(4, "little") + document[4:at] + element + document[at:]
+
+
+usual = st.sampled_from(USUAL)
 batches = envelopes.map(lambda envelope: [message(0), envelope])
 json_bodies = batches.map(lambda batch: json.dumps(batch).encode())
-bson_bodies = batches.map(as_bson) | damaged(RICH).map(RICH.__add__)
+bson_bodies = (
+    batches.map(as_bson)
+    | damaged(RICH).map(RICH.__add__)
+    | st.one_of(
+        usual.flatmap(damaged),
+        st.builds(lambda document, length: document[:length], usual, st.integers(1, 150)),
+        st.builds(with_a_field_twice, usual, st.sampled_from([b"type", b"queue", b"endtime"])),
+    ).flatmap(lambda odd: st.sampled_from([USUAL[0] + odd, odd + USUAL[0]]))
+)
 
 
 def outcome(parse, *arguments):
@@ -121,16 +147,24 @@ def delivered(drafts):
         json.loads(each.json())["seq"] == bson.decode(each.bson(), OPTIONS)["seq"] == 7 and b"\n" not in each.json()
         for each in messages
     )
-    return [(each.topic, each.sender, each.start_time, each.end_time, json.loads(each.json())) for each in messages]
+    envelopes = [(each.queue, each.seq, each.tombstone) for each in drafts]
+    return envelopes, [
+        (each.topic, each.sender, each.start_time, each.end_time, json.loads(each.json())) for each in messages
+    ]
 
 
-@settings(max_examples=700)
+@settings(max_examples=2000)
 @given(st.tuples(st.just("json_batch"), json_bodies) | st.tuples(st.just("bson_batch"), bson_bodies))
 def test_the_quick_check_of_a_batch_agrees_with_the_full_one(case):
     parse = getattr(Intake("me", 4), case[0])
-    quick = delivered(outcome(parse, case[1]))
-    with patch("busserver.core.messages.intake.plain_envelopes", return_value=None):
-        assert delivered(outcome(parse, case[1])) == quick
+    by_either = delivered(outcome(parse, case[1]))
+    with patch.object(quick, "json_drafts", return_value=None), patch.object(quick, "bson_drafts", return_value=None):
+        assert delivered(outcome(parse, case[1])) == by_either
+
+
+def test_the_usual_messages_take_the_quick_check():
+    assert [each.seq for each in quick.bson_drafts(b"".join(USUAL), "me", 4)] == [None, 5, 5]
+    assert len(quick.json_drafts([message(0, starttime=at(0)), message([1], topic="t")], "me", 4)) == 2
 
 
 @settings(max_examples=500)
