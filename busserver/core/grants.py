@@ -1,6 +1,6 @@
 """Who may do what. Interfaces reach a bus only through `Bus`, which checks every call."""
 
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -125,7 +125,15 @@ class Bus:
 
     async def queues(self) -> list[str]:
         await self._hub.refresh(self.name, None)
+        return self.known_queues()
+
+    def known_queues(self) -> list[str]:
+        """Another server's newest may be missing."""
         return list(filter(self.may_read, self._hub.summaries(self.name)))
+
+    def watch_for_queues(self, watcher: Callable[[str], None]) -> Callable[[], None]:
+        """For `NewQueues`, which checks the grant on each."""
+        return self._hub.watch_for_queues(self.name, watcher)
 
     async def summaries(self, only: str | None) -> dict[str, Summary]:
         """In order of name. Another server's latest changes may be missing."""

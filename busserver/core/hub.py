@@ -162,6 +162,9 @@ class Hub:
         cursor = starting_point(options, queue.head, first_seq, self.limits.delta)
         return Subscription(queue, options, cursor, first_seq, options.state_until)
 
+    def watch_for_queues(self, bus: str, watcher: Callable[[str], None]) -> Callable[[], None]:
+        return self._catalog.watch(bus, watcher)
+
     async def state(self, id: QueueId, topic: str) -> Message | None:
         await self.refresh(id.bus, [id.name])
         return await self.bounded(self.store.state(id, topic))

@@ -1,6 +1,6 @@
 """Which buses and queues exist, and whether one more may."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from weakref import WeakValueDictionary
 
@@ -21,6 +21,7 @@ class Catalog:
         self._awaited: WeakValueDictionary[QueueId, Queue] = WeakValueDictionary()  # never written, but being read
         self._existing: dict[str, dict[str, Queue]] = {}  # by bus and name; a bus without queues is left out
         self._reserved: list[tuple[str, Collection[str]]] = []  # a bus, and queues that are on their way to a commit
+        self._watchers: dict[str, set[Callable[[str], None]]] = {}  # by bus
 
     def queue(self, id: QueueId) -> Queue:
         """Whether it exists or not."""
@@ -39,6 +40,18 @@ class Catalog:
     def existing(self, bus: str) -> list[Queue]:
         return list(self.by_name(bus).values())
 
+    def watch(self, bus: str, watcher: Callable[[str], None]) -> Callable[[], None]:
+        """Tell `watcher` the name of each queue that comes to exist. Returns the function that ends this."""
+
+        def unwatch() -> None:
+            watchers = self._watchers.get(bus, set())
+            watchers.discard(watcher)
+            if not watchers:
+                self._watchers.pop(bus, None)
+
+        self._watchers.setdefault(bus, set()).add(watcher)
+        return unwatch
+
     def apply(self, change: Change) -> None:
         queue = self._stored.get(change.queue)
         if queue is None:
@@ -50,6 +63,8 @@ class Catalog:
         bus, name = queue.id
         if not existed:
             self._existing.setdefault(bus, {})[name] = queue
+            for watcher in self._watchers.get(bus, ()):
+                watcher(name)
         elif len(self._existing[bus]) > 1:
             del self._existing[bus][name]
         else:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
 
 from busserver.core.errors import Unavailable
@@ -31,7 +31,7 @@ class Reader:
     """
 
     __slots__ = (
-        "_load_size", "_loading", "_queued", "_ready", "_waiter", "own_sender", "subscriptions", "trouble",
+        "_load_size", "_loading", "_queued", "_ready", "_waiter", "on_close", "own_sender", "subscriptions", "trouble",
         "unfinished",
     )  # fmt: skip
 
@@ -39,7 +39,8 @@ class Reader:
         self.own_sender = own_sender
         self.subscriptions: dict[str, Subscription] = {}
         self.trouble: Unavailable | None = None  # why the store cannot be read; it is tried again
-        self.unfinished = 0
+        self.unfinished = 0  # how many of its subscriptions have not ended
+        self.on_close: Callable[[], None] | None = None
         # These two are ordered sets. A plain dictionary gets slow when its first item is taken again and again.
         self._ready: OrderedDict[Subscription, None] = OrderedDict()  # may have something for `poll`
         self._queued: OrderedDict[Subscription, None] = OrderedDict()  # wait for their turn to read from the store
@@ -58,6 +59,8 @@ class Reader:
             self._ready.pop(subscription, None)
 
     def close(self) -> None:
+        if self.on_close is not None:
+            self.on_close()
         self._queued.clear()
         for name in list(self.subscriptions):
             self.remove(name)

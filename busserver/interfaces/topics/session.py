@@ -6,15 +6,15 @@ of the cursors and `unacked` is right whenever it was made: an older one only me
 """
 
 import time
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable
 
 from busserver.core.errors import Invalid, NotFound, quoted
 from busserver.core.grants import Bus
-from busserver.core.messages.message import Gap, Message
-from busserver.core.names import ANNOUNCEMENT
+from busserver.core.messages.message import Gap
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Options, Subscription
+from busserver.core.wildcards import NewQueues, matching_queues
 from busserver.web.sockets import coalesced
 
 from . import frames
@@ -37,6 +37,7 @@ class Session:
         self._bus = bus
         self._reader = reader
         self._send = send
+        self._new_queues: NewQueues | None = None  # once it has had a wildcard
         self._cursors = dict(record.cursors)  # as far as messages have been dealt with
         self._backlog: dict[str, int] = {}  # for a queue that is being caught up with, its head at connecting
         for id, queue, topic, seq in record.unacked:
@@ -58,40 +59,46 @@ class Session:
     def _covering(self, queue: str) -> list[Target]:
         return [target for target in self.targets.values() if target.covers(queue)]
 
-    async def _queues_of(self, target: Target) -> list[str]:
-        if target.queue is not None:
-            return [target.queue] if self._bus.may_read(target.queue) else []
-        # Listening comes first, so that a new queue is either listed or announced.
-        if ANNOUNCEMENT not in self._reader.subscriptions and self._bus.may_read(ANNOUNCEMENT):
-            self._follow(await self._bus.subscribe(ANNOUNCEMENT, Options()))
-        return [queue for queue in await self._bus.queues() if target.covers(queue)]
-
-    async def _at_heads(self, queues: Collection[str]) -> list[Subscription]:
-        await self._bus.refresh(queues)
+    async def _at_heads(self, target: Target) -> list[Subscription]:
+        """For each queue that the target covers. A caller that takes them on before it next waits misses none."""
+        if target.queue is None:
+            queues = await matching_queues(self._bus, target.covers)
+            self._new_queues = self._new_queues or NewQueues(
+                self._bus, self._reader, lambda queue: bool(self._covering(queue)), Options(), self._note_cursor
+            )
+        else:
+            queues = [target.queue] if self._bus.may_read(target.queue) else []
+            await self._bus.refresh(queues)
         return [self._bus.subscribe_refreshed(queue, Options(wait=True)) for queue in queues]
 
     def _follow(self, subscription: Subscription) -> None:
         self._reader.add(subscription)
+        self._note_cursor(subscription)
+
+    def _note_cursor(self, subscription: Subscription) -> None:
         self._cursors[subscription.queue.id.name] = subscription.cursor
 
     async def resume(self) -> None:
         """Go back to the cursors of retained subscriptions. The others begin now."""
         saved, self._cursors = self._cursors, {}
-        explicit_first = sorted(self.targets.values(), key=lambda target: target.queue is None)
-        opened: set[str] = set()
-        for target in explicit_first:
-            for subscription in await self._at_heads(set(await self._queues_of(target)) - opened):
-                queue, head = subscription.queue.id.name, subscription.cursor
-                opened.add(queue)
-                covering = self._covering(queue)
-                if any(each.retained for each in covering):
-                    # A queue without a cursor was created meanwhile.
-                    subscription.cursor = min(head, saved.get(queue, subscription.queue.dropped))
-                    self._backlog[queue] = head
-                    for each in covering:
-                        each.starts |= {} if each.retained else {queue: head}
-                self._follow(subscription)
+        resumed: set[str] = set()
+        for target in self.targets.values():
+            for subscription in await self._at_heads(target):
+                if (queue := subscription.queue.id.name) not in resumed:
+                    resumed.add(queue)
+                    self._resume_queue(subscription, saved.get(queue))
         self._forget_uncovered()
+
+    def _resume_queue(self, at_head: Subscription, saved_cursor: int | None) -> None:
+        queue, head = at_head.queue.id.name, at_head.cursor
+        covering = self._covering(queue)
+        if any(each.retained for each in covering):
+            # A queue without a cursor was created meanwhile.
+            at_head.cursor = min(head, at_head.queue.dropped if saved_cursor is None else saved_cursor)
+            self._backlog[queue] = head
+            for each in covering:
+                each.starts |= {} if each.retained else {queue: head}
+        self._follow(at_head)
 
     async def subscribe(self, target: Target) -> None:
         if target.queue is not None:
@@ -101,12 +108,10 @@ class Session:
             return self._forget_uncovered()
         if len(self.targets) >= MOST_TARGETS:
             raise Invalid(f"a session has at most {MOST_TARGETS} subscriptions")
-        for subscription in await self._at_heads(await self._queues_of(target)):
+        for subscription in await self._at_heads(target):
             queue = subscription.queue.id.name
             head = subscription.cursor
             if queue not in self._reader.subscriptions:
-                if self._covering(queue):  # it is new to a wildcard, which has yet to read its announcement
-                    subscription.cursor = subscription.queue.dropped
                 self._follow(subscription)
             if self._cursors[queue] < head:
                 target.starts[queue] = head
@@ -117,9 +122,8 @@ class Session:
             self._forget_uncovered()
 
     def _forget_uncovered(self) -> None:
-        wild = any(target.queue is None for target in self.targets.values())
         for queue in list(self._reader.subscriptions):
-            if not self._covering(queue) and not (wild and queue == ANNOUNCEMENT):
+            if not self._covering(queue):
                 self._reader.remove(queue)
                 del self._cursors[queue]
                 self._backlog.pop(queue, None)
@@ -141,38 +145,26 @@ class Session:
             if isinstance(content, Gap):
                 self._cursors[queue] = content.endseq + 1
                 await self._report(content)
-                continue
-            if (head := self._backlog.get(queue, 0)) > content.start_seq:
-                self._sort(
-                    queue, content.part(content.start_seq, min(head, content.stop_seq), content.size), quietly=True
-                )
-                if content.stop_seq <= head:
-                    continue
-                content = content.part(head, content.stop_seq, content.size)
-            await self._finish_backlog([queue])
-            if queue == ANNOUNCEMENT:
-                await self._follow_new_queues(content)
-            await self._send(self._sort(queue, content))
+            elif live := self._pass_backlog(queue, content):
+                await self._finish_backlog([queue])
+                await self._send(self._sort(queue, live))
         if self._backlog:
             await self._finish_backlog(
-                [q for q, head in self._backlog.items() if self.blocked or self._cursors[q] >= head]
+                [queue for queue, head in self._backlog.items() if self.blocked or self._cursors[queue] >= head]
             )
+
+    def _pass_backlog(self, queue: str, run: Run) -> Run | None:
+        """Take note of what was missed before connecting, without sending it. Returns the rest of the run."""
+        head = self._backlog.get(queue, 0)
+        if run.start_seq >= head:
+            return run
+        self._sort(queue, run.part(run.start_seq, min(head, run.stop_seq), run.size), quietly=True)
+        return run.part(head, run.stop_seq, run.size) if run.stop_seq > head else None
 
     async def _finish_backlog(self, queues: list[str]) -> None:
         """Only now is it known which of the missed messages are the last of each topic."""
         if done := {queue for queue in queues if self._backlog.pop(queue, None) is not None}:
             await self._resend([each for each in self.unacked.by_id.values() if each.queue in done])
-
-    async def _follow_new_queues(self, announcements: Run) -> None:
-        for fields in map(Message.document, announcements.messages):
-            queue = fields["data"]["name"] if fields["type"] == "NEW_QUEUE" else None
-            if (
-                queue
-                and queue not in self._reader.subscriptions
-                and self._covering(queue)
-                and self._bus.may_read(queue)
-            ):
-                self._follow(await self._bus.subscribe(queue, Options(wait=True, from_oldest=True)))
 
     def _sort(self, queue: str, run: Run, quietly: bool = False) -> list[bytes]:
         """Take note of the retained messages, and return the frames of all that are wanted."""
@@ -180,7 +172,7 @@ class Session:
         targets = self._covering(queue)
         if not any(each.retained or each.starts.get(queue, 0) > run.start_seq for each in targets):
             count, pieces = run.shared(
-                ("frames", *(each.text for each in targets)), lambda _: _plain_frames(queue, run, targets)
+                ("frames", *(each.text for each in targets)), lambda _: _unretained_frames(queue, run, targets)
             )
             self.delivered += count
             return pieces
@@ -214,17 +206,11 @@ class Session:
                 await self._report(Gap(queue, min(lost), max(lost)))
 
     async def _report(self, gap: Gap) -> None:
-        if gap.queue == ANNOUNCEMENT:
-            for queue in await self._bus.queues():
-                if queue not in self._reader.subscriptions and self._covering(queue):
-                    self._follow(await self._bus.subscribe(queue, Options(wait=True, from_oldest=True)))
-        else:
-            await self._send(
-                frames.error(NotFound(f"queue {quoted(gap.queue)}: messages {gap.seq} to {gap.endseq} are gone"))
-            )
+        cause = f"queue {quoted(gap.queue)}: messages {gap.seq} to {gap.endseq} are gone"
+        await self._send(frames.error(NotFound(cause)))
 
 
-def _plain_frames(queue: str, run: Run, targets: list[Target]) -> tuple[int, list[bytes]]:
+def _unretained_frames(queue: str, run: Run, targets: list[Target]) -> tuple[int, list[bytes]]:
     wanted = {topic for topic in {each.topic for each in run.messages} if any(t.matches(queue, topic) for t in targets)}
     messages = [message for message in run.messages if message.topic in wanted]
     return len(messages), coalesced(piece for message in messages for piece in frames.delivery(queue, run, message))
