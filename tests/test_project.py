@@ -12,48 +12,75 @@ import sys
 import time
 import zipfile
 from contextlib import suppress
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 from .rig import PATIENCE, ROOT, tool
 
 PACKAGE = ROOT / "busserver"
 README = (ROOT / "README.md").read_text()
-FORBIDDEN = {
-    "core": (
-        "busserver.stores",
-        "busserver.web",
-        "busserver.client",
-        "busserver.cli",
-        "tornado",
-        "pymongo",
-        "sqlite3",
-        "httpx",
-    ),
-    "stores": ("busserver.web", "busserver.client", "busserver.cli", "tornado"),
-    "web": ("busserver.stores", "busserver.client", "busserver.cli", "pymongo", "sqlite3"),
-    "client": ("busserver.stores", "busserver.web", "busserver.cli", "tornado"),
+# A layer imports only from those after it. Inside the core, the same holds again.
+LAYERS = ["__main__", "cli", "daemon", "interfaces", "web", "site", "__init__", "client", "stores", "core", "_version"]
+IN_THE_CORE = ["wildcards", "grants", "hub", "trimming", "publishing", "reading", "selection", "storage", "messages"]
+USED_ONLY_BY = {
+    "busserver.stores": {"stores", "daemon"},
+    "busserver.client": {"client", "cli", "__init__"},
+    "tornado": {"daemon", "interfaces", "web"},
+    "pymongo": {"stores"},
+    "sqlite3": {"stores"},
+    "httpx": {"client", "cli"},
 }
+MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
 
 
-def imports(path):
-    package = ".".join(path.relative_to(ROOT).parts[:-1])
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            module = resolve_name("." * node.level + (node.module or ""), package)
-            yield from (f"{module}.{alias.name}" for alias in node.names)
+def imports():
+    """Each module, with each one that it imports, whether at its top, in a function or only for types."""
+    for name, path in MODULES.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((name, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                source = resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
+                for alias in node.names:
+                    candidates = (f"{source}.{alias.name}", f"{source}.{alias.name}.__init__", f"{source}.__init__")
+                    yield name, next((each for each in candidates if each in MODULES), source)
 
 
-def test_imports_point_inward():
-    found = [
-        (layer, path.name, name)
-        for layer in FORBIDDEN
-        for path in (PACKAGE / layer).rglob("*.py")
-        for name in imports(path)
-    ]
-    assert ("web", "handler.py", "busserver.core.grants.Bus") in found
-    assert [each for each in found if any(f"{each[2]}.".startswith(f"{name}.") for name in FORBIDDEN[each[0]])] == []
+def place(module):
+    """Its layer, and what it is part of there."""
+    return [*module.split("."), ""][1:3]
+
+
+def rank(module):
+    layer, part = place(module)
+    return LAYERS.index(layer), [*IN_THE_CORE, part].index(part) if layer == "core" else 0
+
+
+def test_imports_point_down_the_layers():
+    found = list(imports())
+    own = [(user, used) for user, used in found if used in MODULES]
+    assert ("busserver.web.handler", "busserver.core.grants") in own
+    assert [(user, used) for user, used in own if rank(user) > rank(used)] == []
+    for package, layers in USED_ONLY_BY.items():
+        assert {place(user)[0] for user, used in found if f"{used}.".startswith(f"{package}.")} <= layers, package
+
+
+def test_no_interface_imports_another():
+    pairs = {(tuple(place(user)), tuple(place(used))) for user, used in imports() if used in MODULES}
+    between = {(user[1], used[1]) for user, used in pairs if user[0] == used[0] == "interfaces"}
+    assert between == {(name, name) for name in ("hmb", "oneliners", "topics", "nmos", "operations")}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {name: set() for name in MODULES}
+    for user, used in imports():
+        graph[user].add(used)
+    assert set(TopologicalSorter(graph).static_order()) >= set(MODULES)  # it raises for a circle
+
+
+def test_every_package_says_where_to_start():
+    packages = [path for path in PACKAGE.rglob("__init__.py") if path.parent != PACKAGE]
+    assert [path for path in packages if "start" not in ast.get_docstring(ast.parse(path.read_text())).lower()] == []
 
 
 def test_the_tests_have_the_same_ids_whenever_they_are_collected():

@@ -1,4 +1,4 @@
-"""The `busserver` command."""
+"""The `busserver` command. Each subcommand has a module of its name; start at the one that you want."""
 
 import click
 

@@ -22,6 +22,8 @@ from .remote import client_command, connect, progress, warn, warn_of_gap
 
 
 class _Relay:
+    """One run of the command: what it has copied, and the next number in each queue."""
+
     def __init__(self, source: Driver, target: Driver, patience: float) -> None:
         self.copied = 0
         self.failed: set[str] = set()

@@ -53,6 +53,8 @@ class Source:
 
 
 class _Lines:
+    """The lines of text that arrives in pieces. Blank ones are skipped."""
+
     def __init__(self) -> None:
         self.line = 1
         self._pieces: list[str] = []

@@ -1,5 +1,5 @@
-"""The client side of HMB.
+"""The client side of HMB. Start at `synchronous.py`.
 
-The protocol is written once, without I/O, as generators that yield a request to make or a time to
-sleep. `synchronous` and `asynchronous` only carry those out.
+The protocol is written once, without I/O, in `protocol.py` and `following.py`, as generators that yield a
+request to make or a time to sleep. `synchronous` and `asynchronous` only carry those out.
 """

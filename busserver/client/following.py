@@ -19,6 +19,8 @@ _ASK_AGAIN = 0.5
 
 
 class SubscribeOptions(TypedDict, total=False):
+    """The keyword arguments of `subscribe`. docs/python.md explains them."""
+
     topics: Sequence[str] | None
     seq: int | None
     endseq: int | None
@@ -49,6 +51,11 @@ def messages(items: Iterable[Received | Gap], on_gap: Callable[[Gap], object] | 
 
 
 class Following:
+    """One subscription's positions, from which it opens a new session after any failure.
+
+    `subscribe` makes it, and it lives as long as the iterator that is returned.
+    """
+
     def __init__(self, queues: str | Iterable[str], options: Mapping[str, Any], patience: float) -> None:
         if unknown := options.keys() - SubscribeOptions.__annotations__.keys():
             raise TypeError(f"subscribe() got an unexpected keyword argument {min(unknown)!r}")

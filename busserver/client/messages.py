@@ -39,6 +39,8 @@ class Message:
 
 
 class Received(NamedTuple):
+    """A message as the server sent it, before it is decoded for the caller."""
+
     fields: dict[str, Any]
     raw: bytes
 

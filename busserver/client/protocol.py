@@ -29,6 +29,8 @@ class BusError(Exception):
 
 
 class Request(NamedTuple):
+    """What the protocol asks a driver to send."""
+
     method: str
     path: str
     body: bytes | None = None
@@ -37,6 +39,8 @@ class Request(NamedTuple):
 
 
 class Response(NamedTuple):
+    """What the driver hands back."""
+
     status: int  # 0 if there was no answer, and then `body` says why
     body: bytes
 
@@ -117,6 +121,8 @@ def get_json(path: str, key: str | None, patience: float) -> Steps[dict[str, Any
 
 
 class Publisher:
+    """A client's session for sending. It opens another when that is lost, and repeats with an idempotency key."""
+
     def __init__(self, patience: float, **session: Any) -> None:
         self._patience = min(patience, _LONGEST_PUBLISH)
         self._session = {"cid": uuid.uuid4().hex[:16]} | {name: value for name, value in session.items() if value}

@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 
 class Driver:
+    """Carries out the protocol's steps with blocking calls. A `Client`, or a command, owns one."""
+
     def __init__(self, transport: Transport) -> None:
         self.transport = transport
         self.http = httpx.Client(**transport.options)

@@ -12,6 +12,8 @@ from .protocol import BusError, Publisher, Request, Response
 
 
 class Transport:
+    """A bus's URL and credentials, checked, as httpx needs them."""
+
     def __init__(
         self, url: str, token: str | None, auth: tuple[str, str] | None, timeout: float, verify: bool | ssl.SSLContext
     ) -> None:
@@ -53,6 +55,8 @@ class Transport:
 
 
 class BaseClient(ABC):
+    """The arguments that `Client` and `AsyncClient` share."""
+
     def __init__(
         self,
         url: str,

@@ -49,6 +49,8 @@ class Grants:
 
 
 class Caller(Protocol):
+    """Who is asking. `site/access.py` makes one from a request's credentials."""
+
     @property
     def name(self) -> str | None:
         """None without credentials."""
@@ -65,7 +67,10 @@ def refusal(caller: Caller, action: str) -> Refusal:
 
 
 class Bus:
-    """One bus, as one caller may use it."""
+    """One bus, as one caller may use it: the hub's methods, each behind a check of the grant.
+
+    A handler makes one for its request. A session or a socket keeps the one that opened it.
+    """
 
     __slots__ = ("_hub", "caller", "name")
 

@@ -36,6 +36,12 @@ _DROPPED_AT_ONCE = 1000
 
 
 class Hub:
+    """The core of one server. The daemon makes it, and it lives as long as the process.
+
+    It owns the store, the committer, the catalogue of queues and the trimmer. It checks limits, and no
+    grants: interfaces call it through `Bus`, and directly only for what the server does in its own name.
+    """
+
     def __init__(self, store: Store, limits: Limits) -> None:
         self.store = store
         self.limits = limits
@@ -68,6 +74,7 @@ class Hub:
         await self.store.close()
 
     def _apply(self, changes: list[Change]) -> None:
+        """The store's listener. Every commit, of this server or another, reaches the readers through here."""
         self._recent.evict()
         for change in changes:
             self._catalog.apply(change)

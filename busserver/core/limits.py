@@ -17,6 +17,8 @@ MAX_PATTERNS = 1000
 
 @dataclass(frozen=True)
 class Limits:
+    """Made from the settings at the start. `site/settings.py` says what each means. Sizes are in bytes."""
+
     buffer: int = 100
     delta: int = 0
     max_nesting: int = 64

@@ -18,6 +18,8 @@ _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 class QueueId(NamedTuple):
+    """A queue's full name."""
+
     bus: str
     name: str
 
@@ -31,6 +33,7 @@ class QueueId(NamedTuple):
 
     @property
     def announced(self) -> bool:
+        """Whether it is a user's queue, whose first message is told of in ANNOUNCEMENT."""
         return self.name != ANNOUNCEMENT and not self.internal
 
 

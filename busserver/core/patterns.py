@@ -27,6 +27,8 @@ class Regex:
 
 
 class _AnyOf:
+    """Matches a name that any of the patterns covers."""
+
     def __init__(self, patterns: list[str]) -> None:
         self._literals = {pattern for pattern in patterns if "*" not in pattern and "?" not in pattern}
         self._everything = "*" in patterns

@@ -20,6 +20,8 @@ class Keep:
 
 @dataclass(frozen=True)
 class Retention:
+    """The limits of every queue, and of the whole store. It is made from the settings at the start."""
+
     default: Keep = Keep()
     rules: tuple[tuple[Patterns, Keep], ...] = ()
     total_size: int | None = None  # of the whole store

@@ -125,6 +125,8 @@ def _notify(state: str) -> None:
 
 
 class _Syslog(logging.Handler):
+    """Logs through the C library, which finds the system's syslog wherever that listens."""
+
     def emit(self, record: logging.LogRecord) -> None:
         priorities = {logging.INFO: syslog.LOG_INFO, logging.WARNING: syslog.LOG_WARNING}
         syslog.syslog(priorities.get(record.levelno, syslog.LOG_ERR), self.format(record))

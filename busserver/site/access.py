@@ -41,6 +41,8 @@ class Identity:
 
 
 class Access:
+    """The users and their grants. The site owns it, and a reload changes it in place."""
+
     def __init__(self, settings: Settings) -> None:
         self.anonymous = Identity(self)
         self._secret = os.urandom(32)

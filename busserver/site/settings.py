@@ -16,6 +16,8 @@ def _setting(default: Any, help: str, short: str | None = None, least: float = 1
 
 @dataclass(frozen=True)
 class User:
+    """A `[users.NAME]` table of the settings file."""
+
     password: str | None = None
     tokens: tuple[str, ...] = ()
     read: tuple[str, ...] = ()
@@ -25,12 +27,16 @@ class User:
 
 @dataclass(frozen=True)
 class Anonymous:
+    """Its `[anonymous]` table: what everyone may do."""
+
     read: tuple[str, ...] = ()
     write: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class RetentionRule:
+    """One of its `[[retention]]` tables."""
+
     queues: str = "*"
     queue_size: int | None = None
     max_age: Duration | None = None
@@ -39,6 +45,8 @@ class RetentionRule:
 
 @dataclass(frozen=True)
 class Settings:
+    """What the server was started with. `cli/settings.py` loads it."""
+
     database: str = _setting("sqlite://busserver.db", "The store: sqlite://, mongodb://, filedb:// or memory://.", "-D")
     port: int = _setting(8000, "TCP port; 0 picks a free one.", "-P", least=0, most=65535)
     bind: str = _setting("127.0.0.1", "Address to listen on.")

@@ -32,6 +32,8 @@ class Follower(Protocol):
 
 
 class Site:
+    """The settings, the hub, the users and the counters. The daemon makes one, and gives it to every interface."""
+
     def __init__(self, settings: Settings, hub: Hub) -> None:
         self.settings = settings
         self.hub = hub

@@ -1,4 +1,8 @@
-"""The stores, and the URLs that name them."""
+"""The stores, and the URLs that name them.
+
+Each implements the protocol in `core/storage/store.py`; start there. `digest.py` has what both derive from
+messages.
+"""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -1,1 +1,5 @@
-"""The HTTP and WebSocket interfaces. A handler parses, calls the core, and writes."""
+"""What the HTTP interfaces share. A handler parses, calls the core, and writes.
+
+Start at `handler.py`, the base of every route. `upload.py`, `following.py` and `sockets.py` extend it for
+bodies, for long responses and for WebSockets. `listener.py` has the connections beneath them all.
+"""

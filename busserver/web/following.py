@@ -21,6 +21,8 @@ _SLICE = 64 * KB
 
 
 class Encoder(Protocol):
+    """One response's wire form."""
+
     content_type: str
 
     def encode(self, deliveries: list[Delivery]) -> list[bytes]: ...
@@ -53,6 +55,8 @@ def _writes(pieces: list[bytes]) -> Iterator[bytes]:
 
 
 class Following(Handler):
+    """A response that stays open, and writes what its reader gets."""
+
     needs = Need.BUS_GRANT
     interface: str
     reader: Reader

@@ -41,6 +41,8 @@ _STATUS = {
 
 
 class Need(Enum):
+    """What a caller must have to use a route."""
+
     NOTHING = auto()  # or the route asks for credentials in its own way
     ANY_GRANT = auto()
     BUS_GRANT = auto()
@@ -48,6 +50,8 @@ class Need(Enum):
 
 
 class Handler(RequestHandler):
+    """Tornado makes one for each request. Before its method runs, `caller` and `bus` are set."""
+
     needs: ClassVar[Need] = Need.ADMIN
     any_origin: ClassVar[bool] = False  # open to every origin, unless --cors-origin narrows it
     caller: Identity

@@ -49,6 +49,8 @@ def coalesced(pieces: Iterable[bytes]) -> list[bytes]:
 
 
 class Socket(Handler, WebSocketHandler):
+    """One connection. A subclass writes in `serve`, and is given the client's frames in `take`."""
+
     interface: str
     reader: Reader
     _unread_pongs = 0

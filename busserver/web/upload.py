@@ -23,6 +23,8 @@ _CHARSET = re.compile(r'charset\s*=\s*"?([^\s";]+)')
 
 @stream_request_body
 class Upload(Handler):
+    """It gathers the body as that arrives. The route's method then takes it from `body`."""
+
     _refusal: Refusal | None = None
     _unzip: "zlib._Decompress | None" = None
     _size = _reserved = _arrived = 0

@@ -101,6 +101,7 @@ async def _commands_sent(mongod, bus):
     await feeder.rounds(35, pause)
     figures = {"record": await commands_during(feeder.rounds(60, pause)) / (60 * STATIONS)}
     await asyncio.sleep(65)  # until the upkeep's commands have ended
+    await feeder.connect()
     await feeder.rounds(1)
     figures["info"] = await commands_during(feeder.conn.call(bus.get("info")))
     return figures | {"open": await commands_during(bus.open(BSON, stations(STATIONS), seq=-1))}

@@ -32,4 +32,4 @@ def test_only_the_two_wildcards_are_special():
     ],
 )
 def test_a_seedlink_number_is_the_highest_with_its_low_bits(low_bits, head, delta, start):
-    assert starting_point(Options(seq=low_bits, seedlink=True), head, first=3, delta=delta) == start
+    assert starting_point(Options(seq=low_bits, seedlink=True), head, first_seq=3, delta=delta) == start

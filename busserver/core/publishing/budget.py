@@ -7,6 +7,11 @@ from busserver.core.errors import Unavailable
 
 
 class Budget:
+    """Bytes that callers take and give back. One that finds too few waits in line, for `patience` seconds.
+
+    The committer has one for what waits for a commit, and the site one for what is being uploaded.
+    """
+
     def __init__(self, limit: int, patience: float, refusal: str) -> None:
         self.used = 0
         self._limit = limit

@@ -12,7 +12,9 @@ from busserver.core.storage.store import Change
 
 
 class Catalog:
-    """Every queue of the server, in memory. The store fills it at the start, and keeps it up to date."""
+    """Every queue of the server, in memory. The hub owns it. The store fills it at the start, and keeps it up
+    to date.
+    """
 
     def __init__(self, sources: Sources, limits: Limits) -> None:
         self._sources = sources
@@ -53,6 +55,7 @@ class Catalog:
         return unwatch
 
     def apply(self, change: Change) -> None:
+        """Take in a change that the store has committed."""
         queue = self._stored.get(change.queue)
         if queue is None:
             queue = self._stored[change.queue] = self._awaited.get(change.queue) or Queue(change.queue, self._sources)

@@ -26,6 +26,8 @@ _PROBE_PATIENCE = _SHUTDOWN_PATIENCE = 3.0
 
 @dataclass(slots=True)
 class _Waiting:
+    """A request, from its arrival until its publisher is answered."""
+
     request: Request
     size: int
     deadline: float
@@ -33,6 +35,8 @@ class _Waiting:
 
 
 class Committer:
+    """The hub's one. It gives the store one commit at a time, and answers each publisher when its commit ends."""
+
     def __init__(self, store: Store, limits: Limits) -> None:
         self.on_commit: Callable[[float], None] = lambda seconds: None
         self.budget = Budget(

@@ -34,7 +34,7 @@ class _Bulk:
 
 
 class Loader:
-    """One for the server."""
+    """The hub makes one for all its queues."""
 
     def __init__(self, store: Store) -> None:
         self.in_use: WeakValueDictionary[RunKey, Run] = WeakValueDictionary()  # for as long as any reader holds it

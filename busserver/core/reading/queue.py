@@ -25,6 +25,8 @@ _LONGEST_RUN = 2048
 
 
 class Watcher(Protocol):
+    """A subscription, as its queue sees it."""
+
     def notice(self) -> None:
         """The queue has changed."""
 
@@ -38,7 +40,11 @@ class Sources(NamedTuple):
 
 
 class Queue:
-    """The catalog makes one for every queue in the store, and for any other while a reader waits for it."""
+    """One queue, as this server knows it. It wakes its subscriptions when it changes, and gives them runs.
+
+    The catalogue keeps one for every queue in the store, for as long as the server runs, and one for any
+    other name while a reader waits for it.
+    """
 
     __slots__ = (
         "__weakref__",
@@ -79,6 +85,7 @@ class Queue:
             self._sources.recent.forget(self.recent)
 
     def apply(self, change: Change) -> None:
+        """Take in a committed change, and wake the subscriptions."""
         before, after = self.summary, change.summary
         self.summary, self.by_another_server = after, change.by_another_server
         self.head, self.floor, self.dropped = after.head, after.floor, after.dropped

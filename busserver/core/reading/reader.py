@@ -19,6 +19,8 @@ _EMPTY_TURNS = 2
 
 
 class Delivery(NamedTuple):
+    """What one subscription has for its reader."""
+
     subscription: Subscription
     start_seq: int  # the cursor before it
     content: Run | Gap

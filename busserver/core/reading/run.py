@@ -16,7 +16,11 @@ seq_of = attrgetter("seq")
 
 
 class Run:
-    """Messages with numbers from `start_seq` up to `stop_seq`, in order. It never changes."""
+    """Messages with numbers from `start_seq` up to `stop_seq`, in order. It never changes.
+
+    A queue makes it, from memory or from the store. It lives as long as any reader holds it, and all the
+    readers at that position share it, with whatever they have worked out from it.
+    """
 
     __slots__ = ("__weakref__", "_messages", "_shared", "count", "packed", "size", "start_seq", "stop_seq")
 

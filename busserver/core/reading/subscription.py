@@ -31,6 +31,8 @@ _SEEDLINK_RANGE = 2**24
 
 @dataclass(frozen=True, slots=True)
 class Options:
+    """What a reader asks of one queue. Most are HMB's options of the same names; see docs/hmb.md."""
+
     seq: int | None = None  # None is the head, or for `from_oldest` the oldest message
     endseq: int | None = None
     selector: Selector = EVERYTHING

@@ -21,6 +21,8 @@ _LOGICAL = ("$and", "$or", "$nor")
 
 
 class _Query(mongoquery.Query):  # type: ignore[misc]
+    """mongoquery's logical operators, over conditions that are already compiled."""
+
     def _match(self, condition: dict[str, Any], entry: Any) -> bool:
         for name, operand in condition.items():
             if not (operand(entry) if callable(operand) else self._process_condition(name, operand, entry)):
@@ -29,6 +31,8 @@ class _Query(mongoquery.Query):  # type: ignore[misc]
 
 
 class Filter:
+    """A checked and compiled filter. `match` takes a decoded message. A selector owns it."""
+
     def __init__(self, source: object, limits: Limits) -> None:
         self._max_terms = limits.max_filter_terms
         self.terms = 0

@@ -83,11 +83,15 @@ class Packed(NamedTuple):
 
 
 class Page(NamedTuple):
+    """The answer to a `Read`: every message from its start up to `stop_seq`, in order."""
+
     messages: list[Message] | Packed
     stop_seq: int  # the next page starts here
 
 
 class Outlines(NamedTuple):
+    """A `Page` for retention."""
+
     outlines: list[Outline]
     stop_seq: int  # as in `Page`
 
@@ -100,6 +104,8 @@ class Times(NamedTuple):
 
 
 class Store(Protocol):
+    """The daemon makes one from the database URL. The hub opens it, makes all the calls, and closes it."""
+
     name: str  # for the operator, without credentials
     shared: bool  # whether other servers may be writing too
 

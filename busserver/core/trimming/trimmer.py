@@ -30,7 +30,7 @@ _WRITERS_TURN = 2.5
 
 
 class Trimmer:
-    """One for the server. The hub calls `trim` about once a second."""
+    """The hub owns it, and calls `trim` about once a second."""
 
     def __init__(self, store: Store, catalog: Catalog, retention: Retention) -> None:
         self.retention = retention

@@ -20,6 +20,8 @@ def _files() -> dict[str, bytes]:
 
 
 class ConsoleFile(Handler):
+    """The page, or one of its files."""
+
     needs = Need.NOTHING
 
     def get(self, name: str | None) -> None:

@@ -12,6 +12,8 @@ QUEUES_AT_ONCE = 1000
 
 
 class SessionHandler(Handler):
+    """A route that uses the interface's sessions."""
+
     needs = Need.BUS_GRANT
 
     def initialize(self, site: Site, sessions: Sessions) -> None:  # type: ignore[override]
@@ -20,6 +22,8 @@ class SessionHandler(Handler):
 
 
 class SessionUpload(SessionHandler, Upload):
+    """One that takes a body, in JSON or BSON."""
+
     def is_bson(self, body: bytes) -> bool:
         media, self.charset = self.content_type()
         return not is_json(media) and (media.endswith("bson") or looks_like_bson(body))

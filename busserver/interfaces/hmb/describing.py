@@ -21,6 +21,8 @@ CAPABILITIES = ["JSON", "BSON", "INFO", "STREAM", "WINDOW", "FILTER", "REGEX", "
 
 
 class Features(Handler):
+    """What this server can do."""
+
     needs = Need.NOTHING
 
     def get(self) -> None:
@@ -29,6 +31,8 @@ class Features(Handler):
 
 
 class Status(SessionHandler):
+    """The bus's sessions and other readers, as far as the caller may see them."""
+
     def get(self) -> None:
         sessions = {sid: _session_status(each) for sid, each in self.sessions.all.items() if self._shows(each.bus)}
         readers = [
@@ -86,6 +90,8 @@ def _subscription_status(subscription: Subscription) -> dict[str, Any]:
 
 
 class Info(Handler):
+    """Each queue's numbers and times."""
+
     needs = Need.BUS_GRANT
 
     async def get(self) -> None:

@@ -12,6 +12,8 @@ from busserver.web.handler import BSON, JSON
 
 
 class BsonFraming:
+    """Documents end to end. It keeps no state."""
+
     __slots__ = ()
     content_type = BSON
 
@@ -30,7 +32,9 @@ def _concatenated(run: Run) -> list[bytes]:
 
 
 class JsonFraming:
-    """Each message is followed by a newline, and its comma comes with the next, so a parser never waits."""
+    """One reply's object. Each message is followed by a newline, and its comma comes with the next, so a
+    parser never waits.
+    """
 
     __slots__ = ("_count",)
     content_type = JSON

@@ -15,6 +15,8 @@ _LEAST_SIZE = KB
 
 
 class _Entry(NamedTuple):
+    """What one subscription put into one reply."""
+
     reply: int
     subscription: Subscription
     start_seq: int
@@ -23,6 +25,8 @@ class _Entry(NamedTuple):
 
 
 class History:
+    """A session owns one. A client that has lost a reply names its last message, and this undoes what came after."""
+
     __slots__ = ("_capacity", "_entries", "_first_seq", "_last", "_reply", "_size")
 
     def __init__(self, capacity: int) -> None:

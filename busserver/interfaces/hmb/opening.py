@@ -24,6 +24,8 @@ _RECV_LIMIT = 1024
 
 
 class Open(SessionUpload):
+    """The session that it makes outlives the request."""
+
     async def post(self) -> None:
         body = self.body()
         is_bson = self.is_bson(body)

@@ -18,6 +18,8 @@ _GATHERING = 0.02
 
 
 class Receiving(Following):
+    """A request that reads a session. A session has one at a time: a new one ends the one before."""
+
     interface = "hmb"
     _shutting_down = False
     _holding = False  # the cursors have moved over messages that this response has yet to write
@@ -84,6 +86,8 @@ class Receiving(Following):
 
 
 class Stream(Receiving):
+    """One reply that goes on until every subscription has ended."""
+
     async def get(self, sid: str, queue: str | None, seq: str | None) -> None:
         with self._receiving(sid, queue, seq) as session:
             self.flush()
@@ -97,6 +101,8 @@ class Stream(Receiving):
 
 
 class Recv(Receiving):
+    """A long poll: it answers as soon as it has a message, with all that there is then."""
+
     async def get(self, sid: str, queue: str | None, seq: str | None) -> None:
         with self._receiving(sid, queue, seq) as session:
             session.history.begin_reply()

@@ -7,6 +7,8 @@ from .base import SessionUpload
 
 
 class Send(SessionUpload):
+    """It checks the whole batch, publishes it, and answers 204 once it is stored."""
+
     async def post(self, sid: str) -> None:
         session = self.sessions.enter(sid, self.bus)
         try:

@@ -32,6 +32,11 @@ class Receiver(Protocol):
 
 @dataclass(slots=True, eq=False)
 class Session:
+    """One HMB client's cursors and options, under its `sid`.
+
+    `/open` makes it, and `Sessions` keeps it until it has been idle for `session_timeout`.
+    """
+
     bus: Bus  # as the caller who opened it may use it
     cid: str
     host: str
@@ -68,6 +73,8 @@ class Session:
 
 
 class Sessions:
+    """All the sessions of the server. The interface owns it."""
+
     def __init__(self, settings: Settings) -> None:
         self.all: dict[str, Session] = {}
         self._settings = settings

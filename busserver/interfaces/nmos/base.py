@@ -16,6 +16,8 @@ def error_json(status: int, cause: str) -> bytes:
 
 
 class NmosHandler(Handler):
+    """The base of every route under /x-nmos."""
+
     needs = Need.BUS_GRANT
     any_origin = True
 
@@ -59,15 +61,21 @@ class NmosHandler(Handler):
 
 
 class Readable(NmosHandler):
+    """A route that has GET, and so HEAD."""
+
     async def head(self, **path: str) -> None:
         await self.get(**path)  # type: ignore[misc]
 
 
 class Index(Readable):
+    """The list of the paths below one."""
+
     async def get(self) -> None:
         self.send_listing(self.listing)
 
 
 class Unknown(NmosHandler):
+    """Any other path under /x-nmos."""
+
     def admitted(self) -> None:
         raise NotFound(f"no such route: {quoted(self.request.path, 100)}")

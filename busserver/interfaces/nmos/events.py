@@ -32,6 +32,8 @@ def _on_the_socket(event: bytes, flow_id: str) -> bytes:
 
 
 class Sources(Readable):
+    """The event sources, and each one's state and type."""
+
     async def get(self, id: str | None, part: str | None) -> None:
         if id and part == "type":
             return self.send_json((await self.entry(TYPES, id)).data)
@@ -47,6 +49,8 @@ class Sources(Readable):
 
 
 class EventsSocket(MirrorSocket[bytes]):
+    """IS-07's WebSocket: the state of the sources that a client subscribes to, and then their changes."""
+
     queue = EVENTS
 
     async def get(self, id: str) -> None:

@@ -13,6 +13,8 @@ _SHARED_MARGIN = 1.5
 
 
 class Liveness:
+    """The service owns one. On a cluster, servers tell each other of heartbeats through an internal queue."""
+
     def __init__(self, hub: Hub, bus: str, mirror: Mirror, expiry: float) -> None:
         self._hub = hub
         self._bus = bus

@@ -29,6 +29,8 @@ _RETRY_DELAY = 1
 
 
 class Entry(NamedTuple):
+    """One topic's state."""
+
     seq: int
     type: str  # of its message, which tells how it was written
     data: Any
@@ -39,6 +41,8 @@ Listener = Callable[[str, Entry | None, Entry | None], None]  # the topic, befor
 
 
 class Mirror:
+    """By queue and topic, the state of the NMOS queues. The service owns it, and runs it as a task."""
+
     def __init__(self, hub: Hub, bus: str) -> None:
         self.entries: dict[str, dict[str, Entry]] = {queue: {} for queue in (*PUBLIC_QUEUES, OWN_QUEUE)}
         self.listeners: dict[str, set[Listener]] = {queue: set() for queue in self.entries}

@@ -13,6 +13,8 @@ SENDER_PARTS = ("constraints", "staged", "active", "transporttype", "transportfi
 
 
 class OwnResources(Readable):
+    """The Node API."""
+
     async def get(self, queue: str, id: str | None = None) -> None:
         node = self.nmos.node
         if queue == "self":
@@ -27,6 +29,8 @@ class OwnResources(Readable):
 
 
 class Senders(Readable):
+    """The Connection API's senders."""
+
     async def get(self, id: str | None, part: str | None) -> None:
         node, senders = self.nmos.node, await self.entries("senders")
         await self.mirror.catch_up(["flows"])
@@ -70,5 +74,7 @@ class Senders(Readable):
 
 
 class Bulk(NmosHandler):
+    """The Connection API's bulk changes, which are not supported."""
+
     def post(self) -> None:
         raise Unsupported(_READ_ONLY)

@@ -17,6 +17,8 @@ _MOST_WAITING = 50_000
 
 
 class MirrorSocket(NmosHandler, Socket, Generic[T]):
+    """The mirror's listeners put items into `waiting`, and the socket's task writes them."""
+
     interface = "nmos"
     queue: str
 

@@ -31,6 +31,8 @@ def _holds(value: Any, path: str | None, wanted: str) -> bool:
 
 
 class Query:
+    """A request's or a subscription's conditions, all of which a resource must meet."""
+
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         if len(parameters) > _MOST_TERMS:
             raise Invalid(f"params: a query has at most {_MOST_TERMS} parameters")

@@ -29,6 +29,8 @@ _NO_RATE = {"numerator": 0, "denominator": 1}
 
 
 class Resources(Readable):
+    """The resources of one kind, or one of them."""
+
     async def get(self, queue: str, id: str | None) -> None:
         query = Query(self.parameters(*self.request.query_arguments))
         if id is None:
@@ -38,6 +40,8 @@ class Resources(Readable):
 
 
 class _Request(Struct):
+    """The body that asks for a subscription."""
+
     max_update_rate_ms: Annotated[int, Meta(ge=0, le=2**31)]
     persist: bool
     resource_path: Literal["/nodes", "/devices", "/sources", "/flows", "/senders", "/receivers"]
@@ -47,6 +51,8 @@ class _Request(Struct):
 
 
 class _WithSubscriptions(NmosHandler):
+    """Subscriptions are state in the internal queue, so every server has them."""
+
     async def subscriptions(self) -> dict[str, Any]:
         """Those on resources that the caller may read."""
         await self.mirror.catch_up([OWN_QUEUE])
@@ -70,6 +76,8 @@ class _WithSubscriptions(NmosHandler):
 
 
 class Subscriptions(_WithSubscriptions, Readable, JsonUpload):
+    """Listing subscriptions, and making one."""
+
     async def get(self) -> None:
         query = Query(self.parameters(*self.request.query_arguments))
         shown = (self.shown(*each) for each in (await self.subscriptions()).items())
@@ -100,6 +108,8 @@ class Subscriptions(_WithSubscriptions, Readable, JsonUpload):
 
 
 class OneSubscription(_WithSubscriptions, Readable):
+    """Showing and deleting one."""
+
     async def get(self, id: str) -> None:
         self.send_json(self.shown(id, await self.subscription(id)))
 
@@ -117,6 +127,8 @@ _Change = tuple[str, bytes | None, bytes | None]  # the id, before, after
 
 
 class Grains(_WithSubscriptions, MirrorSocket[_Change]):
+    """A subscription's WebSocket: the resources that match now, and then their changes."""
+
     async def get(self, id: str) -> None:
         stored = await self.subscription(id)
         self._id, self.queue = id, stored["resource_path"][1:]

@@ -15,16 +15,22 @@ from .shapes import LEAP_SECONDS, RESOURCES, check_resource, shaped
 
 
 class _Request(Struct):
+    """The body that registers a resource."""
+
     type: Literal["node", "device", "source", "flow", "sender", "receiver"]
     data: dict[str, Any]
 
 
 class JsonUpload(NmosHandler, Upload):
+    """A route whose body is JSON of a given shape."""
+
     def json_body(self, shape: Any) -> Any:
         return shaped("body", load_json(to_utf8(self.body(), self.content_type()[1])), shape)
 
 
 class Register(JsonUpload):
+    """Registering a resource, or a new version of it."""
+
     async def post(self) -> None:
         request = self.json_body(_Request)
         queue, data = request.type + "s", request.data
@@ -47,6 +53,8 @@ class Register(JsonUpload):
 
 
 class Registered(Readable):
+    """Showing and deleting one, with all below it."""
+
     async def get(self, queue: str, id: str) -> None:
         self.send_json((await self.entry(queue, id)).data)
 
@@ -60,6 +68,8 @@ class Registered(Readable):
 
 
 class NodeHealth(Readable):
+    """A node's heartbeat."""
+
     async def get(self, id: str) -> None:
         await self.entry("nodes", id)
         self._answer(id)

@@ -35,6 +35,8 @@ _STALL = 3.0
 
 
 class Nmos:
+    """What the NMOS routes share, and their work between requests. It lives as long as the server."""
+
     def __init__(self, site: Site, bus: str) -> None:
         self.site = site
         self.bus = bus

@@ -26,6 +26,8 @@ _PART = re.compile(r"(-1|[0-9]{1,18})(?:~([0-9]{1,18}))?")
 
 
 class Position(NamedTuple):
+    """One queue's part of an event id."""
+
     seq: int  # the next number
     state_until: int
 
@@ -43,6 +45,8 @@ def parse_event_id(text: str, queues: int) -> tuple[list[Position], int | None]:
 
 
 class Lines:
+    """A JSON message a line. Each form is the `Encoder` of one response."""
+
     content_type = "application/x-ndjson"
     _ending = b"\n"
 
@@ -75,6 +79,8 @@ class Lines:
 
 
 class Documents(Lines):
+    """BSON documents end to end."""
+
     content_type = BSON
     _ending = b""
 
@@ -97,6 +103,8 @@ def _bson_with_arrival(message: Message) -> bytes:
 
 
 class Events:
+    """Server-sent events. It keeps the positions that the next id is made from."""
+
     content_type = "text/event-stream"
 
     def __init__(self, reader: Reader, arrival: bool) -> None:

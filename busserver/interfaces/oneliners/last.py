@@ -11,6 +11,8 @@ from busserver.web.handler import BSON, JSON
 
 
 class Last(Following):
+    """GET gives one topic's state, or that of all. DELETE clears one, by publishing a tombstone."""
+
     interface = "sub"
 
     async def get(self, queue: str, topic: str | None) -> None:

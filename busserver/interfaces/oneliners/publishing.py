@@ -19,6 +19,8 @@ _MEANT_AS_JSON = re.compile(rb"\s*(\{|\[\s*\{)")
 
 
 class Pub(Upload):
+    """It puts an envelope around the body, or around each of its lines, and publishes that."""
+
     needs = Need.BUS_GRANT
 
     def admitted(self) -> None:

@@ -33,6 +33,8 @@ _MOST_QUEUES = 1000
 
 
 class Sub(Following):
+    """A reader that lives as long as the request. `Accept` picks the form."""
+
     interface = "sub"
 
     async def get(self, queue: str) -> None:

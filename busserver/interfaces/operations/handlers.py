@@ -9,6 +9,8 @@ from .metrics import Metrics
 
 
 class MetricsPage(Handler):
+    """For Prometheus."""
+
     def initialize(self, site: Site, metrics: Metrics) -> None:  # type: ignore[override]
         self.site = site
         self._metrics = metrics
@@ -19,6 +21,8 @@ class MetricsPage(Handler):
 
 
 class Health(Handler):
+    """200 if the store can commit."""
+
     needs = Need.NOTHING
 
     async def get(self) -> None:
@@ -36,6 +40,8 @@ class Health(Handler):
 
 
 class Buses(Handler):
+    """The buses in which the caller may read anything."""
+
     needs = Need.ANY_GRANT
 
     async def get(self) -> None:
@@ -44,12 +50,16 @@ class Buses(Handler):
 
 
 class DropQueue(Handler):
+    """Only an admin may."""
+
     async def delete(self, queue: str) -> None:
         await self.bus.drop(check_queue(queue))
         self.set_status(204)
 
 
 class DropBus(Handler):
+    """Only an admin may."""
+
     async def delete(self) -> None:
         if self.request.path.endswith("/"):  # as a script sends it, when the variable for the queue's name is empty
             raise Invalid("name the queue to drop; to drop the whole bus, leave out the final /")

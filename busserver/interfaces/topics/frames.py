@@ -14,11 +14,11 @@ from busserver.web.sockets import text_frame, text_header
 
 
 class InvalidToken(Refusal):
-    pass
+    """The socket's protocol tells this from a missing token."""
 
 
 class TimedOut(Refusal):
-    pass
+    """The client did not sign in soon enough."""
 
 
 _ERRORS = (
@@ -33,6 +33,8 @@ _ERRORS = (
 
 
 class _Payload(msgspec.Struct):
+    """A message's data, still as JSON."""
+
     data: msgspec.Raw = msgspec.Raw(b"null")
 
 

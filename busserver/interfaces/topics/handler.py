@@ -30,6 +30,8 @@ _SPARE_IDS = 100_000
 
 
 class TopicSocket(Socket):
+    """One connection. Once its client has signed in, it holds that token's `Session`, and saves its record."""
+
     needs = Need.NOTHING  # the token comes in the first message
     interface = "socket"
     _session: Session | None = None

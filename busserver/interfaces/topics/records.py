@@ -46,6 +46,8 @@ class Holder(Protocol):
 
 
 class Records:
+    """The interface's one. It loads and saves records, and knows which socket holds each session here."""
+
     def __init__(self, site: Site) -> None:
         self.connected: dict[tuple[str, str], Holder] = {}  # by bus and token hash
         self._site = site

@@ -28,6 +28,8 @@ MOST_UNACKED = 10_000
 
 
 class Session:
+    """A socket makes it from the token's record when its client signs in, and keeps it until it closes."""
+
     def __init__(
         self, bus: Bus, reader: Reader, record: Record, resend: float, send: Callable[[list[bytes]], Awaitable[None]]
     ) -> None:

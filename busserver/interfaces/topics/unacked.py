@@ -10,6 +10,8 @@ _BATCHING = 0.05  # resends that are due this close together go together
 
 @dataclass(slots=True)
 class Position:
+    """One such message, and when it is next sent."""
+
     id: int
     queue: str
     topic: str
@@ -19,6 +21,8 @@ class Position:
 
 
 class Unacked:
+    """A session's. Each is sent again, at growing intervals, until it is acknowledged or superseded."""
+
     def __init__(self, first_interval: float, next_id: int = 1) -> None:
         self.next_id = next_id
         self.next_due = math.inf

@@ -44,6 +44,8 @@ class _Pending:
 
 
 class Append:
+    """The store makes one for each bus in a commit. `run` ends when the messages are committed, or cannot be."""
+
     def __init__(self, bus: Bus, requests: list[Request]) -> None:
         self._bus = bus
         self._pending = list(map(_Pending, requests))

@@ -82,7 +82,10 @@ class Extension(msgspec.Struct, gc=False):
 
 
 class Bus:
-    """`Buses` makes one when it finds or creates the database, and keeps it until the store is closed."""
+    """One bus's database and chains. It is not the core's `Bus`, which checks grants.
+
+    `Buses` makes one when it finds or creates the database, and keeps it until the store is closed.
+    """
 
     def __init__(self, db: Database) -> None:
         self.db = db

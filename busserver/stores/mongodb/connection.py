@@ -43,6 +43,8 @@ _FIXED = {"readPreference": "primary", "readConcernLevel": "majority", "datetime
 
 
 class Connection:
+    """The store's one. It also remembers the latest cluster time that this server has seen."""
+
     def __init__(self, url: str, fsync: bool) -> None:
         self._url = url
         self._fsync = fsync

@@ -37,6 +37,8 @@ _LONG_REPLY = 10_000
 
 
 class Database:
+    """Its `Bus` owns it."""
+
     def __init__(self, connection: Connection, name: str) -> None:
         self.connection = connection
         self.name = name

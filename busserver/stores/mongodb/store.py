@@ -28,6 +28,8 @@ _DIGEST_SIZE = 80 * MB
 
 
 class MongoStore:
+    """It owns the connection, the buses and the feed, and turns pymongo's errors into `Unavailable`."""
+
     def __init__(self, url: str, fsync: bool, show_progress: Callable[[str], None]) -> None:
         self._connection = Connection(url, fsync)
         self._translating = self._connection.translating

@@ -31,7 +31,10 @@ def free_space(path: Path) -> int:
 
 
 class Disk:
-    """Its methods that take a connection run on the writer thread. Without a path, there is always room."""
+    """The free space beside the file. The writer owns it. Without a path, there is always enough.
+
+    Its methods that take a connection run on the writer thread.
+    """
 
     def __init__(self, path: Path | None, lock_file: IO[bytes] | None) -> None:
         self.is_full = False  # the latest claim or write was refused

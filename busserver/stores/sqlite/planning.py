@@ -32,6 +32,8 @@ class Known(NamedTuple):
 
 
 class Plan:
+    """The writer makes one for each commit."""
+
     def __init__(self, requests: list[Request], log_of: Callable[[str, str], Log]) -> None:
         self._requests = requests
         self._log_of = log_of

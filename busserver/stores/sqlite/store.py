@@ -29,6 +29,8 @@ _LISTED_AT_ONCE = 500
 
 
 class SqliteStore:
+    """It owns the file, its threads and the `Writer`. Without a path, the database is in memory."""
+
     shared = False
 
     def __init__(self, path: Path | None, fsync: bool, show_progress: Callable[[str], None]) -> None:

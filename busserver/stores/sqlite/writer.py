@@ -37,6 +37,8 @@ _JOURNAL = statement("INSERT INTO journal SELECT $0, BLOB(1) FROM ROWS")
 
 
 class _JournalRow(NamedTuple):
+    """A row that has not been deleted yet."""
+
     id: int
     size: int
     written: float  # by the monotonic clock
