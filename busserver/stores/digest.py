@@ -161,14 +161,17 @@ class Digest:
     def topics_with_state(self, adding: Collection[str]) -> set[str]:
         return {topic for topic, message in self.latest.items() if not message.tombstone}.union(adding)
 
-    def listed_topics(self, written: Mapping[str, TopicTimes], queue: Summary) -> dict[str, Times]:
-        """`written` has the topics that have state, by what the store has written."""
+    def listed_topics(
+        self, written: Mapping[str, TopicTimes], cleared: Mapping[str, TopicTimes], queue: Summary
+    ) -> dict[str, Times]:
+        """By what the store has written, the first topics have state, and the others a tombstone."""
         topics = dict(written)
         for topic, times in self.times.items():
             if self.latest[topic].tombstone:
                 topics.pop(topic, None)
             else:
-                topics[topic] = topics[topic].then(times, queue) if topic in topics else times
+                before = written.get(topic) or cleared.get(topic)
+                topics[topic] = before.then(times, queue) if before else times
         if len(topics) > LISTED_TOPICS:
             topics = dict(nlargest(LISTED_TOPICS, topics.items(), key=lambda item: item[1].last_seq))
         return {topic: times.shown(queue) for topic, times in topics.items()}

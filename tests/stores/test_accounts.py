@@ -93,3 +93,12 @@ def test_an_arrival_in_the_future_does_not_stop_max_age(start):  # field fault 3
     bus.pub("Q", "recent")
     set_clock(daemon, 4000)
     eventually(lambda: seqs(bus.read()) == [2])
+
+
+def test_an_arrival_in_the_future_does_not_stop_max_idle(start):
+    daemon = start("--max-idle", "2s", program=HURRIED)
+    bus = daemon.bus()
+    set_clock(daemon, 365 * DAY)
+    bus.pub("Q", "from a wrong clock")
+    set_clock(daemon, 0)
+    eventually(lambda: bus.info() is None)

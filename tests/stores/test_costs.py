@@ -4,6 +4,7 @@ import sqlite3
 from contextlib import ExitStack, closing
 
 from tests.rig import eventually
+from tests.rig.daemon import HURRIED
 from tests.rig.hmb import message, seqs
 
 MB = 2**20
@@ -84,3 +85,18 @@ def test_dropping_a_queue_of_many_small_runs_keeps_the_wal_small(launch, old, tm
 
     eventually(is_deleted)
     assert (largest < 40 * MB, seqs(bus.read("between", "bson", seq=4998))) == (True, [4998, 4999])
+
+
+def test_what_a_reader_converts_is_not_stored(launch, tmp_path):
+    bus = launch(program=HURRIED).bus()
+    live = bus.open({"Q": {"wait": True}})
+    for _ in range(20):
+        bus.send(message(bytes(500), topic="t"), form="bson")
+        assert live.take(1)[0] == bus.read()[-1] == bus.get("last/Q/t").json()
+
+    def filed():
+        with closing(sqlite3.connect(tmp_path / "bus.db")) as db:
+            return db.execute("SELECT total(count), total(length(messages)) FROM runs WHERE size > 500").fetchone()
+
+    eventually(lambda: filed()[0] == 20)
+    assert filed()[1] < 1.2 * bus.info()["size"]

@@ -40,11 +40,9 @@ class Model:
     def __init__(self):
         self.log, self.latest, self.answers = {}, {}, {}
         self.head = self.floor = self.dropped = 0
-        self.has_had_tombstones = False
 
     def append(self, sent):
         seq, sent = sent.get("seq"), sent | {"sender": "s"}
-        self.has_had_tombstones |= sent["type"] == "TOMBSTONE"
         if seq is None or seq < self.floor or self.log.get(seq, sent) != sent:
             seq = self.head
         self.log[seq] = stored = sent | {"seq": seq}
@@ -195,7 +193,7 @@ class Machine(RuleBasedStateMachine):
         assert set(topics) == {each.get("topic", "") for each in model.states()}
         counts = self.runner.run(self.hub.store.count_topics(self.queue.bus, {"Q": ["a", "new"]}))
         assert counts == {"Q": len({*topics, "a", "new"})}
-        if not model.floor and not model.has_had_tombstones:
+        if not model.floor:
             for topic, times in topics.items():
                 own = [m["starttime"] for m in model.log.values() if m.get("topic", "") == topic and "starttime" in m]
                 assert times == (min(own, default=""), max(own, default=""))

@@ -1,9 +1,13 @@
+import json
+import re
 import sqlite3
 import subprocess
 from contextlib import closing
+from datetime import datetime
 
 import bson
 import pytest
+from bson.raw_bson import RawBSONDocument
 
 from busserver.stores.sqlite import schema
 from tests.rig import eventually, free_port
@@ -127,7 +131,7 @@ def test_a_collection_of_httpmsgbus_is_copied_and_keeps_its_size(mongod, launch)
     daemon.restart()
     assert payloads(bus.read(seq=51)) == ["new"]
     assert (capped.options(), list(capped.find()), bus.read("ANNOUNCEMENT")) == (*untouched, [])
-    assert "To remove the capped collections there: mongosh old" in daemon.log
+    assert "To remove those that are copied whole: mongosh old" in daemon.log
 
     behind = bus.open({"Q": {"seq": 40, "keep": False}}, gaps=True)
     for _ in range(4):
@@ -137,6 +141,25 @@ def test_a_collection_of_httpmsgbus_is_copied_and_keeps_its_size(mongod, launch)
     gap = next(each["gap"] for each in received if each["type"] == "GAP")
     assert gap["endseq"] == first - 1 > 100
     assert seqs(received) == [*range(40, gap["seq"]), *range(first, 252)]
+
+
+def test_odd_documents_of_httpmsgbus_are_mended_or_named_and_only_whole_copies_are_offered_for_removal(mongod, launch):
+    def capped(name, *documents):
+        collection = mongod.client.old.create_collection(name, capped=True, size=40 * 2**20)
+        collection.create_index("seq", unique=True)
+        for document in documents:
+            collection.insert_one(document)
+
+    latin_1 = RawBSONDocument(bson.encode(message("MXnchen", seq=0, _id=0)).replace(b"X", b"\xfc"))
+    capped("Q", latin_1, message(1, seq=1, topic=7, starttime=datetime(2026, 1, 1)))
+    capped("R", message(0, "R", seq=0), message(bytes(16 * 2**20 - 100), "R", seq=1), message(2, "R", seq=2.5))
+    capped("a,b", message(seq=0))
+    daemon = launch(database=mongod.url)
+    bus = daemon.bus("old")
+    assert bus.read() == [message("München", seq=0), message(1, seq=1, topic="7", starttime=at(0))]
+    assert (seqs(bus.read("R")), daemon.log.count("is not copied")) == ([0], 2)
+    removed = json.loads(re.search(r"getCollectionInfos\((.*?)\)\.forEach", daemon.log)[1])
+    assert mongod.client.old.list_collection_names(filter=removed) == ["Q"]
 
 
 def test_an_sqlite_that_cannot_join_blobs_is_helped_out(monkeypatch):

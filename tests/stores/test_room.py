@@ -1,8 +1,13 @@
 """Bounding the store: its total size, idle queues, dropping a bus, and a disk that fills."""
 
 import resource
+import subprocess
+from contextlib import suppress
+
+import pytest
 
 from tests.rig import eventually
+from tests.rig.daemon import BUSSERVER
 from tests.rig.hmb import message, payloads, seqs
 from tests.rig.nmos import Nmos, family
 from tests.rig.sockets import bodies, topic_socket
@@ -84,3 +89,25 @@ def test_a_full_disk_still_has_room_for_dropping_and_for_retention(launch):  # f
     fill("short")
     eventually(lambda: bus.info("short0")["count"] == 0 and send("long") == 204)
     assert (daemon.http.get("/healthz").status_code, bus.info("long0")["count"]) == (200, 2)
+
+
+def test_a_disk_that_another_program_fills_keeps_space_for_dropping(launch, tmp_path):
+    """The disk is a small one in the server's own mount namespace, which we reach through /proc."""
+    if subprocess.run(["unshare", "-rm", "true"], capture_output=True).returncode:
+        pytest.skip("needs user namespaces, to mount a small disk")
+    (tmp_path / "disk").mkdir()
+    script = 'mount -t tmpfs -o size=100m none disk && exec "$@"'
+    daemon = launch(database="sqlite://disk/bus.db", program=["unshare", "-rm", "sh", "-c", script, "sh", *BUSSERVER])
+    bus = daemon.bus()
+    for _ in range(4):
+        bus.send(*[message(bytes(100_000), "big")] * 80, form="bson")
+    for _ in range(30):  # these stay in the journal, and filing them takes more than the ballast
+        bus.send(*(message(bytes(500), f"S{n}") for n in range(1000)), form="bson")
+    with suppress(OSError), open(f"/proc/{daemon.process.pid}/cwd/disk/other", "wb", buffering=0) as other:
+        while True:
+            other.write(bytes(65536))
+    eventually(lambda: bus.post("pub/Q", "x" * 1_000_000).status_code == 503)
+    eventually(lambda: "upkeep cannot run: the disk is full" in daemon.log)
+    assert bus.request("DELETE", "queues/big").status_code == 204
+    eventually(lambda: bus.post("pub/Q", "0").status_code == 200)
+    assert seqs(bus.read("S999", "bson")) == list(range(30))

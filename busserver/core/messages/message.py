@@ -36,7 +36,7 @@ class Message(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     end_time: str
     arrival: int
     tombstone: bool
-    converted: bytes | None = None
+    converted: bytes | None = None  # the other format, once a reader has asked for it
 
     def document(self) -> dict[str, Any]:
         fields: dict[str, Any] = load_document(self.body) if self.is_bson else msgspec.json.decode(self.body)
@@ -85,6 +85,11 @@ class Gap(NamedTuple):
     queue: str
     seq: int
     endseq: int
+
+
+def copies(messages: list[Message]) -> list[Message]:
+    """Readers get these in place of messages that a store still holds, so that it does not keep what they convert."""
+    return list(map(msgspec.structs.replace, messages))
 
 
 def with_seq(document: bytes, seq: int) -> bytes:

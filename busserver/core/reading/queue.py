@@ -9,6 +9,7 @@ from bisect import bisect_left
 from typing import NamedTuple, Protocol
 
 from busserver.core.limits import KB
+from busserver.core.messages.message import copies
 from busserver.core.names import ANNOUNCEMENT, QueueId
 from busserver.core.storage.store import Bounds, Change, Read, Store
 from busserver.core.storage.summary import NEVER_WRITTEN
@@ -93,7 +94,7 @@ class Queue:
             if self._no_start_after is not None:
                 self._no_start_after = max(self._no_start_after, *[message.start_time for message in change.messages])
             if self._watchers:
-                self._sources.recent.add(self.recent, Run(change.messages, before.head, after.head))
+                self._sources.recent.add(self.recent, Run(copies(change.messages), before.head, after.head))
         elif after.head != before.head or after.fills != before.fills:  # there are messages that we have not seen
             self._no_start_after = None
             self._sources.recent.forget(self.recent)

@@ -40,6 +40,7 @@ class Trimmer:
         self._keeps: dict[Queue, Keep] = {}
         self._fronts: dict[Queue, Front] = {}
         self._overdue: dict[Queue, tuple[int, float]] = {}  # another server's queues: the floor, and since when
+        self._noticed: dict[Queue, tuple[int, int]] = {}  # a last arrival that lies in the future, and when we saw it
 
     async def trim(self) -> bool:
         """One round. Returns whether more is left to do. One bus's failure is raised after the others' turns."""
@@ -69,7 +70,7 @@ class Trimmer:
         now, idle, due = now_ms(), [], []
         for queue in self._catalog.existing(bus):
             keep, summary = self._keep(queue), queue.summary
-            if keep.idle is not None and now - summary.last_arrival > keep.idle * 1000 and self._may_remove(queue):
+            if keep.idle is not None and self._idle_for(queue, now) > keep.idle * 1000 and self._may_remove(queue):
                 idle.append(queue)
             elif summary.size > (summary.own_limit or keep.size) or (
                 keep.age is not None
@@ -78,11 +79,20 @@ class Trimmer:
             ):
                 due.append(queue)
         for some in slices(filter(self._is_our_turn, idle), _QUEUES_AT_ONCE):
-            await self._drop_idle(bus, some, now)
+            await self._drop_idle(bus, some)
         more = False
         for some in slices(filter(self._is_our_turn, due), _QUEUES_AT_ONCE):
             more |= await self._trim_queues(some, now)
         return more
+
+    def _idle_for(self, queue: Queue, now: int) -> int:
+        """In milliseconds. A message that claims to have arrived in the future counts from when we first saw it."""
+        arrival = queue.summary.last_arrival
+        if not is_in_future(arrival, now):
+            return now - arrival
+        if self._noticed.get(queue, (None, 0))[0] != arrival:
+            self._noticed[queue] = (arrival, now)
+        return now - self._noticed[queue][1]
 
     def _is_our_turn(self, queue: Queue) -> bool:
         if not queue.by_another_server:
@@ -93,13 +103,15 @@ class Trimmer:
             return False
         return time.monotonic() - since > _WRITERS_TURN
 
-    async def _drop_idle(self, bus: str, queues: list[Queue], now: int) -> None:
-        def drop_if_idle(seconds: float, current: Summary) -> Summary | None:
-            return current.after_drop() if current.exists and now - current.last_arrival > seconds * 1000 else None
+    async def _drop_idle(self, bus: str, queues: list[Queue]) -> None:
+        def drop_if_unchanged(seen: Summary, current: Summary) -> Summary | None:
+            is_unchanged = (current.head, current.fills, current.dropped) == (seen.head, seen.fills, seen.dropped)
+            return current.after_drop() if is_unchanged and current.exists else None
 
-        await self._store.amend(
-            bus, {each.id.name: partial(drop_if_idle, self._keep(each).idle or 0) for each in queues}
-        )
+        # An earlier slice's commit has taken time, so some may no longer be idle.
+        now = now_ms()
+        idle = [queue for queue in queues if self._idle_for(queue, now) > (self._keep(queue).idle or 0) * 1000]
+        await self._store.amend(bus, {queue.id.name: partial(drop_if_unchanged, queue.summary) for queue in idle})
         if dropped := [queue for queue in queues if not queue.exists]:
             others = f" and {len(dropped) - 1} more" if len(dropped) > 1 else ""
             log.info("dropped the idle queue %s%s (max_idle)", dropped[0].id, others)

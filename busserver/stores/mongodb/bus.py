@@ -265,7 +265,7 @@ def _inserts(documents: list[RawBSONDocument]) -> Iterator[list[RawBSONDocument]
     first_index = size = 0
     for index, document in enumerate(documents):
         size += len(document.raw)
-        if size > _INSERT_SIZE or index - first_index >= _INSERT_COUNT:
+        if (size > _INSERT_SIZE and index > first_index) or index - first_index >= _INSERT_COUNT:
             yield documents[first_index:index]
             first_index, size = index, len(document.raw)
     if documents:

@@ -10,32 +10,33 @@ Every step can be done again, by any server, so a crash or a second server does 
 4. Format 1's collections are swapped for empty fenced ones. httpmsgbus's are left as they are.
 """
 
+import json
 import logging
-from collections.abc import Awaitable, Callable
+import shlex
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-import bson
 from msgspec.structs import replace
 from pymongo import UpdateOne
 from pymongo.errors import OperationFailure
 
 from busserver.core.errors import Invalid, Unavailable
 from busserver.core.limits import MB
-from busserver.core.messages.bsonio import OPTIONS, rewrite, split_documents
-from busserver.core.messages.message import Message, with_seq
+from busserver.core.messages.bsonio import split_documents
+from busserver.core.messages.message import Message
 from busserver.core.names import check_queue
 from busserver.core.storage.summary import Summary
 from busserver.core.times import now_ms
 from busserver.stores.digest import NO_START, Digest, Span, TopicTimes
 from busserver.stores.progress import Progress
 
-from . import receipts, topics, upkeep
+from . import old_documents, receipts, topics, upkeep
 from .bus import IDENTITY, Bus, Extension
 from .chain import Chain
 from .connection import UNAUTHORIZED, Document
 from .database import LEDGER, MARKER, Database
-from .documents import Origin, from_any_document, from_bodies
+from .documents import Origin, from_bodies
 
 log = logging.getLogger(__name__)
 
@@ -121,7 +122,7 @@ async def _convert(bus: Bus, sources: list[_Source], progress: Progress) -> None
     await _reach_stage(db, _DONE)
     await bus.load()  # another server may have done the end of the copying
     progress.finish()
-    _say_what_is_left(bus.name, sources)
+    await _say_what_is_left(bus, sources)
 
 
 async def _sources(db: Database) -> list[_Source]:
@@ -232,28 +233,31 @@ async def _begin_chain(bus: Bus, chain: Chain, source: _Source) -> None:
 
 
 async def _copy_messages(bus: Bus, chain: Chain, source: _Source, stop_seq: int, progress: Progress) -> None:
-    async def attempt() -> int:
+    passed: Document = {}  # a condition for the numbers after the last that was looked at, and perhaps left out
+
+    async def attempt() -> list[bytes]:
         extension = Extension.of(chain)
-        documents = []
-        if extension.before.head < stop_seq:
-            query = {"seq": {"$gte": extension.before.head, "$lt": stop_seq}}
-            raw, _ = await bus.db.first_reply(source.collection, query, [("seq", 1)], _COPIED_AT_ONCE)
-            documents = split_documents(raw)
-        if documents:
-            extension.add_messages([_converted(source.name, document) for document in documents], bus.server)
+        if extension.before.head >= stop_seq:
+            return []
+        query = {"seq": {"$gte": extension.before.head, "$lt": stop_seq, **passed}}
+        raw, _ = await bus.db.first_reply(source.collection, query, [("seq", 1)], _COPIED_AT_ONCE)
+        documents = split_documents(raw)
+        if messages := list(_messages(chain, documents)):
+            extension.add_messages(messages, bus.server)
             await bus.extend([extension])
-        return len(documents)
+        return documents
 
-    while count := await bus.until_not_behind([chain], attempt):
-        progress.advance(count)
+    while documents := await bus.until_not_behind([chain], attempt):
+        progress.advance(len(documents))
+        passed = {"$gt": old_documents.number_of(documents[-1])}
 
 
-def _converted(queue: str, raw: bytes) -> tuple[Message, Origin]:
-    fields, (body, arrival) = bson.decode(raw, OPTIONS), from_any_document(raw)
-    if fields.get("queue") != queue:  # its collection has been renamed; now only this field says where it belongs
-        body = with_seq(rewrite(body, {"queue": queue}, {"seq"}), int(fields["seq"]))
-    key = fields.get("_key")
-    return from_bodies([body], [arrival])[0], Origin(key or bytes(16), key is not None, fields.get("_part", 0))
+def _messages(chain: Chain, documents: list[bytes]) -> Iterator[tuple[Message, Origin]]:
+    for raw in documents:
+        try:
+            yield old_documents.as_message(chain.id.name, raw)
+        except Invalid as error:
+            log.warning("%s: message %s is not copied: %s", chain.id, old_documents.number_of(raw), error)
 
 
 async def _copy_derived(bus: Bus, chain: Chain, source: _Source) -> None:
@@ -302,25 +306,32 @@ async def _release(db: Database, collection: str) -> None:
             return
 
 
-def _say_what_is_left(bus: str, sources: list[_Source]) -> None:
-    def drop(condition: str) -> str:
-        return (
-            f"mongosh {bus} --eval 'db.getCollectionInfos({condition}).forEach(c => db.getCollection(c.name).drop())'"
-        )
+async def _is_copied_whole(bus: Bus, source: _Source) -> bool:
+    summary = bus.chain(source.name).summary
+    pipeline: list[Document] = [{"$match": {"seq": {"$not": {"$gte": 0, "$lt": summary.floor}}}}, {"$count": "count"}]
+    return bool(sum(row["count"] for row in await bus.db.aggregate(source.collection, pipeline)) <= summary.count)
 
-    if any(source.capped_size for source in sources):
+
+async def _say_what_is_left(bus: Bus, sources: list[_Source]) -> None:
+    def removal(condition: Document) -> str:
+        script = f"db.getCollectionInfos({json.dumps(condition)}).forEach(c => db.getCollection(c.name).drop())"
+        return shlex.join(["mongosh", bus.name, "--eval", script])
+
+    capped = {name for name, options in (await bus.db.collections()).items() if options.get("capped")}
+    copied = {source.collection for source in sources if source.capped_size and await _is_copied_whole(bus, source)}
+    if others := sorted(capped - copied):
+        log.warning("these capped collections in %s are not copied, or not whole: %s", bus.name, json.dumps(others))
+    if copied:
         log.warning(
-            "httpmsgbus's collections in %s are copied, and no longer used. To remove the capped collections there: %s",
-            bus,
-            drop('{"options.capped": true}'),
+            "httpmsgbus's collections in %s are copied, and no longer used. To remove those that are copied whole: %s",
+            bus.name,
+            removal({"options.capped": True} | ({"name": {"$nin": others}} if others else {})),
         )
     if any(not source.capped_size for source in sources):
+        fenced = {"options.validator.busserver_format_1": {"$exists": True}, "options.capped": {"$ne": True}}
         log.warning(
             "format 1's collections in %s are now empty, and keep first-release servers from writing. "
             "Once none of those is running, remove them: %s",
-            bus,
-            drop(
-                '{"options.validator.busserver_format_1": {$exists: true}, "options.capped": {$ne: true}, '
-                'name: {$ne: "busserver.queues"}}'
-            ),
+            bus.name,
+            removal(fenced | {"name": {"$ne": _QUEUES}}),
         )

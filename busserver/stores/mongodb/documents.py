@@ -105,8 +105,9 @@ def from_documents(raw: bytes) -> dict[str, Found]:
             prefix = id[:-LINK_DIGITS]
             found = by_queue[prefix[:-1].decode()] = Found()
         arrival_name, arrival, size_name, body_size, is_fill = _WHAT_READERS_NEED(raw, id_end)
-        fields = raw[next_document - body_size + 4 : next_document]
-        if arrival_name == _ARRIVAL and size_name == _SIZE and fields.startswith(_SEQ):
+        fields_at = next_document - body_size + 4
+        fields = raw[fields_at:next_document]
+        if arrival_name == _ARRIVAL and size_name == _SIZE and fields_at > id_end and fields.startswith(_SEQ):
             body = int32(body_size) + fields
         else:  # a tool has rewritten it, or upkeep has removed its data
             (body, arrival), is_fill = from_any_document(raw[at:next_document]), True

@@ -112,17 +112,19 @@ async def count(bus: Bus, adding: Mapping[Chain, Collection[str]]) -> dict[str, 
 
 async def listed(bus: Bus, chains: Collection[Chain]) -> dict[str, dict[str, Times]]:
     digests = await _digests(bus, chains)
-    written: dict[str, dict[str, TopicTimes]] = {chain.id.name: {} for chain in chains}
-    query = {"queue": {"$in": list(written)}, "latest.cleared": False}
+    with_state: dict[str, dict[str, TopicTimes]] = {chain.id.name: {} for chain in chains}
+    cleared: dict[str, dict[str, TopicTimes]] = {name: {} for name in with_state}
+    query = {"queue": {"$in": list(with_state)}, "latest.seq": {"$gte": 0}}  # not the blank ones
     newest_first = [("queue", -1), ("latest.cleared", -1), ("latest.seq", -1)]
-    async for document in bus.db.each(TOPICS, query, {"times.range": 1}, newest_first):
+    async for document in bus.db.each(TOPICS, query, {"times.range": 1, "latest.cleared": 1}, newest_first):
         queue, _, topic = document["_id"].partition("/")
-        if (
-            len(written[queue]) < LISTED_TOPICS
-            and (times := _times(document)).last_seq >= bus.chain(queue).summary.dropped
-        ):
-            written[queue][topic] = times
-    return {chain.id.name: each.listed_topics(written[chain.id.name], chain.summary) for chain, each in digests.items()}
+        found, times = (cleared if document["latest"]["cleared"] else with_state)[queue], _times(document)
+        if len(found) < LISTED_TOPICS and times.last_seq >= bus.chain(queue).summary.dropped:
+            found[topic] = times
+    return {
+        chain.id.name: digest.listed_topics(with_state[chain.id.name], cleared[chain.id.name], chain.summary)
+        for chain, digest in digests.items()
+    }
 
 
 async def write(bus: Bus, digests: Mapping[Chain, tuple[Digest, int]]) -> None:

@@ -1,7 +1,9 @@
-"""Keeping room on the disk. Deleting from SQLite is a write too, so a disk that is quite full would stay so.
+"""Keeping free space on the disk. Deleting from SQLite is a write too, so a disk that is quite full would stay
+so.
 
-Publishers are refused while there is still room to file what the journal has, and to delete. Against
-other programs that fill the disk, the lock file holds some space, which is given up when it is needed.
+Publishers are refused while there is still space to file what the journal has, and to delete. Against other
+programs that fill the disk, the lock file holds some space as *ballast*, which is given up when a write
+fails. Filing may then use a part of that, and the rest is kept for deleting.
 """
 
 import os
@@ -22,12 +24,30 @@ from .schema import WAL_LIMIT
 _TIGHT = 3 * WAL_LIMIT
 _LEAST_MARGIN, _MOST_MARGIN = 256 * KB, 16 * MB
 _MOST_BALLAST = 24 * MB
+_FULL = "the disk is full; retention and dropping queues still work"
 
 
 def free_space(path: Path) -> int:
     """By how much a database may grow, within the disk and this process's limit on the size of a file."""
     free, largest_file = shutil.disk_usage(path.parent).free, resource.getrlimit(resource.RLIMIT_FSIZE)[0]
     return free if largest_file == resource.RLIM_INFINITY else min(free, largest_file - path.stat().st_size)
+
+
+def free_ballast_if_needed(path: Path, lock_file: IO[bytes]) -> None:
+    """Opening a database makes files too, and the disk may have filled while the server was stopped."""
+    if shutil.disk_usage(path.parent).free < MB:
+        lock_file.truncate(0)
+
+
+def _growth(db: sqlite3.Connection, path: Path, size: int) -> int:
+    """By how much the file grows for rows of this size, and for what is only in the WAL yet."""
+    query = "SELECT * FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
+    pages, free_pages, page_size = db.execute(query).fetchone()
+    return max(0, int((pages - free_pages) * page_size) + size * 5 // 4 - path.stat().st_size)
+
+
+def _margin(path: Path, free: int) -> int:
+    return max(_LEAST_MARGIN, min(_MOST_MARGIN, (path.stat().st_size + free) // 8))
 
 
 class Disk:
@@ -60,21 +80,34 @@ class Disk:
         spare = self._spare(db, self._path, size, unfiled_size)
         self.is_full = spare < 0
         if self.is_full:
-            self.refused_size = size
-            raise Unavailable("the disk is full; retention and dropping queues still work")
+            self.refused_size = size or self.refused_size
+            raise Unavailable(_FULL)
         if not self._has_ballast:
             self._take_ballast(min(_MOST_BALLAST, spare // 8))
         self._allowance = 0 if self._is_tight else _TIGHT // 16
 
     def _spare(self, db: sqlite3.Connection, path: Path, size: int, unfiled_size: int) -> int:
-        pages, free_pages, page_size = db.execute(
-            "SELECT * FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
-        ).fetchone()
-        file_size, free = path.stat().st_size, free_space(path)
-        # The file grows by what is only in the WAL yet, by this commit, and by filing.
-        growth = max(0, (pages - free_pages) * page_size + (size + unfiled_size) * 5 // 4 - file_size)
-        margin = max(_LEAST_MARGIN, min(_MOST_MARGIN, (file_size + free) // 8))
-        return free - growth - max(margin, size * 5 // 4 + _LEAST_MARGIN)
+        """What would be left beyond the margin, after this commit and after filing."""
+        free = free_space(path)
+        growth = _growth(db, path, size + unfiled_size)
+        return free - growth - max(_margin(path, free), size * 5 // 4 + _LEAST_MARGIN)
+
+    def claim_for_filing(self, db: sqlite3.Connection, size: int) -> None:
+        """Raise `Unavailable` if runs of this size would take the space that deleting needs."""
+        if self._path is not None and self._is_tight and size:
+            self._empty_wal(db)
+            free, growth = free_space(self._path), _growth(db, self._path, size)
+            if growth and free - growth < _margin(self._path, free) // 2:
+                raise Unavailable(_FULL)
+
+    def tend(self, db: sqlite3.Connection, unfiled_size: int) -> None:
+        """Once a second: take the ballast if there is space for it, and keep the WAL short."""
+        if not self._has_ballast:
+            with suppress(Unavailable):
+                self.claim(db, 0, unfiled_size)
+        # Snapshots that overlap without a pause keep SQLite from starting its WAL again. This waits for them.
+        if self._path and os.path.getsize(f"{self._path}-wal") > WAL_LIMIT:
+            self._empty_wal(db)
 
     def _take_ballast(self, size: int) -> None:
         self._has_ballast = True
@@ -94,11 +127,6 @@ class Disk:
                 self.is_full, self._is_tight, self._has_ballast, self._allowance = True, True, False, 0
                 self._lock_file.truncate(0)
             raise
-
-    def bound_wal(self, db: sqlite3.Connection) -> None:
-        """Snapshots that overlap without a pause keep SQLite from starting its WAL again. This waits for them."""
-        if self._path and os.path.getsize(f"{self._path}-wal") > WAL_LIMIT:
-            self._empty_wal(db)
 
     def _empty_wal(self, db: sqlite3.Connection) -> None:
         # Our snapshots are short. Commits must not wait for another program's, such as a backup's.

@@ -63,6 +63,10 @@ class Filing:
             map(Rows, (_QUEUES, _RUNS, _SPANS, _STATE, _RECEIPTS))
         )
 
+    @property
+    def size_of_runs(self) -> int:
+        return self._runs.size
+
     def add_new_queue(self, log: Log) -> None:
         """Only its name, so that the journal can refer to it."""
         self._queues.values.append((log.id, *log.queue, log.filed, *astuple(log.summary)))

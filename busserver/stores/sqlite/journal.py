@@ -5,7 +5,7 @@ from sqlite3 import Connection
 
 import msgspec
 
-from busserver.core.messages.message import MESSAGE_OVERHEAD, Message
+from busserver.core.messages.message import MESSAGE_OVERHEAD, Message, copies
 from busserver.core.names import QueueId
 from busserver.core.reading.run import seq_of
 from busserver.core.storage.summary import NEVER_WRITTEN, Summary
@@ -67,13 +67,13 @@ class Log:
         self.summary = summary
 
     def unfiled_between(self, start_seq: int, stop_seq: int) -> list[Message]:
-        unfiled = self.unfiled
-        return unfiled[bisect_left(unfiled, start_seq, key=seq_of) : bisect_left(unfiled, stop_seq, key=seq_of)]
+        low, high = bisect_left(self.unfiled, start_seq, key=seq_of), bisect_left(self.unfiled, stop_seq, key=seq_of)
+        return copies(self.unfiled[low:high])
 
     def digest(self) -> Digest:
         """Of its topics."""
         digest = Digest()
-        digest.add_topics(self.unfiled, self.summary)
+        digest.add_topics(copies(self.unfiled), self.summary)
         return digest
 
 

@@ -44,7 +44,7 @@ _TOPICS = f"""
             json_array(topic, json_array(seq, last_end_time, start_time, start_seq, end_time, end_seq))
         ) FROM (
             SELECT topic, seq, last_end_time, start_time, start_seq, end_time, end_seq FROM state
-            WHERE queue = id AND seq >= dropped AND message IS NOT NULL ORDER BY seq DESC LIMIT {LISTED_TOPICS}
+            WHERE queue = id AND seq >= dropped AND message IS {{}} ORDER BY seq DESC LIMIT {LISTED_TOPICS}
         )
     )))) FROM (SELECT json_extract(value, '$[0]') AS id, json_extract(value, '$[1]') AS dropped FROM json_each(?))"""
 _decode_topics = msgspec.json.Decoder(list[tuple[int, list[tuple[str, TopicTimes]]]]).decode
@@ -130,9 +130,11 @@ def count_other_topics(db: Connection, queues: dict[str, tuple[int, int, list[st
     }
 
 
-def topics(db: Connection, queues: list[tuple[int, int]]) -> dict[int, list[tuple[str, TopicTimes]]]:
-    """For each queue's id and `dropped`, its newest topics that have state."""
-    return dict(_decode_topics(db.execute(_TOPICS, (_json(queues),)).fetchone()[0]))
+def topics(db: Connection, queues: list[tuple[int, int]], cleared: bool) -> dict[int, list[tuple[str, TopicTimes]]]:
+    """For each queue's id and `dropped`, its newest topics that have state, or those that have a tombstone."""
+    return dict(
+        _decode_topics(db.execute(_TOPICS.format("NULL" if cleared else "NOT NULL"), (_json(queues),)).fetchone()[0])
+    )
 
 
 def _json(values: Collection[object]) -> str:

@@ -7,6 +7,7 @@ that filing, which may happen while the file is being read, cannot hide a messag
 import asyncio
 import sqlite3
 from collections.abc import Callable, Collection, Mapping
+from copy import copy
 from pathlib import Path
 from typing import IO
 
@@ -18,7 +19,7 @@ from busserver.core.storage.summary import Outline
 from busserver.core.tasks import detached, slices
 
 from . import journal, reads, schema, upgrade
-from .disk import Disk
+from .disk import Disk, free_ballast_if_needed
 from .journal import Log
 from .packing import Filed, unpack_page, unpack_run
 from .threads import Threads
@@ -42,7 +43,9 @@ class SqliteStore:
 
     async def open(self, listener: Listener) -> None:
         try:
-            self._lock_file = schema.lock(self._path) if self._path else None
+            if self._path:
+                self._lock_file = schema.lock(self._path)
+                free_ballast_if_needed(self._path, self._lock_file)
             db = schema.open_writer(self._path, self._fsync)
             if self._path and schema.format_of(db) == 1:
                 upgrade.convert(db, self._path, self._show_progress)
@@ -60,7 +63,6 @@ class SqliteStore:
         await self._readers.close()
         await self._writer_thread.close()
         if self._lock_file:
-            self._lock_file.truncate(0)
             self._lock_file.close()
 
     async def discover(self) -> None:
@@ -127,7 +129,7 @@ class SqliteStore:
         log = self._log(*queue)
         for message in reversed(log.unfiled):
             if message.topic == topic:
-                return None if message.tombstone else message
+                return None if message.tombstone else copy(message)
         return await self._readers.run(reads.state, log.id, log.summary.dropped, topic)
 
     async def states(self, queue: QueueId, start_seq: int, stop_seq: int, size: int) -> Page:
@@ -151,9 +153,10 @@ class SqliteStore:
         for names in slices(queues, _LISTED_AT_ONCE):
             logs = [self._log(bus, name) for name in names]
             digests = [log.digest() for log in logs]
-            filed = await self._readers.run(reads.topics, [(log.id, log.summary.dropped) for log in logs])
+            ids = [(log.id, log.summary.dropped) for log in logs]
+            filed, cleared = [await self._readers.run(reads.topics, ids, cleared) for cleared in (False, True)]
             for log, digest in zip(logs, digests, strict=True):
-                listed[log.queue.name] = digest.listed_topics(dict(filed[log.id]), log.summary)
+                listed[log.queue.name] = digest.listed_topics(dict(filed[log.id]), dict(cleared[log.id]), log.summary)
         return listed
 
     async def upkeep(self) -> bool:

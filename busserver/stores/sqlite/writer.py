@@ -80,7 +80,7 @@ class Writer:
             plan = Plan(requests, self._log_to_write)
             answers, steps = plan.number(await self._look_up(plan))
             if steps:
-                await self._commit(steps, needs_room=True)
+                await self._commit(steps, adds_data=True)
         if self._filer is None and self._filing_is_due():
             self._filer = detached(self._file_in_background())
         return answers
@@ -113,11 +113,15 @@ class Writer:
                 log = self.logs[bus][name]
                 if summary := amendment(log.summary):
                     steps.append(Step(log, Entry(log.id, [], amended=summary), summary))
-            if steps:
-                await self._commit(steps, needs_room=False)
-                self._unswept.update((step.log, None) for step in steps)
+            if not steps:
+                return
+            try:
+                await self._commit(steps, adds_data=False)
+            except Unavailable:  # if the disk has just been filled, this failure has freed the ballast
+                await self._commit(steps, adds_data=False)
+            self._unswept.update((step.log, None) for step in steps)
 
-    async def _commit(self, steps: list[Step], needs_room: bool) -> None:
+    async def _commit(self, steps: list[Step], adds_data: bool) -> None:
         """One row of the journal, and the filing of the queues that should not wait in it."""
         row = self._last_row = self._last_row + 1
         journal, filing, entries, filed = Rows(_JOURNAL), Filing(row), [], []
@@ -133,7 +137,7 @@ class Writer:
                     filing.add_new_queue(log)
         if entries:
             journal.values.append((row, *journal.packed(entries)))
-        unfiled_size = self._weight + len(journal.blobs) if needs_room else None
+        unfiled_size = self._weight + len(journal.blobs) if adds_data else None
         await self._thread.run(self._write, row, [*filing.tables, journal], unfiled_size)
 
         if entries:
@@ -185,6 +189,10 @@ class Writer:
             if not reads.has_committed(db, row):  # a commit that reports an error may still have happened
                 raise
 
+    def _write_filing(self, db: sqlite3.Connection, row: int, filing: Filing) -> None:
+        self._disk.claim_for_filing(db, filing.size_of_runs)
+        self._write(db, row, list(filing.tables), None)
+
     def _unfiled_limit(self) -> int:
         return max(_LEAST_UNFILED, min(_MOST_UNFILED, len(self._unfiled) * _UNFILED_PER_QUEUE))
 
@@ -225,7 +233,7 @@ class Writer:
             filing = Filing(row)
             for log in logs:
                 filing.add(log, log.summary, log.unfiled, log.receipts)
-            await self._thread.run(self._write, row, list(filing.tables), None)
+            await self._thread.run(self._write_filing, row, filing)
             self._mark_filed(row, logs)
 
     async def _delete_filed_rows(self) -> None:
@@ -248,8 +256,8 @@ class Writer:
                 [self._unswept.popitem(last=False)[0] for _ in range(min(len(self._unswept), _STEP_QUEUES))]
             )
         await self._thread.run(sweeping.expire_receipts, self._disk)
+        await self._thread.run(self._disk.tend, self._weight)
         await self._file()
-        await self._thread.run(self._disk.bound_wal)
 
     async def _sweep(self, logs: list[Log]) -> None:
         """It needs no lock: it deletes only what the floors hide already."""
