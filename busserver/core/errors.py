@@ -13,6 +13,10 @@ class TooLarge(Invalid):
     """The request is past a size limit."""
 
 
+class TooSlow(Invalid):
+    """The request took too long to arrive."""
+
+
 class NotFound(Refusal):
     """What was asked for does not exist."""
 

@@ -35,6 +35,7 @@ def bind(settings: Settings) -> list[socket.socket]:
         raise CannotStart(f"cannot listen on {settings.bind}, port {settings.port}: {error.strerror}") from None
     for listening in sockets:  # connections inherit these
         listening.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         for name, value in _KEEPALIVE.items():
             if hasattr(socket, name):
                 listening.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)

@@ -139,7 +139,8 @@ def _set_up_logging(to_syslog: bool) -> None:
     else:
         logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     log.setLevel(logging.INFO)
-    # Below this level Tornado reports clients' mistakes, and quotes their headers and URLs.
-    logging.getLogger("tornado").setLevel(logging.ERROR)
+    # Below this level, these report clients' mistakes, and quote their headers and URLs.
+    for name in ("tornado", "websockets", "asyncio"):
+        logging.getLogger(name).setLevel(logging.ERROR)
     # pymongo would add a traceback to each outage, which the store reports in one line.
     logging.getLogger("pymongo").setLevel(logging.CRITICAL)

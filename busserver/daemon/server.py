@@ -1,9 +1,6 @@
 """A running server: its interfaces, and starting, reloading and stopping them."""
 
 import asyncio
-import re
-
-from tornado.web import Application
 
 from busserver.core.errors import CannotStart
 from busserver.core.hub import Hub
@@ -16,9 +13,9 @@ from busserver.interfaces.operations.interface import Operations
 from busserver.interfaces.topics.interface import Topics
 from busserver.site.settings import Settings
 from busserver.site.site import Site
+from busserver.web.connections.listener import Listener
 from busserver.web.interface import Interface
-from busserver.web.listener import Listener
-from busserver.web.upload import NoSuchRoute
+from busserver.web.router import Router
 
 from . import ports
 
@@ -41,18 +38,8 @@ class Server:
     def __init__(self, settings: Settings, store: Store) -> None:
         self.site = site = Site(settings, Hub(store, settings.limits()))
         self._interfaces = _interfaces(site)
-        self.routes = [
-            (re.escape(settings.prefix) + pattern, handler, {"site": site, **arguments})
-            for interface in self._interfaces
-            for pattern, handler, arguments in interface.routes()
-        ]
-        application = Application(
-            self.routes,
-            default_handler_class=NoSuchRoute,
-            default_handler_args={"site": site},
-            log_function=lambda handler: None,
-        )
-        self.listener = Listener(application, site, ports.tls_context(settings))
+        self.routes = [route for interface in self._interfaces for route in interface.routes()]
+        self.listener = Listener(Router(site, self.routes), site, ports.tls_context(settings))
         site.gauges["connections"] = ("Open connections", lambda: self.listener.connections)
 
     async def start(self) -> None:
@@ -66,13 +53,13 @@ class Server:
         except CannotStart:
             await site.hub.close()
             raise
-        self.listener.add_sockets(self.sockets)
+        self.listener.start(self.sockets)
         self._ticking = asyncio.ensure_future(self._tick())
 
     async def _tick(self) -> None:
         while True:
             await asyncio.sleep(_TICK)
-            self.listener.sweep()
+            self.listener.check_clocks()
             for interface in self._interfaces:
                 interface.tick()
 
@@ -81,8 +68,8 @@ class Server:
         site = self.site
         if not site.access.is_open and not settings.restricted:
             raise CannotStart("the settings have no users any more; restart to open the server to everyone")
-        if self.listener.ssl_options:
-            self.listener.ssl_options = ports.tls_context(settings) or self.listener.ssl_options
+        if self.listener.tls:
+            self.listener.tls = ports.tls_context(settings) or self.listener.tls
         site.access.load(settings)
         for interface in self._interfaces:
             interface.check_access()
@@ -91,13 +78,13 @@ class Server:
 
     async def stop(self) -> None:
         """Stop accepting, end the streams, commit what is waiting, and let its publishers hear of it."""
-        self.listener.stop()
+        self.listener.stop_accepting()
         self._ticking.cancel()
         for follower in list(self.site.followers):
             follower.shut_down()
         for interface in self._interfaces:
             await interface.stop()
         await self.site.hub.committer.close()
-        await briefly_until(lambda: not self.listener.answering and not self.site.sockets)
-        await self.listener.close_all_connections()
+        await briefly_until(lambda: not self.listener.is_answering and not self.site.sockets)
+        await self.listener.close_all()
         await self.site.hub.close()

@@ -1,12 +1,9 @@
 """Responses that follow a reader: the one loop behind every HTTP stream, and its bounded writes."""
 
-import asyncio
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Protocol
-
-from tornado.iostream import StreamClosedError
+from typing import ClassVar, Protocol
 
 from busserver.core.limits import KB
 from busserver.core.messages.message import Gap
@@ -55,27 +52,29 @@ def _writes(pieces: list[bytes]) -> Iterator[bytes]:
 
 
 class Following(Handler):
-    """A response that stays open, and writes what its reader gets."""
+    """A response that stays open, and writes what its reader gets.
+
+    A client that has stopped sending may have gone, or may still be reading, as `nc -N` is. Such a response goes on
+    until it would wait. One that moves a position on the server ends at once, so that a client that has gone loses
+    nothing.
+    """
 
     needs = Need.BUS_GRANT
+    moves_a_position: ClassVar[bool] = False
     interface: str
     reader: Reader
     stopped = False
-    _more_to_write = False
-    _last_write: asyncio.Future[None] | None = None
+    _unwritten = 0  # bytes of the latest `send` that have not been given to an open connection
 
     @contextmanager
     def following(self, reader: Reader, content_type: str) -> Iterator[None]:
         self.reader = reader
         self.site.followers.add(self)
-        self.stopped = self.stream.closed()
-        self.stream.set_nodelay(True)
-        if self.request.version == "HTTP/1.0":  # it has no chunks, so only closing can end a stream
-            self.request.headers.pop("Connection", None)
-            self.request.connection._disconnect_on_finish = True  # type: ignore[union-attr]
-        self._headers["Content-Type"] = content_type
-        self._headers["Cache-Control"] = "no-store"
-        self._headers["X-Accel-Buffering"] = "no"  # tells nginx to pass each write on at once
+        self.set_header("Content-Type", content_type)
+        self.set_header("Cache-Control", "no-store")
+        self.set_header("X-Accel-Buffering", "no")  # tells nginx to pass each write on at once
+        if self.exchange.wire.input_has_ended:
+            self.on_connection_close()
         try:
             yield
         finally:
@@ -87,10 +86,13 @@ class Following(Handler):
         if self in self.site.followers:
             self.reader.interrupt()
             if self.behind:
-                self.stream.close()
+                self.exchange.wire.cut()
 
     def on_connection_close(self) -> None:
-        self.stop()
+        if self.moves_a_position or self.exchange.wire.transport.is_closing():
+            self.stop()
+        elif self in self.site.followers:
+            self.reader.interrupt()
 
     def shut_down(self) -> None:
         self.stop()
@@ -101,30 +103,25 @@ class Following(Handler):
 
     @property
     def behind(self) -> bool:
-        """Whether the socket has yet to take some of the latest `send`, or has failed to."""
-        write = self._last_write
-        return self._more_to_write or (write is not None and (not write.done() or write.exception() is not None))
+        """Whether the socket has yet to take some of the latest `send`, or never will."""
+        return bool(self._unwritten) or self.exchange.wire.is_behind
 
     async def send(self, pieces: list[bytes]) -> bool:
         """Returns once the socket has taken it all, or False if it never will."""
-        stream, left = self.stream, sum(map(len, pieces))
-        try:
-            for chunk in pieces if len(pieces) == 1 and left <= LARGEST_RUN else _writes(pieces):
-                self._more_to_write = True
-                if self._headers_written:
-                    self.request.connection.write(chunk)  # type: ignore[union-attr]
-                else:
-                    self.write(chunk)
-                    self.flush()
-                # Tornado's HTTP futures do not tell a failed write from a good one. The stream's own do.
-                self._last_write = stream.write(b"") if stream.closed() or stream.writing() else None
-                left -= len(chunk)
-                self._more_to_write = left > 0
-                if self._last_write is not None:
-                    await self._last_write
-        except StreamClosedError:
-            return False
-        self.sent(pieces)
+        exchange = self.exchange
+        size = self._unwritten = sum(map(len, pieces))
+        for content in pieces if len(pieces) == 1 and size <= LARGEST_RUN else _writes(pieces):
+            if exchange.has_begun:
+                exchange.send(content)
+            else:
+                self.write(content)
+                self.flush()
+            if exchange.wire.transport.is_closing():
+                return False
+            self._unwritten -= len(content)
+            if exchange.wire.is_behind and not await exchange.wire.drain():
+                return False
+        self.sent(size)
         return True
 
     def count(self, deliveries: list[Delivery]) -> None:
@@ -151,8 +148,10 @@ class Following(Handler):
                 break
             if reader.ended:
                 return True
+            if self.exchange.wire.input_has_ended and not reader.busy:
+                break
             await reader.wait(heartbeat and max(0.001, heartbeat - (clock() - quiet_since)))
         return False
 
-    def sent(self, pieces: list[bytes]) -> None:
-        """The socket has taken these."""
+    def sent(self, size: int) -> None:
+        """The socket has taken this many more bytes."""

@@ -9,26 +9,31 @@ from collections.abc import Awaitable
 from enum import Enum, auto
 from http.client import responses
 from types import TracebackType
-from typing import Any, ClassVar, final
+from typing import Any, ClassVar, cast, final
 from urllib.parse import urlsplit
 
-from tornado.iostream import IOStream
 from tornado.web import Finish, HTTPError, RequestHandler
 
 from busserver.core import errors
-from busserver.core.errors import Forbidden, Invalid, Refusal, quoted
+from busserver.core.errors import Forbidden, Invalid, Refusal, TooLarge, quoted
 from busserver.core.grants import Bus, refusal
+from busserver.core.limits import KB
 from busserver.core.messages.intake import Intake
 from busserver.core.messages.jsonio import dump_json
 from busserver.site.access import Identity
 from busserver.site.site import Site
 
+from .connections.exchange import Exchange
+
 log = logging.getLogger(__name__)
 
 JSON = "application/json"
 BSON = "application/bson"
+# A route that takes no body puts up with one of this size, because some clients always send one.
+_UNWANTED_BODY = 256 * KB
 _STATUS = {
     errors.TooLarge: 413,
+    errors.TooSlow: 408,
     errors.Invalid: 400,
     errors.Unauthenticated: 401,
     errors.Forbidden: 403,
@@ -54,34 +59,38 @@ class Handler(RequestHandler):
 
     needs: ClassVar[Need] = Need.ADMIN
     any_origin: ClassVar[bool] = False  # open to every origin, unless --cors-origin narrows it
+    takes_body: ClassVar[bool] = False
     caller: Identity
     bus: Bus
     _allowed_origin: str | None = None
 
-    def initialize(self, site: Site) -> None:
+    def initialize(self, site: Site, **shared: Any) -> None:
+        """Whatever else the route was given becomes an attribute too; a subclass declares its type."""
         self.site = site
+        self.exchange = cast(Exchange, self.request.connection)
+        for name, value in shared.items():
+            setattr(self, name, value)
 
     @final
     def prepare(self) -> Awaitable[None] | None:
-        try:
-            self._check_origin()
-            access = self.site.access
-            authorization = (
-                None if access.is_open or self.needs is Need.NOTHING else self.request.headers.get("Authorization")
-            )
-            caller = access.recognise(authorization)
-            if caller is None:
-                return self._prepare_with_password(authorization or "")
-            self._admit(caller)
-        except Refusal as error:
-            self.refuse(error)
+        """Most requests need no waiting here, and are spared a coroutine."""
+        self._check_origin()
+        access = self.site.access
+        ignores_credentials = access.is_open or self.needs is Need.NOTHING
+        authorization = None if ignores_credentials else self.request.headers.get("Authorization")
+        caller = access.recognise(authorization)
+        if caller is None or not (self.takes_body or self.exchange.body.is_complete):
+            return self._prepare_slowly(caller, authorization or "")
+        self._admit(caller)
         return None
 
-    async def _prepare_with_password(self, authorization: str) -> None:
-        try:
-            self._admit(await self.site.access.verify(authorization, self.address))
-        except Refusal as error:
-            self.refuse(error)
+    async def _prepare_slowly(self, caller: Identity | None, authorization: str) -> None:
+        self._admit(caller or await self.site.access.verify(authorization, self.address))
+        size = 0  # nothing is done for a request until it is known to be whole
+        while not self.takes_body and not self.exchange.body.is_complete:
+            if max(size, self.exchange.length) > _UNWANTED_BODY:
+                raise TooLarge("this route takes no body")
+            size += len(await self.exchange.read())
 
     def _admit(self, caller: Identity) -> None:
         self.caller = caller
@@ -102,9 +111,6 @@ class Handler(RequestHandler):
 
     def admitted(self) -> None:
         """The caller may use the route. The body, if there is one, has not been read yet."""
-
-    def refuse(self, error: Refusal) -> None:
-        raise error
 
     def _check_origin(self) -> None:
         headers, settings = self.request.headers, self.site.settings
@@ -147,16 +153,11 @@ class Handler(RequestHandler):
         return [*names, "OPTIONS"]
 
     def set_default_headers(self) -> None:
-        self._headers["Server"] = "busserver"
+        self.set_header("Server", "busserver")
         self._set_cors_headers()
 
     def compute_etag(self) -> None:
         return None
-
-    @property
-    def stream(self) -> IOStream:
-        stream: IOStream = self.request.connection.stream  # type: ignore[union-attr]
-        return stream
 
     @property
     def address(self) -> str:
@@ -199,9 +200,9 @@ class Handler(RequestHandler):
     def send_error(self, status_code: int = 500, **kwargs: Any) -> None:
         error = kwargs["exc_info"][1] if "exc_info" in kwargs else None
         status = next((status for kind, status in _STATUS.items() if isinstance(error, kind)), status_code)
-        self.site.refusals[status] += 1
-        if self._headers_written:  # a response that is cut short must not look complete
-            self.stream.close()
+        self.site.refusals[status] += not self.exchange.wire.transport.is_closing()
+        if self.exchange.has_begun:  # a response that is cut short must not look complete
+            self.exchange.wire.cut()
             return
         super().send_error(status, cause=str(error) if isinstance(error, Refusal) else None)
 

@@ -14,7 +14,7 @@ QUEUE = r"/(?P<queue>[^/]+)"
 class Route(NamedTuple):
     pattern: str  # for the whole path, after `--prefix`; its groups are the arguments of the handler's method
     handler: type[Handler]
-    arguments: dict[str, Any] = {}  # for its `initialize`, beside `site`  # noqa: RUF012
+    arguments: dict[str, Any] = {}  # they become attributes of the handler  # noqa: RUF012
 
 
 class Interface:

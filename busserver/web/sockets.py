@@ -1,16 +1,19 @@
-"""The base of every WebSocket: a task that writes, bounded writes, and a bounded frame size."""
+"""The base of every WebSocket: the handshake, a task that writes, bounded writes, and a bounded message size.
+
+The `websockets` library's protocol, which does no I/O, parses the client's frames and makes the control frames.
+"""
 
 import asyncio
 import logging
 import struct
-from collections.abc import Coroutine, Iterable
-from contextlib import suppress
-from typing import Any
+from collections.abc import Iterable
 
-from tornado.iostream import StreamClosedError
-from tornado.websocket import WebSocketHandler
+from websockets.exceptions import PayloadTooBig
+from websockets.frames import Close, Frame, Opcode
+from websockets.protocol import Protocol, Side, State
+from websockets.utils import accept_key
 
-from busserver.core.errors import Refusal
+from busserver.core.errors import Invalid, Refusal
 from busserver.core.limits import KB
 from busserver.core.reading.reader import Reader
 
@@ -18,9 +21,12 @@ from .handler import Handler
 
 log = logging.getLogger(__name__)
 
-NORMAL, GOING_AWAY, POLICY, TOO_BIG, SERVER_FAULT, TRY_LATER = 1000, 1001, 1008, 1009, 1011, 1013
-# Tornado answers every ping, also to a client that does not read.
+NORMAL, GOING_AWAY, NOT_TEXT, POLICY, TOO_BIG, SERVER_FAULT, TRY_LATER = 1000, 1001, 1007, 1008, 1009, 1011, 1013
+_VERSIONS = ("13", "8", "7")  # the last drafts have the same frames
+# Every ping is answered, also to a client that does not read.
 _UNREAD_PONGS = 1000
+_CLOSING_PATIENCE = 5.0
+_LONGEST_REASON = 123
 _JOINED = 64 * KB
 
 
@@ -48,92 +54,189 @@ def coalesced(pieces: Iterable[bytes]) -> list[bytes]:
     return [*writes, b"".join(small)]
 
 
-class Socket(Handler, WebSocketHandler):
-    """One connection. A subclass writes in `serve`, and is given the client's frames in `take`."""
+class Socket(Handler):
+    """One connection. A subclass writes in `serve`, and is given the client's messages in `take`.
+
+    The request's `get` goes on for as long as the socket is open, and does the reading.
+    """
 
     interface: str
     reader: Reader
+    is_open = False  # until either side has begun to close, as far as the client's frames have been taken
     _unread_pongs = 0
-
-    def check_origin(self, origin: str) -> bool:
-        return True  # `Handler` has checked it
-
-    @property
-    def ping_interval(self) -> float:
-        return self.site.settings.socket_ping
-
-    @property
-    def ping_timeout(self) -> float:
-        return self.site.settings.socket_ping
-
-    @property
-    def max_message_size(self) -> int:
-        # Past its limit Tornado cuts the connection, and the client may never read why. Up to it, we close in order.
-        return 2 * self.site.settings.max_body * KB
-
-    def open(self, *args: str, **path: str) -> None:
-        self.set_nodelay(True)
-        self.reader = Reader()
-        self.site.sockets.add(self)
-        self.site.followers.add(self)
-        self._task = asyncio.ensure_future(self._guarded(self.serve()))
+    _awaits_pong = False
 
     async def serve(self) -> None:
         """Write to the socket for as long as it is open. It is cancelled at the close."""
         raise NotImplementedError
 
     async def take(self, frame: str | bytes) -> None:
-        """A frame from the client. The next is not read until this returns."""
+        """A message from the client. The next is not read until this returns."""
 
     def check_access(self) -> None:
         raise NotImplementedError
 
-    async def _guarded(self, work: Coroutine[Any, Any, None]) -> None:
+    @property
+    def max_message_size(self) -> int:
+        """A subclass may make it smaller."""
+        return self.site.settings.max_body * KB
+
+    async def get(self) -> None:
+        if not self._shake_hands():
+            return
+        self._protocol = Protocol(Side.SERVER, max_size=self.site.settings.max_body * KB)
+        self.reader, self.is_open = Reader(), True
+        self.site.sockets.add(self)
+        self.site.followers.add(self)
+        self._task = asyncio.ensure_future(self._serve_or_close())
+        self._timer = asyncio.get_running_loop().call_later(self.site.settings.socket_ping, self._ping)
         try:
-            await work
+            await self._receive()
+        finally:
+            self._leave()
+            self.exchange.end_socket(in_order=self._protocol.close_rcvd is not None)
+
+    def _shake_hands(self) -> bool:
+        headers = self.request.headers
+        options = [each.strip() for each in headers.get("Connection", "").lower().split(",")]
+        if headers.get("Upgrade", "").lower() != "websocket" or "upgrade" not in options:
+            raise Invalid("this route is a WebSocket, and needs the headers Upgrade: websocket and Connection: Upgrade")
+        if headers.get("Sec-WebSocket-Version") not in _VERSIONS:
+            self.set_status(426)
+            self.set_header("Sec-WebSocket-Version", _VERSIONS[0])
+            self.write_cause(426, f"Sec-WebSocket-Version: this server speaks version {_VERSIONS[0]}")
+            return False
+        if not headers.get("Sec-WebSocket-Key"):
+            raise Invalid("Sec-WebSocket-Key: it is required")
+        self.set_status(101)
+        self.clear_header("Content-Type")
+        self.set_header("Upgrade", "websocket")
+        self.set_header("Connection", "Upgrade")
+        self.set_header("Sec-WebSocket-Accept", accept_key(headers["Sec-WebSocket-Key"]))
+        self.flush()
+        self.exchange.become_socket()
+        return True
+
+    async def _serve_or_close(self) -> None:
+        try:
+            await self.serve()
         except Refusal:
             self.close(TRY_LATER, "the store is not available")
         except Exception:
             log.exception("a fault in %s", type(self).__name__)
             self.close(SERVER_FAULT)
 
-    async def on_message(self, message: str | bytes) -> None:
-        limit = self.site.settings.max_body
-        if len(message if isinstance(message, bytes) or message.isascii() else message.encode()) > limit * KB:
-            self.close(TOO_BIG, f"a frame is larger than {limit} KB (max_body)")
-        elif self.is_open:
-            await self.take(message)
+    # Reading.
 
-    def on_ping(self, data: bytes) -> None:
-        if self.ws_connection and (stream := self.ws_connection.stream):
-            self._unread_pongs = self._unread_pongs + 1 if stream.writing() else 0
+    async def _receive(self) -> None:
+        """Until the closing handshake has ended, the client has broken the protocol, or the connection has ended."""
+        protocol, message, is_text, unparsed = self._protocol, bytearray(), False, 0
+        while not protocol.eof_sent:
+            try:
+                data = await self.exchange.read()
+            except Refusal:
+                return
+            protocol.receive_data(data)
+            frames = [each for each in protocol.events_received() if isinstance(each, Frame)]
+            unparsed = 0 if frames else unparsed + len(data)
+            for frame in frames:
+                if frame.opcode in (Opcode.TEXT, Opcode.BINARY, Opcode.CONT):
+                    is_text = is_text if frame.opcode is Opcode.CONT else frame.opcode is Opcode.TEXT
+                    message += frame.data
+                    if frame.fin:
+                        await self._take_message(message, is_text)
+                        message = bytearray()
+                else:
+                    self._take_control_frame(frame)
+            if len(message) + unparsed > self.max_message_size + KB:  # with a frame's header
+                protocol.fail(TOO_BIG, self._too_big())
+            self._write_control_frames()
+
+    async def _take_message(self, message: bytearray, is_text: bool) -> None:
+        if len(message) > self.max_message_size:
+            return self.close(TOO_BIG, self._too_big())
+        try:
+            content = message.decode() if is_text else bytes(message)
+        except UnicodeDecodeError:
+            return self.close(NOT_TEXT, "a text frame is not valid UTF-8")
+        if self.is_open:
+            await self.take(content)
+
+    def _take_control_frame(self, frame: Frame) -> None:
+        if frame.opcode is Opcode.PONG:
+            self._awaits_pong = False
+        elif frame.opcode is Opcode.PING:
+            self._unread_pongs = self._unread_pongs + 1 if self.exchange.wire.is_behind else 0
             if self._unread_pongs > _UNREAD_PONGS:
-                stream.close()
+                self.exchange.wire.cut()
 
-    def on_close(self) -> None:
-        if self in self.site.sockets:
-            self.site.sockets.remove(self)
-            self.site.followers.remove(self)
-            self._task.cancel()
-            self.reader.close()
+    def _too_big(self) -> str:
+        return f"a frame is larger than {self.max_message_size // KB} KB (max_body)"
+
+    # Writing.
+
+    def _write_control_frames(self) -> None:
+        frames = [each for each in self._protocol.data_to_send() if each]
+        if frames and isinstance(self._protocol.parser_exc, PayloadTooBig):  # the library's reason names no setting
+            frames[-1] = Frame(Opcode.CLOSE, Close(TOO_BIG, self._too_big()).serialize()).serialize(mask=False)
+        if frames:
+            self.exchange.send(b"".join(frames))
+        self.is_open &= self._protocol.state is State.OPEN
+
+    def write_frames(self, pieces: list[bytes]) -> None:
+        """Queue whole frames."""
+        if self.is_open:
+            for piece in pieces if len(pieces) == 1 else coalesced(pieces):
+                if piece:
+                    self.exchange.send(piece)
+
+    async def send(self, pieces: list[bytes]) -> None:
+        """Returns once the socket has taken these frames, or has closed."""
+        self.write_frames(pieces)
+        if self.exchange.wire.is_behind:
+            await self.exchange.wire.drain()
+
+    def _ping(self) -> None:
+        if self._awaits_pong:
+            return self.close(NORMAL, "ping timed out")
+        if self._protocol.state is State.OPEN:
+            self._awaits_pong = True
+            self._protocol.send_ping(b"")
+            self._write_control_frames()
+        self._timer = asyncio.get_running_loop().call_later(self.site.settings.socket_ping, self._ping)
+
+    # Closing.
+
+    def close(self, code: int, reason: str = "") -> None:
+        """Begin the closing handshake. The client's later messages are not taken."""
+        if not self.is_open:
+            return
+        if self._protocol.state is State.OPEN:
+            self._protocol.send_close(code, reason.encode()[:_LONGEST_REASON].decode(errors="ignore"))
+        self._write_control_frames()
+        self._timer.cancel()
+        self._timer = asyncio.get_running_loop().call_later(_CLOSING_PATIENCE, self.exchange.wire.cut)
 
     def shut_down(self) -> None:
         self.close(GOING_AWAY, "the server is shutting down")
 
-    @property
-    def is_open(self) -> bool:
-        return self.ws_connection is not None and not self.ws_connection.is_closing()
+    def on_connection_close(self) -> None:
+        if self.exchange.wire.transport.is_closing():
+            self._leave()
+        elif self.exchange.is_socket and self.exchange.wire.is_behind:  # it has stopped sending, and does not read
+            self.exchange.wire.cut()
 
-    def write_frames(self, pieces: list[bytes]) -> "asyncio.Future[None] | None":
-        """Queue whole frames. The future, if there is one, ends when the socket has taken them."""
-        written = None
-        if self.ws_connection and self.is_open and (stream := self.ws_connection.stream):
-            with suppress(StreamClosedError):
-                for piece in pieces if len(pieces) == 1 else coalesced(pieces):
-                    written = stream.write(piece)
-        return None if written is None or written.done() else written
+    def _leave(self) -> None:
+        if self in self.site.sockets:
+            self.is_open = False
+            self.site.sockets.remove(self)
+            self.site.followers.remove(self)
+            self._task.cancel()
+            self._timer.cancel()
+            self.reader.close()
+            if self.exchange.wire.is_behind:
+                asyncio.get_running_loop().call_later(_CLOSING_PATIENCE, self.exchange.wire.cut)
+            self.on_close()
 
-    async def send(self, pieces: list[bytes]) -> None:
-        """Returns once the socket has taken these frames, or has closed."""
-        if (written := self.write_frames(pieces)) is not None:
-            await asyncio.wait([written])
+    def on_close(self) -> None:
+        """Called once, after `serve` has been cancelled."""

@@ -1,4 +1,4 @@
-"""Tornado with nothing of ours: the floor under a request, and under a WebSocket broadcast."""
+"""Tornado with nothing of ours: the floor under a WebSocket broadcast."""
 
 import asyncio
 import sys
@@ -8,11 +8,6 @@ from tornado.web import Application, RequestHandler
 from tornado.websocket import WebSocketHandler
 
 SOCKETS = set()
-
-
-class Nothing(RequestHandler):
-    def post(self):
-        self.set_status(204)
 
 
 class Socket(WebSocketHandler):
@@ -35,7 +30,7 @@ class Broadcast(RequestHandler):
 
 
 async def main():
-    routes = [(".*/nothing", Nothing), (".*/stream", Socket), (".*/broadcast", Broadcast)]
+    routes = [(".*/stream", Socket), (".*/broadcast", Broadcast)]
     Application(routes, log_function=lambda handler: None).listen(int(sys.argv[1]), "127.0.0.1", backlog=1024)
     await asyncio.Event().wait()
 

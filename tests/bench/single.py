@@ -11,7 +11,6 @@ from .report import shown, verdict
 from .servers import on, unflushed
 from .workloads import (
     WORKLOADS,
-    bare_requests,
     fanout,
     poll_beside_replay,
     publish_beside_bystanders,
@@ -20,15 +19,16 @@ from .workloads import (
 )
 
 AGAINST_PEER = [
-    ("fanout", "per_s", "≥ 6"),
+    ("fanout", "per_s", "≥ 10"),
+    ("fanout-single", "per_s", "≥ 1"),
     ("replay", "per_s", "≥ 6"),
-    ("replay-filter", "per_s", "≥ 0.8"),
-    ("window", "p50_ms", "≤ 0.5"),
-    ("send-json", "per_s", "≥ 1"),
+    ("replay-filter", "per_s", "≥ 3"),
+    ("window", "p50_ms", "≤ 0.4"),
+    ("send-json", "per_s", "≥ 1.2"),
     ("send-bson", "per_s", "≥ 0.7"),
-    ("send-single", "per_s", "≥ 0.18"),
-    ("longpoll", "p50_ms", "≤ 3.5"),
-    ("crowd", "kb_each", "≤ 0.6"),
+    ("send-single", "per_s", "≥ 0.4"),
+    ("longpoll", "p50_ms", "≤ 1.5"),
+    ("crowd", "kb_each", "≤ 0.35"),
     ("network-send", "per_s", "≥ 0.5"),
     ("network-live", "per_s", "≥ 0.8"),
     ("network-catchup", "per_s", "≥ 1.5"),
@@ -41,9 +41,9 @@ def against_peer(report, binary, only):
         if not only or name in only:
             theirs = binary and on(partial(servers.peer, binary), WORKLOADS[name])
             report.compare(name, key, theirs, on(unflushed, WORKLOADS[name]), target)
-    if not only or "send-single" in only:
-        (floor,) = report.medians(on(servers.bare_tornado, bare_requests))
-        report.row("a Tornado handler that does nothing", "", shown(floor, "per_s"), "", "")
+    if not only or "pub-single" in only:
+        send, pub = (on(unflushed, WORKLOADS[name]) for name in ("send-single", "pub-single"))
+        report.compare("pub-single; the base is our own send-single", "per_s", send, pub, "≥ 0.9")
 
 
 def against_itself(report):

@@ -5,7 +5,7 @@ import json
 import statistics
 import time
 
-from .load import BSON, JSON, MARK, encode, pick, record, stamp
+from .load import BSON, JSON, MARK, pick, record, stamp
 
 
 def percentiles(times):
@@ -22,6 +22,12 @@ async def publish(bus, make, form, conns, batch, posts):
     senders = [await bus.publisher(form) for _ in range(conns)]
     work = [repeat(conn, request([make(i) for i in range(batch)]), posts) for conn, request in senders]
     return await bus.rate(conns * batch * posts, *work)
+
+
+async def pub_single(bus, conns=32, posts=1000):
+    """As send-single, through `/pub`."""
+    request = bus.post("pub/Q/PICK", json.dumps(pick(0)["data"]).encode(), JSON)
+    return await bus.rate(conns * posts, *[repeat(await bus.connect(), request, posts) for _ in range(conns)])
 
 
 async def fanout(bus, readers=200, batch=50, posts=100, **subscription):
@@ -92,11 +98,6 @@ async def crowd(bus, readers=10_000):
     start = time.perf_counter()
     await asyncio.gather(conn.call(request([pick(0)])), *streams)
     return figures | {"reach_all_ms": round((time.perf_counter() - start) * 1e3)}
-
-
-async def bare_requests(bus):
-    request = bus.post("nothing", encode([pick(0)], JSON), JSON)
-    return await bus.rate(16_000, *[repeat(await bus.connect(), request, 500) for _ in range(32)])
 
 
 async def poll_beside_replay(bus):
@@ -182,6 +183,8 @@ WORKLOADS = {
     "send-json": lambda bus: publish(bus, pick, JSON, conns=4, batch=100, posts=400),
     "send-bson": lambda bus: publish(bus, record, BSON, conns=4, batch=100, posts=400),
     "fanout": fanout,
+    "fanout-single": lambda bus: fanout(bus, batch=1, posts=1000),
+    "pub-single": pub_single,
     "replay": lambda bus: replay(bus, record, BSON, 150_000, 150_000),
     "replay-filter": lambda bus: replay(bus, pick, JSON, 100_000, 10_000, filter={"data.mag": {"$gte": 9}}),
     "window": window,

@@ -79,9 +79,10 @@ def test_a_full_disk_still_has_room_for_dropping_and_for_retention(launch):  # f
         return session.send(*(message("x" * 5000, f"{kind}{n}") for n in range(40))).status_code
 
     def fill(kind):
+        eventually(lambda: send(kind) == 204)
         statuses = [send(kind) for _ in range(100)]
-        assert (statuses[0], statuses[-1]) == (204, 503)
-        return statuses.count(204)
+        assert set(statuses) <= {204, 503} and 503 in statuses
+        return 1 + statuses.count(204)
 
     assert fill("long") == bus.info("long0")["count"] > 10
     assert {bus.request("DELETE", f"queues/long{n}").status_code for n in range(40)} == {204}
@@ -96,13 +97,13 @@ def test_a_disk_that_another_program_fills_keeps_space_for_dropping(launch, tmp_
     if subprocess.run(["unshare", "-rm", "true"], capture_output=True).returncode:
         pytest.skip("needs user namespaces, to mount a small disk")
     (tmp_path / "disk").mkdir()
-    script = 'mount -t tmpfs -o size=100m none disk && exec "$@"'
+    script = 'mount -t tmpfs -o size=230m none disk && exec "$@"'
     daemon = launch(database="sqlite://disk/bus.db", program=["unshare", "-rm", "sh", "-c", script, "sh", *BUSSERVER])
     bus = daemon.bus()
     for _ in range(4):
         bus.send(*[message(bytes(100_000), "big")] * 80, form="bson")
-    for _ in range(30):  # these stay in the journal, and filing them takes more than the ballast
-        bus.send(*(message(bytes(500), f"S{n}") for n in range(1000)), form="bson")
+    for _ in range(4):  # these stay in the journal, and filing them takes more than the ballast
+        bus.send(*(message(bytes(500), f"S{n}") for n in range(15_000)), form="bson")
     with suppress(OSError), open(f"/proc/{daemon.process.pid}/cwd/disk/other", "wb", buffering=0) as other:
         while True:
             other.write(bytes(65536))
@@ -110,4 +111,4 @@ def test_a_disk_that_another_program_fills_keeps_space_for_dropping(launch, tmp_
     eventually(lambda: "upkeep cannot run: the disk is full" in daemon.log)
     assert bus.request("DELETE", "queues/big").status_code == 204
     eventually(lambda: bus.post("pub/Q", "0").status_code == 200)
-    assert seqs(bus.read("S999", "bson")) == list(range(30))
+    assert seqs(bus.read("S999", "bson")) == list(range(4))

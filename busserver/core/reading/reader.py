@@ -1,8 +1,10 @@
 """Following: one consumer's subscriptions, which take turns. Every interface reads through this."""
 
 import asyncio
+import math
+import time
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import NamedTuple
 
 from busserver.core.errors import Unavailable
@@ -33,7 +35,8 @@ class Reader:
     """
 
     __slots__ = (
-        "_load_size", "_loading", "_queued", "_ready", "_waiter", "on_close", "own_sender", "subscriptions", "trouble",
+        "_load_size", "_loading", "_queued", "_ready", "_timer", "_timer_due", "_waiter", "on_close", "own_sender",
+        "subscriptions", "trouble",
         "unfinished",
     )  # fmt: skip
 
@@ -49,6 +52,8 @@ class Reader:
         self._loading: dict[Subscription, int] = {}  # have had it, for this many bytes
         self._load_size = 0
         self._waiter: asyncio.Future[None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due = math.inf
 
     def add(self, subscription: Subscription) -> None:
         self.remove(subscription.queue.id.name)
@@ -63,6 +68,7 @@ class Reader:
     def close(self) -> None:
         if self.on_close is not None:
             self.on_close()
+        self._cancel_timer()
         self._queued.clear()
         for name in list(self.subscriptions):
             self.remove(name)
@@ -93,22 +99,29 @@ class Reader:
                 deliveries.append(Delivery(subscription, start_seq, content))
         return deliveries
 
-    async def wait(self, timeout: float | None = None, rest: bool = False) -> None:
-        """Until `poll` may have more, `interrupt` is called, or the time is up. It always yields.
+    def wait(self, timeout: float | None = None, rest: bool = False) -> Awaitable[None]:
+        """Until `poll` may have more, `interrupt` is called, or the time is up. It always yields, and may end early.
 
         With `rest`, what `poll` has already does not end the wait.
         """
         if self._ready and not rest:
-            await asyncio.sleep(0)
-            return
+            return asyncio.sleep(0)
         loop = asyncio.get_running_loop()
+        # A timer is dear, so one that an earlier wait has left is kept unless it would be too late.
+        if timeout is not None and (due := time.monotonic() + timeout) < self._timer_due:
+            self._cancel_timer()
+            self._timer, self._timer_due = loop.call_later(timeout, self._on_timer), due
         self._waiter = loop.create_future()
-        timer = None if timeout is None else loop.call_later(timeout, self.interrupt)
-        try:
-            await self._waiter
-        finally:
-            if timer:
-                timer.cancel()
+        return self._waiter
+
+    def _on_timer(self) -> None:
+        self._timer, self._timer_due = None, math.inf
+        self.interrupt()
+
+    def _cancel_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer, self._timer_due = None, math.inf
 
     async def messages(self) -> AsyncIterator[tuple[str, Message | Gap]]:
         """One at a time, each with its queue's name, for the server's own use."""

@@ -1,7 +1,6 @@
 """What HMB's handlers share."""
 
 from busserver.core.messages.bsonio import looks_like_bson
-from busserver.site.site import Site
 from busserver.web.handler import Handler, Need
 from busserver.web.upload import Upload, is_json
 
@@ -16,9 +15,7 @@ class SessionHandler(Handler):
 
     needs = Need.BUS_GRANT
 
-    def initialize(self, site: Site, sessions: Sessions) -> None:  # type: ignore[override]
-        self.site = site
-        self.sessions = sessions
+    sessions: Sessions
 
 
 class SessionUpload(SessionHandler, Upload):

@@ -29,6 +29,8 @@ class Features(Handler):
         functions = self.site.settings.functions
         self.send_json({"software": f"busserver {__version__}", "functions": functions, "capabilities": CAPABILITIES})
 
+    head = get
+
 
 class Status(SessionHandler):
     """The bus's sessions and other readers, as far as the caller may see them."""
@@ -48,6 +50,8 @@ class Status(SessionHandler):
             if each.interface != "hmb" and self._shows(each.bus)
         ]
         self.send_json({"session": sessions, "readers": readers})
+
+    head = get
 
     def _shows(self, used: Bus) -> bool:
         # Callers without credentials cannot be told apart, so none of their sessions is theirs to see.
@@ -109,6 +113,8 @@ class Info(Handler):
                 await asyncio.sleep(0)
             queues |= {name: _queue_info(summary, times.get(name)) for name, summary in some}
         self.send_json({"queue": queues})
+
+    head = get
 
 
 def _queue_info(queue: Summary, topics: dict[str, Times] | None) -> dict[str, Any]:

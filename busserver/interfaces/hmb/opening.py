@@ -27,7 +27,7 @@ class Open(SessionUpload):
     """The session that it makes outlives the request."""
 
     async def post(self) -> None:
-        body = self.body()
+        body = await self.body()
         is_bson = self.is_bson(body)
         fields = self._fields(body, is_bson)
         session = self._session(fields, is_bson)
@@ -73,7 +73,7 @@ class Open(SessionUpload):
             bus=self.bus,
             cid=secrets.token_hex(8) if cid is None or cid == "" else check_text("cid", cid),
             host=self.address,
-            port=self.request.connection.context.address[1],  # type: ignore[union-attr]
+            port=self.exchange.context.port,
             is_bson=is_bson,
             heartbeat=integer(fields, "heartbeat", 0, LONGEST_WAIT) or 0,
             recv_limit=integer(fields, "recv_limit", 0) or _RECV_LIMIT,

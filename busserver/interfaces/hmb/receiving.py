@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from busserver.core.errors import Invalid, Unavailable, quoted
 from busserver.core.reading.reader import Delivery
 from busserver.core.reading.run import Run
-from busserver.site.site import Site
 from busserver.web.following import Following, gap_notice
 
 from .framing import BsonFraming, JsonFraming
@@ -21,17 +20,16 @@ class Receiving(Following):
     """A request that reads a session. A session has one at a time: a new one ends the one before."""
 
     interface = "hmb"
+    moves_a_position = True
     _shutting_down = False
     _holding = False  # the cursors have moved over messages that this response has yet to write
     _gathering = False  # and it has not begun to
 
-    def initialize(self, site: Site, sessions: Sessions) -> None:  # type: ignore[override]
-        self.site = site
-        self._sessions = sessions
+    sessions: Sessions
 
     @contextmanager
     def _receiving(self, sid: str, queue: str | None, seq: str | None) -> Iterator[Session]:
-        session = self._session = self._sessions.enter(sid, self.bus)
+        session = self._session = self.sessions.enter(sid, self.bus)
         try:
             if session.receiver is not None:
                 session.receiver.stop()
@@ -52,7 +50,7 @@ class Receiving(Following):
                 yield session
         finally:
             self.leave_session()
-            self._sessions.leave(session)
+            self.sessions.leave(session)
 
     def leave_session(self) -> None:
         if self._session.receiver is self:
@@ -80,8 +78,8 @@ class Receiving(Following):
     def _ending(self, complete: bool) -> list[bytes]:
         return [(self._framing.notice({"type": "EOF"}) if complete else b"") + self._framing.closing()]
 
-    def sent(self, pieces: list[bytes]) -> None:
-        self._session.received += sum(map(len, pieces))
+    def sent(self, size: int) -> None:
+        self._session.received += size
         self._holding = False
 
 
@@ -116,9 +114,8 @@ class Recv(Receiving):
                 return
             self._gathering = False
             pieces += self._ending(self.reader.ended)
-            self._headers["Content-Length"] = str(sum(map(len, pieces)))
-            if not await self.send(pieces):
-                self._auto_finish = False
+            self.set_header("Content-Length", str(sum(map(len, pieces))))
+            await self.send(pieces)
 
     async def _gather(self, session: Session) -> list[bytes]:
         reader, size_left = self.reader, session.reply_size

@@ -12,7 +12,7 @@ class Send(SessionUpload):
     async def post(self, sid: str) -> None:
         session = self.sessions.enter(sid, self.bus)
         try:
-            body = self.body()
+            body = await self.body()
             session.sent += len(body)
             intake = session.intake(self.site.settings.max_nesting)
             if not body:

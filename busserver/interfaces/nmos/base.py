@@ -4,10 +4,9 @@ from collections.abc import Iterable
 
 from busserver.core.errors import NotFound, quoted
 from busserver.core.messages.jsonio import dump_json
-from busserver.site.site import Site
 from busserver.web.handler import JSON, Handler, Need
 
-from .mirror import Entry
+from .mirror import Entry, Mirror
 from .service import Nmos
 
 
@@ -21,11 +20,12 @@ class NmosHandler(Handler):
     needs = Need.BUS_GRANT
     any_origin = True
 
-    def initialize(self, site: Site, nmos: Nmos, listing: tuple[str, ...] = ()) -> None:  # type: ignore[override]
-        self.site = site
-        self.nmos = nmos
-        self.mirror = nmos.mirror
-        self.listing = listing
+    nmos: Nmos
+    listing: tuple[str, ...] = ()
+
+    @property
+    def mirror(self) -> Mirror:
+        return self.nmos.mirror
 
     def bus_name(self) -> str:
         return self.nmos.bus

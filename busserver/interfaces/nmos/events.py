@@ -53,7 +53,7 @@ class EventsSocket(MirrorSocket[bytes]):
 
     queue = EVENTS
 
-    async def get(self, id: str) -> None:
+    async def get(self, id: str) -> None:  # type: ignore[override]
         self.bus.readable(EVENTS)
         if id != self.nmos.node.device_id:
             raise self.not_found(id)

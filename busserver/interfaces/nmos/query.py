@@ -84,7 +84,7 @@ class Subscriptions(_WithSubscriptions, Readable, JsonUpload):
         self.send_json([each for each in shown if query.matches(each)])
 
     async def post(self) -> None:
-        request = self.json_body(_Request)
+        request = await self.json_body(_Request)
         self.bus.readable(request.resource_path[1:])
         Query(request.params)
         check_value(request.params, 1)
@@ -129,7 +129,7 @@ _Change = tuple[str, bytes | None, bytes | None]  # the id, before, after
 class Grains(_WithSubscriptions, MirrorSocket[_Change]):
     """A subscription's WebSocket: the resources that match now, and then their changes."""
 
-    async def get(self, id: str) -> None:
+    async def get(self, id: str) -> None:  # type: ignore[override]
         stored = await self.subscription(id)
         self._id, self.queue = id, stored["resource_path"][1:]
         self._query, self._interval = Query(stored["params"]), stored["max_update_rate_ms"] / 1000

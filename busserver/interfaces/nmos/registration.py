@@ -24,15 +24,15 @@ class _Request(Struct):
 class JsonUpload(NmosHandler, Upload):
     """A route whose body is JSON of a given shape."""
 
-    def json_body(self, shape: Any) -> Any:
-        return shaped("body", load_json(to_utf8(self.body(), self.content_type()[1])), shape)
+    async def json_body(self, shape: Any) -> Any:
+        return shaped("body", load_json(to_utf8(await self.body(), self.content_type()[1])), shape)
 
 
 class Register(JsonUpload):
     """Registering a resource, or a new version of it."""
 
     async def post(self) -> None:
-        request = self.json_body(_Request)
+        request = await self.json_body(_Request)
         queue, data = request.type + "s", request.data
         self.bus.check_write(queue)
         check_resource(queue, data)

@@ -25,14 +25,13 @@ class Pub(Upload):
 
     def admitted(self) -> None:
         self.bus.check_write(check_queue(self.path_kwargs["queue"]))
-        super().admitted()
 
     async def post(self, queue: str, topic: str | None) -> None:
         envelope: dict[str, Any] = {"type": "MSG", "queue": queue, "topic": topic}
         for name, value in self.parameters("type", "starttime", "endtime").items():
             envelope[name] = value if name == "type" else parse_time(name, value)
         check_names(envelope["type"], queue, topic)
-        body = self.body()
+        body = await self.body()
         drafts = self._drafts(body, envelope)
         seq = await self.bus.publish(drafts, self.idempotency_key(self.request.uri or "", body)) if drafts else None
         self.send_json({"queue": queue, "seq": seq, "count": len(drafts)})

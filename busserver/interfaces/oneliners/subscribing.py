@@ -63,12 +63,16 @@ class Sub(Following):
                 if reader.ended and not first:
                     return self.set_status(204)
                 self.flush()
+                if self.request.method == "HEAD":
+                    return
                 await self.send(encoder.opening() + encoder.encode(first))
                 del first
                 if await self.follow(encoder, heartbeat and max(heartbeat, _SHORTEST_HEARTBEAT)):
                     await self.send(encoder.closing())
                 elif finite:  # an orderly end would say that all has been sent
-                    self.stream.close()
+                    self.exchange.wire.cut()
+
+    head = get
 
     async def _subscribe(self, reader: Reader, queues: str, options: Options, event_id: str) -> None:
         names = [check_queue(name) for name in dict.fromkeys(queues.split(","))]

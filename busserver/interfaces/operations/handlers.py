@@ -2,7 +2,6 @@
 
 from busserver.core.errors import Invalid, Unavailable
 from busserver.core.names import check_queue
-from busserver.site.site import Site
 from busserver.web.handler import Handler, Need
 
 from .metrics import Metrics
@@ -11,13 +10,13 @@ from .metrics import Metrics
 class MetricsPage(Handler):
     """For Prometheus."""
 
-    def initialize(self, site: Site, metrics: Metrics) -> None:  # type: ignore[override]
-        self.site = site
-        self._metrics = metrics
+    metrics: Metrics
 
     def get(self) -> None:
         self.set_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-        self.finish(self._metrics.render())
+        self.finish(self.metrics.render())
+
+    head = get
 
 
 class Health(Handler):
@@ -47,6 +46,8 @@ class Buses(Handler):
     async def get(self) -> None:
         names = await self.site.hub.buses()
         self.send_json({"buses": [name for name in names if self.caller.grants.reads_in(name)]})
+
+    head = get
 
 
 class DropQueue(Handler):

@@ -12,7 +12,6 @@ from busserver.core.grants import Bus
 from busserver.core.limits import MB
 from busserver.site.credentials import hash_token
 from busserver.site.options import integer
-from busserver.site.site import Site
 from busserver.web.handler import Need
 from busserver.web.sockets import NORMAL, POLICY, Socket
 
@@ -40,9 +39,9 @@ class TopicSocket(Socket):
     _save_at = math.inf
     _retired: "asyncio.Task[None] | None" = None
 
-    def initialize(self, site: Site, records: Records) -> None:  # type: ignore[override]
-        self.site = site
-        self._records = records
+    records: Records
+
+    def admitted(self) -> None:
         # The client's commands and the deliveries take turns with the session.
         self._turn = asyncio.Lock()
 
@@ -133,22 +132,20 @@ class TopicSocket(Socket):
 
     async def _take_over(self) -> None:
         key = (self.bus.name, self._digest)
-        while (earlier := self._records.connected.setdefault(key, self)) is not self:
+        while (earlier := self.records.connected.setdefault(key, self)) is not self:
             await asyncio.wait([earlier.give_way()])
         try:
-            await self._records.watch_other_servers(self.bus.name)
-            record = await self._records.load(*key)
+            await self.records.watch_other_servers(self.bus.name)
+            record = await self.records.load(*key)
             session = Session(self.bus, self.reader, record, self.site.settings.socket_resend, self.send)
             await session.resume()
             self._claim = (record.claim[0] + 1, secrets.token_hex(4))
-            await self._records.save(*key, session.record(self._claim, _SPARE_IDS))
+            await self.records.save(*key, session.record(self._claim, _SPARE_IDS))
         except Refusal:
             self.reader.close()
-            del self._records.connected[key]
+            del self.records.connected[key]
             raise
         self._session, self._save_at = session, time.monotonic() + _SAVE_AT_LEAST
-        if self.ws_connection:
-            self.ws_connection.params.max_message_size = self.max_message_size  # type: ignore[attr-defined]
         self.check_access()
 
     def _save_soon(self) -> None:
@@ -159,7 +156,7 @@ class TopicSocket(Socket):
     async def _save(self, spare_ids: int = _SPARE_IDS) -> None:
         if self._session is not None and not self.caller.revoked:
             record, self._save_at = self._session.record(self._claim, spare_ids), time.monotonic() + _SAVE_AT_LEAST
-            await self._records.save(self.bus.name, self._digest, record)
+            await self.records.save(self.bus.name, self._digest, record)
 
     def give_way(self) -> "asyncio.Task[None]":
         self.close(NORMAL, "another connection has this token")
@@ -177,10 +174,10 @@ class TopicSocket(Socket):
 
         async def retire() -> None:
             async with self._turn:
-                if self._records.connected.get(key := (self.bus.name, self._digest)) is self:
+                if self.records.connected.get(key := (self.bus.name, self._digest)) is self:
                     with suppress(Refusal):
                         await self._save(spare_ids=0)
-                    del self._records.connected[key]
+                    del self.records.connected[key]
                 self.reader.close()
 
         if self._retired is None:
@@ -189,7 +186,6 @@ class TopicSocket(Socket):
         return self._retired
 
     def on_close(self) -> None:
-        super().on_close()
         if self._digest:
             self._retire()
 

@@ -1,0 +1,169 @@
+"""One socket's requests, one after another."""
+
+import asyncio
+import math
+import time
+from http import HTTPStatus
+from typing import Protocol
+
+from tornado.httputil import HTTPInputError
+from tornado.web import Application
+
+from busserver.core.errors import Invalid, TooSlow, quoted
+from busserver.core.limits import KB
+from busserver.site.site import Site
+
+from .exchange import Exchange, Peer
+from .head import LARGEST_HEAD, find_end_of_head, parse_head
+from .wire import Wire
+
+# Closing with input unread would reset the connection, and could discard the answer. So the client gets this long.
+_LINGER = 2.0
+
+
+class Owner(Protocol):
+    """The listener, as its connections see it."""
+
+    application: Application
+    site: Site
+
+    def forget(self, connection: "Connection") -> None: ...
+
+
+class Connection(Wire):
+    """The listener makes one for each socket, and keeps it until that is closed.
+
+    It waits for a head, hands the request to Tornado, waits until that is answered, and begins again.
+    """
+
+    __slots__ = ("_is_lingering", "_owner", "_peer", "_refusal", "_searched", "deadline", "exchange", "is_made")
+
+    def __init__(self, owner: Owner, peer: Peer, refusal: str | None = None) -> None:
+        """With a `refusal`, it answers 503 at once."""
+        super().__init__()
+        self.exchange: Exchange | None = None
+        self.is_made = False  # it has a transport, which with TLS takes a handshake
+        self._owner = owner
+        self._peer = peer
+        self._refusal = refusal
+        self.deadline = math.inf  # for the head or the body that is being waited for, or for lingering
+        self._is_lingering = False
+        self._searched = 0  # how much of the input is known not to hold the end of a head
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self.is_made = True
+        self._start_clock()
+        if self._refusal is not None:
+            self._refuse(HTTPStatus.SERVICE_UNAVAILABLE, self._refusal)
+
+    def eof_received(self) -> bool:
+        if self.exchange is not None:
+            self.input_has_ended = True
+            self.exchange.notice_close()
+        return super().eof_received()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        super().connection_lost(error)
+        self._owner.forget(self)
+        exchange, self.exchange = self.exchange, None
+        if exchange is not None:
+            exchange.notice_close()
+
+    def on_change(self) -> None:
+        if self.exchange is not None and self.exchange.is_answered:
+            self._end_exchange(self.exchange)
+        if self._is_lingering:
+            self.leave(b"")
+            if self.input_has_ended:
+                self.transport.close()
+        elif self.exchange is None and (self.input or self.input_has_ended) and not self.transport.is_closing():
+            self._look_for_request()
+
+    def _end_exchange(self, exchange: Exchange) -> None:
+        """Unless the rest of its body has yet to arrive, or the socket has yet to take the response."""
+        if not exchange.body.is_complete and not exchange.has_failed:
+            exchange.drop_input()
+        if self.is_behind or not (exchange.body.is_complete or exchange.has_failed):
+            return
+        self.exchange = None
+        if exchange.keeps_alive:
+            self._start_clock()
+        elif exchange.has_failed or self.input:
+            self._linger()
+        else:
+            self.transport.close()
+
+    def _look_for_request(self) -> None:
+        data = self.input.lstrip(b"\r\n")  # some clients end a body with a spare line end
+        found = find_end_of_head(data, self._searched, LARGEST_HEAD)
+        if found:
+            self._searched = 0
+            self.leave(data[found.end() :])
+            self._begin_exchange(data[: found.end()])
+        elif len(data) >= LARGEST_HEAD:
+            cause = f"the request's line and headers are longer than {LARGEST_HEAD // KB} KB"
+            self._refuse(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE, cause)
+        elif data.startswith(b"\x16\x03"):
+            self._refuse(HTTPStatus.BAD_REQUEST, "this is a TLS handshake, and this port speaks plain HTTP")
+        elif self.input_has_ended and data:
+            self._refuse(HTTPStatus.BAD_REQUEST, "the request ended before the empty line that follows its headers")
+        elif self.input_has_ended:
+            self.transport.close()
+        else:
+            self._searched = max(0, len(data) - 2)
+            self.leave(data)
+
+    def _begin_exchange(self, raw_head: bytes) -> None:
+        try:
+            head = parse_head(raw_head)
+            exchange = Exchange(self, self._peer, head)
+            request = self._owner.application.start_request(self, exchange)
+            request.headers_received(head.start_line, head.headers)
+        except Invalid as error:
+            self._refuse(HTTPStatus.BAD_REQUEST, str(error))
+        except HTTPInputError as error:  # Tornado checks the Host header and the query
+            self._refuse(HTTPStatus.BAD_REQUEST, f"not a valid HTTP request: {quoted(str(error), 100)}")
+        else:
+            self.exchange = exchange
+            self._start_clock()
+            request.finish()
+
+    def _refuse(self, status: HTTPStatus, cause: str) -> None:
+        """Answer where there is no request to give to a handler, and close."""
+        self._owner.site.refusals[status.value] += 1
+        text = f"{cause}\n".encode()
+        lines = [
+            f"HTTP/1.1 {status.value} {status.phrase}",
+            "Content-Type: text/plain; charset=utf-8",
+            "X-Content-Type-Options: nosniff",
+            f"Content-Length: {len(text)}",
+            "Connection: close",
+            *(["Retry-After: 1"] if status == HTTPStatus.SERVICE_UNAVAILABLE else []),
+        ]
+        self.write("\r\n".join([*lines, "\r\n"]).encode() + text)
+        self._linger()
+
+    def _linger(self) -> None:
+        self._is_lingering, self.deadline = True, time.monotonic() + _LINGER
+        self.leave(b"")
+        if self.input_has_ended:
+            self.transport.close()
+        elif self.transport.can_write_eof() and not self.transport.is_closing():
+            self.transport.write_eof()
+
+    def _start_clock(self) -> None:
+        self.deadline = time.monotonic() + self._owner.site.settings.request_timeout
+
+    def time_out(self) -> None:
+        """The listener looks at every `deadline` a few times a second, which is cheaper than a timer for each."""
+        self.deadline, exchange = math.inf, self.exchange
+        timeout = self._owner.site.settings.request_timeout
+        cause = f"the request took more than {timeout:g} s to arrive (request_timeout)"
+        if self._is_lingering or (exchange is None and not self.input):  # an idle connection is just closed
+            self.cut()
+        elif exchange is None:
+            self._refuse(HTTPStatus.REQUEST_TIMEOUT, cause)
+        elif not exchange.body.is_complete and not exchange.is_socket:
+            exchange.fail(TooSlow(cause))
+            self.on_change()

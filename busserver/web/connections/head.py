@@ -1,0 +1,82 @@
+"""A request's head. llhttp parses it, strictly; a few harmless forms that it refuses are tidied first."""
+
+import re
+
+import httptools
+from tornado.httputil import HTTPHeaders, RequestStartLine
+
+from busserver.core.errors import Invalid, quoted
+from busserver.core.limits import KB
+
+LARGEST_HEAD = 64 * KB
+find_end_of_head = re.compile(rb"\n\r?\n").search
+
+_LINE_END = re.compile(rb"\r?\n")
+_NOT_ASCII = re.compile(rb"[\x80-\xff]")
+
+
+class Head:
+    """What one request says before its body. `parse_head` makes it, and httptools calls its `on_` methods."""
+
+    __slots__ = ("_url", "content_type", "headers", "is_chunked", "keeps_alive", "length", "start_line")
+
+    def __init__(self, raw: bytes) -> None:
+        self.headers, self._url = HTTPHeaders(), b""
+        self.content_type = ""  # it is kept from `headers`, where it could make Tornado look for a form
+        parser = httptools.HttpRequestParser(self)
+        # llhttp stops before the body of a request that offers an upgrade. The route decides whether to take that.
+        try:  # noqa: SIM105 (`suppress` would cost every request a microsecond)
+            parser.feed_data(raw)
+        except httptools.HttpParserUpgrade:
+            pass
+        version = parser.get_http_version()
+        if version not in ("1.1", "1.0"):
+            raise Invalid(f"this server speaks HTTP/1.1, and the request is HTTP/{version}")
+        self.start_line = RequestStartLine(parser.get_method().decode(), self._url.decode("latin-1"), "HTTP/" + version)
+        self.keeps_alive = parser.should_keep_alive()
+        self.length = int(self.headers["Content-Length"]) if "Content-Length" in self.headers else 0
+        self.is_chunked = "Transfer-Encoding" in self.headers
+        if self.is_chunked and self.headers["Transfer-Encoding"].lower() != "chunked":
+            raise Invalid(f"Transfer-Encoding: {quoted(self.headers['Transfer-Encoding'])} is not supported")
+        if self.is_chunked and "Content-Length" in self.headers:
+            raise Invalid("a request has Content-Length or Transfer-Encoding, not both")
+
+    def on_url(self, url: bytes) -> None:
+        self._url += url
+
+    def on_header(self, raw_name: bytes, raw_value: bytes) -> None:
+        name, value = raw_name.decode("latin-1"), raw_value.rstrip(b" \t").decode("latin-1")
+        if name.lower() == "content-type":
+            self.content_type = value
+        elif name in self.headers:
+            self.headers.add(name, value)
+        else:
+            self.headers[name] = value  # `add` would check again what llhttp has checked
+
+
+def parse_head(raw: bytes) -> Head:
+    """From the request line up to and with the empty line. Raises `Invalid`."""
+    try:
+        return Head(raw)
+    except httptools.HttpParserError:
+        pass
+    try:
+        return Head(_tidied(raw))
+    except httptools.HttpParserError as error:
+        raise Invalid(f"not a valid HTTP request: {error}") from None
+
+
+def _tidied(raw: bytes) -> bytes:
+    """Small devices end lines with a bare LF, put UTF-8 into the URL as it is, or give the length twice."""
+    request_line, *lines = _LINE_END.split(raw)[:-2]
+    request_line = _NOT_ASCII.sub(lambda found: b"%%%02X" % found[0][0], request_line)
+    others, lengths = [], []
+    for line in lines:
+        name, _, value = line.partition(b":")
+        if name.lower() == b"content-length":
+            lengths += [each.strip(b" \t") for each in value.split(b",")]
+        else:
+            others.append(line)
+    if len(set(lengths)) > 1:
+        raise Invalid("Content-Length: it is given more than once, with different values")
+    return b"\r\n".join([request_line, *others, *[b"Content-Length: " + each for each in lengths[:1]], b"", b""])
