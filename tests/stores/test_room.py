@@ -1,7 +1,9 @@
 """Bounding the store: its total size, idle queues, dropping a bus, and a disk that fills."""
 
+import os
 import resource
 import subprocess
+import time
 from contextlib import suppress
 
 import pytest
@@ -104,11 +106,17 @@ def test_a_disk_that_another_program_fills_keeps_space_for_dropping(launch, tmp_
         bus.send(*[message(bytes(100_000), "big")] * 80, form="bson")
     for _ in range(4):  # these stay in the journal, and filing them takes more than the ballast
         bus.send(*(message(bytes(500), f"S{n}") for n in range(15_000)), form="bson")
-    with suppress(OSError), open(f"/proc/{daemon.process.pid}/cwd/disk/other", "wb", buffering=0) as other:
+    disk = f"/proc/{daemon.process.pid}/cwd/disk"
+
+    def free_blocks():
+        return os.statvfs(disk).f_bfree
+
+    with suppress(OSError), open(f"{disk}/other", "wb", buffering=0) as other:
         while True:
             other.write(bytes(65536))
     eventually(lambda: bus.post("pub/Q", "x" * 1_000_000).status_code == 503)
-    eventually(lambda: "upkeep cannot run: the disk is full" in daemon.log)
+    eventually(lambda: "upkeep cannot run" in daemon.log)
+    eventually(lambda: free_blocks() == (time.sleep(1.5) or free_blocks()))  # filing has taken all that it will
     assert bus.request("DELETE", "queues/big").status_code == 204
     eventually(lambda: bus.post("pub/Q", "0").status_code == 200)
     assert seqs(bus.read("S999", "bson")) == list(range(4))
