@@ -55,7 +55,7 @@ async def _serve(settings: Settings, load: Callable[[], Settings], warnings: lis
     loop.add_signal_handler(signal.SIGTERM, stop.set)
     loop.add_signal_handler(signal.SIGINT, stop.set)
     loop.add_signal_handler(signal.SIGHUP, _reload, server, load)
-    _tune_memory()
+    _tune_interpreter()
     _greet(server, warnings)
     _notify("READY=1")
     await stop.wait()
@@ -90,7 +90,10 @@ def _reload(server: Server, load: Callable[[], Settings]) -> None:
         log.info("reloaded the users and the certificate")
 
 
-def _tune_memory() -> None:
+def _tune_interpreter() -> None:
+    # SQLite's threads need the interpreter only for moments. By default they would wait for up to 5 ms each time,
+    # and be woken in vain after every callback of the event loop.
+    sys.setswitchinterval(0.00001)
     # Messages make no cycles, and by default the collector would run in the midst of every batch.
     gc.freeze()
     gc.set_threshold(5000, 5, 5)

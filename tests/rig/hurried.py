@@ -12,7 +12,7 @@ from pathlib import Path
 
 from busserver.cli import main
 from busserver.stores.mongodb import upkeep
-from busserver.stores.sqlite import filing, rows, sweeping, writer
+from busserver.stores.sqlite import rows, sweeping, writer
 
 upkeep._OWN_DELAY, upkeep._OTHERS_DELAY = 0.5, 1.5
 writer._LONGEST_UNFILED, writer._STEP_QUEUES = 0.5, 4
@@ -33,7 +33,16 @@ def _deadly(function, point, condition=lambda *arguments: True):
     return call
 
 
-rows.Rows.write = _deadly(rows.Rows.write, "within a filing step", lambda rows, db: rows.sql == filing._STATE)
+def _call_and_perhaps_die_within(procedure, db, tables, call=rows.Procedure.call):
+    is_filing = len(tables) > 1 and tables[1].values
+    db.set_progress_handler(_deadly(lambda: 0, "within a filing step") if is_filing else None, 200)
+    try:
+        call(procedure, db, tables)
+    finally:
+        db.set_progress_handler(None, 0)
+
+
+rows.Procedure.call = _call_and_perhaps_die_within
 writer.Writer._mark_filed = _deadly(writer.Writer._mark_filed, "after a filing step", lambda self, row, logs: logs)
 sweeping.delete_journal = _deadly(sweeping.delete_journal, "before the journal is deleted")
 sweeping.sweep = _deadly(sweeping.sweep, "before a sweep")

@@ -12,25 +12,21 @@ from busserver.core.storage.summary import Summary
 from busserver.stores.digest import SPAN, Digest, Span
 
 from .journal import Log, Receipt
-from .rows import Rows, statement
+from .rows import Rows
 from .schema import SUMMARY_COLUMNS
 
 # A read decodes whole runs, and retention frees whole runs.
 RUN_SIZE = 64 * KB
 
 _SUMMARY = SUMMARY_COLUMNS.split(", ")
-_QUEUES = statement(
-    f"""INSERT INTO queues (id, bus, name, filed, {SUMMARY_COLUMNS})
+_QUEUES = f"""INSERT INTO queues (id, bus, name, filed, {SUMMARY_COLUMNS})
     SELECT {", ".join(f"${index}" for index in range(4 + len(_SUMMARY)))} FROM ROWS WHERE true
     ON CONFLICT (id) DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in ("filed", *_SUMMARY))}"""
-)
-_RUNS = statement("INSERT INTO runs SELECT $0, $1, $2, $3, $4, $5, $6, $7, '', '', BLOB(8) FROM ROWS")
-_SPANS = statement(
-    """INSERT INTO spans SELECT $0, $1, $2, $3, $4, $5 FROM ROWS WHERE true ON CONFLICT (queue, seq) DO UPDATE SET
+_RUNS = "INSERT INTO runs SELECT $0, $1, $2, $3, $4, $5, $6, $7, '', '', BLOB(8) FROM ROWS"
+_SPANS = """INSERT INTO spans SELECT $0, $1, $2, $3, $4, $5 FROM ROWS WHERE true ON CONFLICT (queue, seq) DO UPDATE SET
     arrival = max(arrival, excluded.arrival), earliest = min(earliest, excluded.earliest),
     latest = max(latest, excluded.latest), latest_start = max(latest_start, excluded.latest_start)"""
-)
-_RECEIPTS = statement("INSERT OR REPLACE INTO receipts SELECT BLOB(0), $2, $3, $4 FROM ROWS")
+_RECEIPTS = "INSERT OR REPLACE INTO receipts SELECT BLOB(0), $2, $3, $4 FROM ROWS"
 
 
 def _new_if(condition: str, *columns: str) -> str:
@@ -42,15 +38,15 @@ _IS_LATER = "excluded.seq > state.seq"
 _STARTS_EARLIER = """state.seq < floor OR excluded.start_time < state.start_time
     OR (state.start_seq < floor AND excluded.start_time < first_start_time)"""
 _ENDS_LATER = "state.end_seq < floor OR excluded.end_time >= state.end_time"
-_STATE = statement(
-    f"""INSERT INTO state SELECT $0, $1, $2, $3, $4, $5, $6, $7, CASE WHEN $9 THEN BLOB(8) END FROM ROWS WHERE true
+_STATE = f"""INSERT INTO state SELECT $0, $1, $2, $3, $4, $5, $6, $7, CASE WHEN $9 THEN BLOB(8) END FROM ROWS WHERE true
     ON CONFLICT (queue, topic) DO UPDATE SET
     (seq, last_end_time, message) = ({_new_if(_IS_LATER, "seq", "last_end_time", "message")}),
     (start_time, start_seq, end_time, end_seq) = (
         SELECT {_new_if(_STARTS_EARLIER, "start_time", "start_seq")}, {_new_if(_ENDS_LATER, "end_time", "end_seq")}
         FROM queues WHERE id = excluded.queue
     )"""
-)
+# In the order of writing: the state's statement reads the queues.
+FILING = (_QUEUES, _RUNS, _SPANS, _STATE, _RECEIPTS)
 
 
 class Filing:
@@ -58,10 +54,7 @@ class Filing:
 
     def __init__(self, row: int) -> None:
         self._row = row
-        # In the order of writing: the state's statement reads the queues.
-        self.tables = self._queues, self._runs, self._spans, self._state, self._receipts = tuple(
-            map(Rows, (_QUEUES, _RUNS, _SPANS, _STATE, _RECEIPTS))
-        )
+        self.tables = self._queues, self._runs, self._spans, self._state, self._receipts = [Rows() for _ in FILING]
 
     @property
     def size_of_runs(self) -> int:

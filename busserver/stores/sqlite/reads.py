@@ -56,7 +56,7 @@ def pages(db: Connection, reads: dict[int, tuple[int, Read]]) -> dict[int, Filed
         (index, queue, start_seq, stop_seq, bounds != UNBOUNDED, *_widest_unless_given(bounds), size)
         for index, (queue, (_, start_seq, stop_seq, size, bounds)) in reads.items()
     ]
-    joined, listing = db.execute(_PAGES, {"rows": _json(rows)}).fetchone()
+    joined, listing = db.execute(_PAGES, (_json(rows),)).fetchone()
     found, runs = {index: Filed([], read.stop_seq) for index, (_, read) in reads.items()}, memoryview(joined or b"")
     for index, next_seq, size_left, length in msgspec.json.decode(listing):
         page = found[index]

@@ -1,11 +1,12 @@
-"""Writing many rows with one statement.
+"""Writing a whole transaction with one call.
 
-Each call into SQLite hands the interpreter lock back and forth, and getting it back from a busy
-event loop takes milliseconds. So a statement gets all its rows at once: their values as a JSON array,
-and their blobs end to end in one more parameter.
+Each call into SQLite hands the interpreter lock back and forth several times, and getting it back from a
+busy event loop is slow. So a statement gets all its rows at once: their values as a JSON array, and their
+blobs end to end in one more parameter. And several statements become one, as the body of a trigger.
 """
 
 import re
+from collections.abc import Sequence
 from sqlite3 import Connection
 from typing import Any
 
@@ -13,25 +14,24 @@ import msgspec
 
 from busserver.core.limits import KB
 
-_KEPT_SIZE = 256 * KB
+_KEPT_SIZE = 1024 * KB
 _pack_into = msgspec.msgpack.Encoder().encode_into
 
 
-def statement(sql: str) -> str:
+def statement(sql: str, rows: str = "?1", blobs: str = "?2") -> str:
     """In `sql`, FROM ROWS yields the rows; `$3` is a row's fourth value, and `BLOB(3)` the blob that 3 and 4 place."""
-    sql = re.sub(r"BLOB\((\d+)\)", lambda found: f"substr(:blobs, ${found[1]}, ${int(found[1]) + 1})", sql)
+    sql = re.sub(r"BLOB\((\d+)\)", lambda found: f"substr({blobs}, ${found[1]}, ${int(found[1]) + 1})", sql)
     sql = re.sub(r"\$(\d+)", r"json_extract(row, '$[\1]')", sql)
     # Without the LIMIT, SQLite would write out a row's text again for each of its values.
-    return sql.replace("FROM ROWS", "FROM (SELECT value AS row FROM json_each(:rows) LIMIT -1 OFFSET 0)")
+    return sql.replace("FROM ROWS", f"FROM (SELECT value AS row FROM json_each({rows}) LIMIT -1 OFFSET 0)")
 
 
 class Rows:
     """The rows for one statement. They are made on the event loop, and written by the writer thread."""
 
-    __slots__ = ("blobs", "sql", "values")
+    __slots__ = ("blobs", "values")
 
-    def __init__(self, sql: str) -> None:
-        self.sql = sql
+    def __init__(self) -> None:
         self.values: list[tuple[Any, ...]] = []
         self.blobs = bytearray()
 
@@ -50,11 +50,27 @@ class Rows:
         """About what they take in the file."""
         return len(self.blobs) + 200 * len(self.values)
 
-    def write(self, db: Connection) -> None:
-        rows = msgspec.json.encode(self.values).decode()
+
+class Procedure:
+    """Statements that run in order, as one transaction. SQLite has no procedures, so it is a trigger on a view."""
+
+    def __init__(self, name: str, statements: Sequence[str]) -> None:
+        columns = [f"{kind}{index}" for index in range(len(statements)) for kind in ("rows", "blobs")]
+        body = [statement(sql, f"NEW.rows{index}", f"NEW.blobs{index}") for index, sql in enumerate(statements)]
+        self._definition = f"""
+            CREATE TEMP VIEW {name} ({", ".join(columns)}) AS SELECT {", ".join("0" * len(columns))};
+            CREATE TEMP TRIGGER {name} INSTEAD OF INSERT ON {name} BEGIN {"; ".join(body)}; END;"""
+        self._call = f"INSERT INTO {name} VALUES ({', '.join('?' * len(columns))})"
+
+    def define(self, db: Connection) -> None:
+        """Once for the connection. It leaves nothing in the file."""
+        db.executescript(self._definition)
+
+    def call(self, db: Connection, tables: Sequence[Rows]) -> None:
+        """With the rows of each statement."""
+        parameters = [each for rows in tables for each in (msgspec.json.encode(rows.values).decode(), rows.blobs)]
         try:
-            db.execute(self.sql, {"rows": rows, "blobs": self.blobs})
+            db.execute(self._call, parameters)
         finally:
-            # A cached statement keeps a copy of its latest parameters.
-            if len(rows) + len(self.blobs) > _KEPT_SIZE:
-                db.execute(self.sql, {"rows": "[]", "blobs": b""})
+            if sum(map(len, parameters)) > _KEPT_SIZE:  # a cached statement keeps a copy of its latest parameters
+                db.execute(self._call, ["[]", b""] * len(tables))

@@ -23,7 +23,7 @@ from .disk import Disk, free_ballast_if_needed
 from .journal import Log
 from .packing import Filed, unpack_page, unpack_run
 from .threads import Threads
-from .writer import Writer
+from .writer import Writer, define_procedures
 
 _READERS = 2
 _LISTED_AT_ONCE = 500
@@ -49,6 +49,7 @@ class SqliteStore:
             db = schema.open_writer(self._path, self._fsync)
             if self._path and schema.format_of(db) == 1:
                 upgrade.convert(db, self._path, self._show_progress)
+            define_procedures(db)
             logs, rows = journal.read_back(db)
             self._writer_thread = self._readers = Threads([db])
             if self._path:

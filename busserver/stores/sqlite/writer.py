@@ -18,12 +18,11 @@ from busserver.core.tasks import detached
 
 from . import reads, sweeping
 from .disk import Disk
-from .filing import RUN_SIZE, Filing
+from .filing import FILING, RUN_SIZE, Filing
 from .journal import Entry, Log
 from .packing import unpack_run
 from .planning import Known, Plan, Step
-from .rows import Rows, statement
-from .schema import transaction
+from .rows import Procedure, Rows
 from .threads import Threads
 
 # A batch this large is filed in its own commit, and so is written only once.
@@ -33,7 +32,14 @@ _UNFILED_PER_QUEUE, _LEAST_UNFILED, _MOST_UNFILED = 6 * KB, 32 * MB, 128 * MB
 # So that what has expired or been dropped does not stay in a quiet server's journal.
 _LONGEST_UNFILED = 600.0
 _STEP_WEIGHT, _STEP_QUEUES = 1 * MB, 500
-_JOURNAL = statement("INSERT INTO journal SELECT $0, BLOB(1) FROM ROWS")
+_JOURNAL = "INSERT INTO journal SELECT $0, BLOB(1) FROM ROWS"
+_ONLY_JOURNAL, _FILING_AND_JOURNAL = Procedure("journal_only", [_JOURNAL]), Procedure("filing", [*FILING, _JOURNAL])
+
+
+def define_procedures(db: sqlite3.Connection) -> None:
+    """On the writer's connection, before it is used."""
+    _ONLY_JOURNAL.define(db)
+    _FILING_AND_JOURNAL.define(db)
 
 
 class _JournalRow(NamedTuple):
@@ -124,7 +130,7 @@ class Writer:
     async def _commit(self, steps: list[Step], adds_data: bool) -> None:
         """One row of the journal, and the filing of the queues that should not wait in it."""
         row = self._last_row = self._last_row + 1
-        journal, filing, entries, filed = Rows(_JOURNAL), Filing(row), [], []
+        journal, filing, entries, filed = Rows(), Filing(row), [], []
         for step in steps:
             log, before, after = step.log, step.log.summary, step.summary
             if after.size - before.size >= _FULL_BATCH or after.fills != before.fills:
@@ -174,24 +180,21 @@ class Writer:
 
     def _write(self, db: sqlite3.Connection, row: int, tables: list[Rows], unfiled_size: int | None) -> None:
         """On the writer thread. With `unfiled_size`, only if there will still be room to file and to delete."""
-        tables = [rows for rows in tables if rows.values]
         if unfiled_size is not None:
             self._disk.claim(db, sum([rows.size for rows in tables]), unfiled_size)
         try:
             with self._disk.watching(db):
-                if len(tables) == 1:  # a statement is a transaction
-                    tables[0].write(db)
-                    return
-                with transaction(db):
-                    for rows in tables:
-                        rows.write(db)
+                if tables[0].values:
+                    _FILING_AND_JOURNAL.call(db, tables)
+                else:  # no queue is filed, and none is new
+                    _ONLY_JOURNAL.call(db, tables[-1:])
         except sqlite3.Error:
             if not reads.has_committed(db, row):  # a commit that reports an error may still have happened
                 raise
 
     def _write_filing(self, db: sqlite3.Connection, row: int, filing: Filing) -> None:
         self._disk.claim_for_filing(db, filing.size_of_runs)
-        self._write(db, row, list(filing.tables), None)
+        self._write(db, row, [*filing.tables, Rows()], None)
 
     def _unfiled_limit(self) -> int:
         return max(_LEAST_UNFILED, min(_MOST_UNFILED, len(self._unfiled) * _UNFILED_PER_QUEUE))
