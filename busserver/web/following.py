@@ -2,8 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 from busserver.core.limits import KB
 from busserver.core.messages.message import Gap
@@ -15,16 +14,7 @@ from .handler import Handler, Need
 
 # A run is written whole. One with a large message in it goes in slices, which all its readers cut from the same bytes.
 _SLICE = 64 * KB
-
-
-class Encoder(Protocol):
-    """One response's wire form."""
-
-    content_type: str
-
-    def encode(self, deliveries: list[Delivery]) -> list[bytes]: ...
-
-    def heartbeat(self) -> bytes: ...
+_TIMER_SLACK = 0.001  # a timer may fire this early
 
 
 def gap_notice(gap: Gap) -> dict[str, object]:
@@ -66,8 +56,8 @@ class Following(Handler):
     stopped = False
     _unwritten = 0  # bytes of the latest `send` that have not been given to an open connection
 
-    @contextmanager
-    def following(self, reader: Reader, content_type: str) -> Iterator[None]:
+    def begin_following(self, reader: Reader, content_type: str) -> None:
+        """The response is one of the site's followers until it is finished."""
         self.reader = reader
         self.site.followers.add(self)
         self.set_header("Content-Type", content_type)
@@ -75,10 +65,9 @@ class Following(Handler):
         self.set_header("X-Accel-Buffering", "no")  # tells nginx to pass each write on at once
         if self.exchange.wire.input_has_ended:
             self.on_connection_close()
-        try:
-            yield
-        finally:
-            self.site.followers.discard(self)
+
+    def on_finish(self) -> None:
+        self.site.followers.discard(self)
 
     def stop(self) -> None:
         """End the response: in good order if it is waiting, and at once if its client is not reading."""
@@ -108,50 +97,48 @@ class Following(Handler):
 
     async def send(self, pieces: list[bytes]) -> bool:
         """Returns once the socket has taken it all, or False if it never will."""
-        exchange = self.exchange
+        wire = self.exchange.wire
         size = self._unwritten = sum(map(len, pieces))
         for content in pieces if len(pieces) == 1 and size <= LARGEST_RUN else _writes(pieces):
-            if exchange.has_begun:
-                exchange.send(content)
+            if self.exchange.has_begun:
+                self.exchange.send(content)
             else:
                 self.write(content)
                 self.flush()
-            if exchange.wire.transport.is_closing():
+            if wire.transport.is_closing():
                 return False
             self._unwritten -= len(content)
-            if exchange.wire.is_behind and not await exchange.wire.drain():
+            if wire.is_behind and not await wire.drain():
                 return False
         self.sent(size)
         return True
 
-    def count(self, deliveries: list[Delivery]) -> None:
-        for delivery in deliveries:
-            if isinstance(delivery.content, Run):
-                self.site.delivered += delivery.content.count
-
-    async def follow(self, encoder: Encoder, heartbeat: float | None) -> bool:
+    async def follow(self, heartbeat: float | None) -> bool:
         """Write what the reader gets until it has ended (True), or the response is stopped."""
-        reader, clock = self.reader, time.monotonic
+        reader, wire, clock = self.reader, self.exchange.wire, time.monotonic
         quiet_since = clock()
         while not self.stopped:
-            deliveries = reader.poll()
-            pieces = encoder.encode(deliveries) if deliveries else []
-            if not pieces and heartbeat and not reader.ended and clock() - quiet_since >= heartbeat:
-                pieces = [encoder.heartbeat()]
+            pieces, now = self.encode(reader.poll()), clock()
+            if not pieces and heartbeat and not reader.ended and now - quiet_since >= heartbeat:
+                pieces = [self.heartbeat()]
             if pieces:
-                self.count(deliveries)
                 if not await self.send(pieces):
                     return False
-                quiet_since = clock()
-            del deliveries, pieces  # a waiting reader holds no messages
-            if self.stopped:
+                now = quiet_since = clock()
+            del pieces  # a waiting reader holds no messages
+            if self.stopped or reader.ended:
+                return not self.stopped
+            if wire.input_has_ended and not reader.busy:
                 break
-            if reader.ended:
-                return True
-            if self.exchange.wire.input_has_ended and not reader.busy:
-                break
-            await reader.wait(heartbeat and max(0.001, heartbeat - (clock() - quiet_since)))
+            await reader.wait(heartbeat and quiet_since + heartbeat + _TIMER_SLACK - now)
         return False
+
+    def encode(self, deliveries: list[Delivery]) -> list[bytes]:
+        """For `follow`: their bytes in this response's form. It also counts them in `site.delivered`."""
+        raise NotImplementedError
+
+    def heartbeat(self) -> bytes:
+        raise NotImplementedError
 
     def sent(self, size: int) -> None:
         """The socket has taken this many more bytes."""

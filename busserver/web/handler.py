@@ -187,10 +187,10 @@ class Handler(RequestHandler):
                 raise Invalid(f"{name}: not valid UTF-8") from None
         return found
 
-    def decode_argument(self, value: bytes, name: str | None = None) -> str:
+    def decode_argument(self, value: bytes | str | None, name: str | None = None) -> Any:
         try:
-            return super().decode_argument(value, name)
-        except HTTPError:
+            return value.decode() if isinstance(value, bytes) else value
+        except UnicodeDecodeError:
             raise Invalid(f"the {name} in the URL is not valid UTF-8") from None
 
     def send_json(self, value: object) -> None:
@@ -203,6 +203,7 @@ class Handler(RequestHandler):
         self.site.refusals[status] += not self.exchange.wire.transport.is_closing()
         if self.exchange.has_begun:  # a response that is cut short must not look complete
             self.exchange.wire.cut()
+            self.finish()
             return
         super().send_error(status, cause=str(error) if isinstance(error, Refusal) else None)
 

@@ -77,9 +77,9 @@ class Intake:
             draft.body = body = dump_json(fields)
         except RecursionError:
             raise Invalid("the JSON is nested too deeply (max_nesting)") from None
-        if not visit_values and may_be_too_deep([body], self._max_nesting):
+        if not visit_values and may_be_too_deep(body, self._max_nesting):
             check_value(fields, self._max_nesting)
-        if may_be_too_large([body]):
+        if may_be_too_large(body):
             _within_size(bson.encode(fields))
         return draft
 

@@ -30,7 +30,7 @@ def load_batch(text: bytes) -> tuple[Iterable[int], list[Any]]:
 
 def _in_key_order(batch: dict[_Key, Any]) -> tuple[Iterable[int], list[Any]]:
     keys = [key.text for key in batch]
-    if keys == list(map(str, range(len(keys)))):
+    if keys == ["0"] or keys == list(map(str, range(len(keys)))):
         return range(len(keys)), list(batch.values())
     if "type" in keys or "queue" in keys:
         return [0], [dict(zip(keys, batch.values(), strict=True))]

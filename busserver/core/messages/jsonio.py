@@ -1,7 +1,6 @@
 """JSON in and out."""
 
 import re
-from operator import methodcaller
 from typing import Any
 
 import msgspec
@@ -14,7 +13,7 @@ from busserver.core.times import DIGITS_AS_ZEROS, format_ms
 
 _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
 _NINETEEN_DIGITS = b"0" * 19
-_opening_brackets = methodcaller("translate", None, bytes(set(range(256)) - set(b"[{")))
+_ALL_BUT_OPENING_BRACKETS = bytes(set(range(256)) - set(b"[{"))
 
 
 def _as_json(value: object) -> object:
@@ -79,14 +78,14 @@ def may_not_fit_bson(text: bytes) -> bool:
     return b"\\u0000" in text or _NINETEEN_DIGITS in text.translate(DIGITS_AS_ZEROS)
 
 
-def may_be_too_deep(texts: list[bytes], max_nesting: int) -> bool:
+def may_be_too_deep(text: bytes, max_nesting: int) -> bool:
     """JSON is nested no deeper than it has opening brackets."""
-    return max(map(len, map(_opening_brackets, texts)), default=0) > max_nesting
+    return len(text.translate(None, _ALL_BUT_OPENING_BRACKETS)) > max_nesting
 
 
-def may_be_too_large(texts: list[bytes]) -> bool:
+def may_be_too_large(text: bytes) -> bool:
     """BSON is less than eight times as large as compact JSON. An array of zeros comes closest."""
-    return max(map(len, texts), default=0) > MAX_MESSAGE // 8
+    return len(text) > MAX_MESSAGE // 8
 
 
 def check_value(value: object, max_nesting: int) -> None:

@@ -73,7 +73,10 @@ class Draft(msgspec.Struct, gc=False):
     body: bytes  # without `seq`
 
     def numbered(self, seq: int, arrival: int) -> Message:
-        body = with_seq(self.body, seq) if self.is_bson else b'{"seq":%d,%b' % (seq, self.body[1:])
+        if self.is_bson:  # as `with_seq` does it
+            body = _bson_front(len(self.body) + _SEQ_SIZE, _SEQ_ELEMENT, seq) + self.body[4:]
+        else:
+            body = b'{"seq":%d,%b' % (seq, self.body[1:])
         return Message(
             seq, self.is_bson, body, self.topic, self.sender, self.start_time, self.end_time, arrival, self.tombstone
         )

@@ -60,7 +60,7 @@ def json_drafts(documents: list[Any], sender: str, max_nesting: int) -> list[Dra
         return None
     if [each for each in messages if each.data is None or each.type == HEARTBEAT]:
         return None
-    if may_be_too_deep(bodies, max_nesting) or may_be_too_large(bodies):
+    if may_be_too_large(max(bodies, key=len)) or [body for body in bodies if may_be_too_deep(body, max_nesting)]:
         return None
     return _if_times_are_canonical(
         [

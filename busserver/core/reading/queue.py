@@ -21,7 +21,7 @@ from .run import Run, seq_of
 RUN_SIZE = 256 * KB
 # A store may give more than it is asked for. Up to this size, a run is taken and written whole.
 LARGEST_RUN = 4 * RUN_SIZE
-_SMALLEST_READ = 4 * KB
+_SMALLEST_READ, _LARGEST_READ = 4 * KB, 3 * RUN_SIZE
 _LONGEST_RUN = 2048
 
 
@@ -122,7 +122,7 @@ class Queue:
     def read_size(self, start_seq: int) -> int:
         """How many bytes to ask the store for. A reader may ask for many short runs at once, or a few long ones."""
         likely = (self.head - start_seq) * self.summary.average_size
-        return max(_SMALLEST_READ, min(RUN_SIZE, likely + likely // 4))
+        return max(_SMALLEST_READ, min(_LARGEST_READ, likely + likely // 4))
 
     async def stored_run(self, start_seq: int, bounds: Bounds) -> Run:
         """The run at a number below the head."""

@@ -22,13 +22,26 @@ class Run:
     readers at that position share it, with whatever they have worked out from it.
     """
 
-    __slots__ = ("__weakref__", "_messages", "_shared", "count", "packed", "size", "start_seq", "stop_seq")
+    __slots__ = (
+        "__weakref__",
+        "_messages",
+        "_numbers",
+        "_senders",
+        "_shared",
+        "count",
+        "packed",
+        "size",
+        "start_seq",
+        "stop_seq",
+    )
 
     def __init__(self, messages: list[Message] | Packed, start_seq: int, stop_seq: int) -> None:
         self.start_seq = start_seq
         self.stop_seq = stop_seq
         self._messages = messages
         self._shared: dict[Hashable, Any] = {}
+        self._numbers: Sequence[int] | None = None
+        self._senders: set[str] | None = None
         if isinstance(messages, Packed):
             self.packed: Packed | None = messages
             self.count, self.size = len(messages.numbers), len(messages.bson)
@@ -44,10 +57,10 @@ class Run:
 
     def numbers(self) -> Sequence[int]:
         """Of a run that is not empty."""
-        if self.packed:
-            return self.packed.numbers
-        span = range(self.messages[0].seq, self.messages[-1].seq + 1)
-        return span if len(span) == self.count else self.shared(_numbers, _numbers)
+        if self._numbers is None:
+            span = self.packed.numbers if self.packed else range(self.messages[0].seq, self.messages[-1].seq + 1)
+            self._numbers = span if len(span) == self.count else array("q", map(seq_of, self.messages))
+        return self._numbers
 
     def shared(self, key: Hashable, make: "Callable[[Run], T]") -> T:
         """`make(self)`, worked out for the first reader that asks under this key."""
@@ -60,10 +73,12 @@ class Run:
         """The messages from `start_seq` up to `stop_seq`, ending early with the one that passes `size` bytes."""
         if start_seq == self.start_seq and stop_seq == self.stop_seq and (self.size <= size or self.count == 1):
             return self
-        low, high = bisect_left(self.messages, start_seq, key=seq_of), bisect_left(self.messages, stop_seq, key=seq_of)
-        messages = self.messages[low:high]
-        fitting = bisect_right(list(accumulate([len(message.body) for message in messages])), size) + 1
-        if fitting < len(messages):
+        low = bisect_left(self.messages, start_seq, key=seq_of)
+        high = bisect_left(self.messages, stop_seq, low, key=seq_of)
+        # Twice as many as should fit. If they are smaller than the rest, the part only comes out short.
+        messages = self.messages[low : min(high, low + 2 * size * self.count // (self.size or 1) + 2)]
+        fitting = min(len(messages), bisect_right(list(accumulate([len(each.body) for each in messages])), size) + 1)
+        if fitting < high - low:
             return Run(messages[:fitting], start_seq, messages[fitting - 1].seq + 1)
         return self if (start_seq, stop_seq) == (self.start_seq, self.stop_seq) else Run(messages, start_seq, stop_seq)
 
@@ -81,9 +96,11 @@ class Run:
         return run
 
     def _has_sender(self, sender: str) -> bool:
-        if isinstance(self._messages, Packed) and sender.encode() not in self._messages.bson:
-            return False
-        return sender in self.shared(_senders, _senders)
+        if self._senders is None:
+            if isinstance(self._messages, Packed) and sender.encode() not in self._messages.bson:
+                return False
+            self._senders = {message.sender for message in self.messages}
+        return sender in self._senders
 
     def first_hole(self, start_seq: int) -> tuple[int, int]:
         """The first number from `start_seq` on that has no message, and the next one that has."""
@@ -92,11 +109,3 @@ class Run:
                 return start_seq, self.messages[index].seq
             start_seq += 1
         return start_seq, self.stop_seq
-
-
-def _senders(run: Run) -> set[str]:
-    return {message.sender for message in run.messages}
-
-
-def _numbers(run: Run) -> Sequence[int]:
-    return array("q", map(seq_of, run.messages))

@@ -5,19 +5,25 @@ calls methods by names that the user gives. So a filter is compiled first: each 
 against a fixed list, and each field's condition becomes a function from `conditions`.
 """
 
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import bson
 import mongoquery
+import msgspec
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.limits import KB, Limits
-from busserver.core.messages.jsonio import check_value
+from busserver.core.messages.jsonio import check_value, dump_json
+from busserver.core.messages.message import Message
 
 from . import conditions
 from .conditions import Condition, Test, all_of, any_array, any_value, negated
+from .projection import json_projection
 
 _LOGICAL = ("$and", "$or", "$nor")
+_MOST_PROJECTED = 16  # paths
 
 
 class _Query(mongoquery.Query):  # type: ignore[misc]
@@ -44,9 +50,27 @@ class Filter:
             self.key = bson.encode({"filter": source})
             if len(self.key) > limits.max_filter_size:
                 raise Invalid(f"larger than {limits.max_filter_size // KB} KB (max_filter_size)")
-            self.match: Test = _Query(self._clauses(source)).match
+            self.match = self._test(source)
         except (Invalid, UnicodeEncodeError) as error:
             raise Invalid(f"filter: {error}") from None
+
+    def select(self, messages: list[Message]) -> list[Message]:
+        matches, decode = self.match, self._decode_json
+        return [each for each in messages if matches(each.document() if each.is_bson else decode(each.body))]
+
+    @cached_property
+    def _decode_json(self) -> Callable[[bytes], dict[str, Any]]:
+        names = list(_field_names(self.source))
+        # msgspec matches a key by its bytes, and so would miss one that JSON has to escape.
+        if len(names) > _MOST_PROJECTED or any(dump_json(name) != b'"%b"' % name.encode() for name in names):
+            return msgspec.json.decode
+        return json_projection([name.split(".") for name in names])
+
+    def _test(self, source: Any) -> Test:
+        clauses = self._clauses(source)
+        operands = list(clauses.values())
+        test: Test = operands[0] if len(operands) == 1 and callable(operands[0]) else _Query(clauses).match
+        return test
 
     def _count_term(self) -> None:
         self.terms += 1
@@ -143,6 +167,16 @@ class Filter:
             return isinstance(element, dict) and query.match(element)
 
         return test
+
+
+def _field_names(source: dict[str, Any]) -> Iterator[str]:
+    """The dotted paths that a checked filter looks at."""
+    for name, operand in source.items():
+        if name in _LOGICAL or name == "$not":
+            for each in operand if isinstance(operand, list) else [operand]:
+                yield from _field_names(each)
+        else:
+            yield name
 
 
 def _has_operators(operand: Any) -> bool:

@@ -66,8 +66,7 @@ class Selector:
         if self.guard is not None:
             messages = [m for m in messages if self.guard(m)]
         if self.filter is not None:
-            matches = self.filter.match
-            messages = [m for m in messages if matches(m.document())]
+            messages = self.filter.select(messages)
         return messages
 
 

@@ -49,8 +49,13 @@ class Numbering:
 
     def place_all(self, drafts: list[Draft]) -> int:
         """The first draft's number."""
-        if len(drafts) == 1:
-            return self.place(drafts[0])
+        if len(drafts) == 1:  # as each station of a network has it
+            draft, seq = drafts[0], self.head
+            if draft.seq is not None and draft.seq != seq:
+                return self.place(draft)
+            self.placed.append(draft.numbered(seq, self._arrival))
+            self.head = seq + 1
+            return seq
         if any([draft.seq is not None for draft in drafts]):  # noqa: C419 (a list is quicker than a generator)
             first_seq, *_ = map(self.place, drafts)
             return first_seq

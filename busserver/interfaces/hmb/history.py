@@ -2,11 +2,11 @@
 
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple
+
+import msgspec
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.limits import KB
-from busserver.core.reading.reader import Delivery
 from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Subscription
 
@@ -14,7 +14,7 @@ from busserver.core.reading.subscription import Subscription
 _LEAST_SIZE = KB
 
 
-class _Entry(NamedTuple):
+class _Entry(msgspec.Struct, gc=False):
     """What one subscription put into one reply."""
 
     reply: int
@@ -41,21 +41,22 @@ class History:
         if self._entries and self._entries[-1].reply == self._reply:
             self._reply += 1
 
-    def record(self, deliveries: list[Delivery]) -> None:
-        if self._entries is None:
-            self._entries = deque()
-        for subscription, start_seq, content in deliveries:
-            numbers: Sequence[int] = ()
-            size = _LEAST_SIZE
-            if isinstance(content, Run):
-                numbers, size = content.numbers(), max(size, content.size)
-                if self._last is None:
-                    self._first_seq = numbers[0]
-                self._last = (subscription, numbers[-1])
-            self._entries.append(_Entry(self._reply, subscription, start_seq, numbers, size))
-            self._size += size
-        while self._size > self._capacity and self._entries[0].reply < self._reply - 1:
-            self._size -= self._entries.popleft().size
+    def record(self, subscription: Subscription, start_seq: int, run: Run | None) -> None:
+        """A delivery goes into the latest reply. It is a gap notice if it has no run."""
+        entries = self._entries
+        if entries is None:
+            entries = self._entries = deque()
+        numbers: Sequence[int] = ()
+        size = _LEAST_SIZE
+        if run is not None:
+            numbers, size = run.numbers(), run.size if run.size > size else size
+            if self._last is None:
+                self._first_seq = numbers[0]
+            self._last = (subscription, numbers[-1])
+        entries.append(_Entry(self._reply, subscription, start_seq, numbers, size))
+        self._size += size
+        while self._size > self._capacity and entries[0].reply < self._reply - 1:
+            self._size -= entries.popleft().size
 
     def undo_reply(self) -> None:
         """The latest reply could not be written."""
@@ -81,7 +82,7 @@ class History:
                 while entries and entries[-1] is not entry:
                     self._undo(entries)
                 if entry:
-                    entries[-1] = entry._replace(numbers=entry.numbers[: entry.numbers.index(seq) + 1])
+                    entry.numbers = entry.numbers[: entry.numbers.index(seq) + 1]
                 else:
                     entries.append(_Entry(self._reply, subscription, seq, (seq,), 0))
                 subscription.rewind(seq + 1)

@@ -1,8 +1,6 @@
 """`/recv` and `/stream`."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from busserver.core.errors import Invalid, Unavailable, quoted
 from busserver.core.reading.reader import Delivery
@@ -27,30 +25,35 @@ class Receiving(Following):
 
     sessions: Sessions
 
-    @contextmanager
-    def _receiving(self, sid: str, queue: str | None, seq: str | None) -> Iterator[Session]:
+    async def get(self, sid: str, queue: str | None, seq: str | None) -> None:
         session = self._session = self.sessions.enter(sid, self.bus)
         try:
-            if session.receiver is not None:
-                session.receiver.stop()
-                session.receiver.leave_session()
-            if queue is not None and seq is not None:
-                if not (seq.isascii() and seq.isdigit() and len(seq) < 19):
-                    raise Invalid(f"seq: expected the number of the last message received, not {quoted(seq)}")
-                if session.unwritten:
-                    session.history.undo_notices()
-                subscriptions = session.reader.subscriptions
-                session.history.resume(subscriptions.get(queue), int(seq), len(subscriptions) == 1)
-            elif session.unwritten:
-                session.history.undo_reply()
-            session.receiver, session.unwritten = self, False
+            self._take_over(session, queue, seq)
             self._framing = BsonFraming() if session.is_bson else JsonFraming()
-            self.content_type = self._framing.content_type
-            with self.following(session.reader, self.content_type):
-                yield session
+            self.begin_following(session.reader, self._framing.content_type)
+            await self.reply(session)
         finally:
             self.leave_session()
             self.sessions.leave(session)
+
+    async def reply(self, session: Session) -> None:
+        raise NotImplementedError
+
+    def _take_over(self, session: Session, queue: str | None, seq: str | None) -> None:
+        """End the request before this one, and go back to the last message that the client has."""
+        if session.receiver is not None:
+            session.receiver.stop()
+            session.receiver.leave_session()
+        if queue is not None and seq is not None:
+            if not (seq.isascii() and seq.isdigit() and len(seq) < 19):
+                raise Invalid(f"seq: expected the number of the last message received, not {quoted(seq)}")
+            if session.unwritten:
+                session.history.undo_notices()
+            subscriptions = session.reader.subscriptions
+            session.history.resume(subscriptions.get(queue), int(seq), len(subscriptions) == 1)
+        elif session.unwritten:
+            session.history.undo_reply()
+        session.receiver, session.unwritten = self, False
 
     def leave_session(self) -> None:
         if self._session.receiver is self:
@@ -62,13 +65,16 @@ class Receiving(Following):
         self.stop()
 
     def _frame(self, deliveries: list[Delivery]) -> list[bytes]:
-        self._session.history.record(deliveries)
-        pieces = []
-        for _, _, content in deliveries:
+        record, pieces = self._session.history.record, []
+        for subscription, start_seq, content in deliveries:
             if isinstance(content, Run):
+                record(subscription, start_seq, content)
                 pieces += self._framing.run(content)
-            elif self._session.gaps:
-                pieces.append(self._framing.notice(gap_notice(content)))
+                self.site.delivered += content.count
+            else:
+                record(subscription, start_seq, None)
+                if self._session.gaps:
+                    pieces.append(self._framing.notice(gap_notice(content)))
         self._holding = self._holding or bool(pieces)
         return pieces
 
@@ -86,12 +92,11 @@ class Receiving(Following):
 class Stream(Receiving):
     """One reply that goes on until every subscription has ended."""
 
-    async def get(self, sid: str, queue: str | None, seq: str | None) -> None:
-        with self._receiving(sid, queue, seq) as session:
-            self.flush()
-            complete = await self.follow(self, session.heartbeat or None)
-            if not self.behind:
-                await self.send(self._ending(complete))
+    async def reply(self, session: Session) -> None:
+        self.flush()
+        complete = await self.follow(session.heartbeat or None)
+        if not self.behind:
+            await self.send(self._ending(complete))
 
     def encode(self, deliveries: list[Delivery]) -> list[bytes]:
         self._session.history.begin_reply()
@@ -101,21 +106,20 @@ class Stream(Receiving):
 class Recv(Receiving):
     """A long poll: it answers as soon as it has a message, with all that there is then."""
 
-    async def get(self, sid: str, queue: str | None, seq: str | None) -> None:
-        with self._receiving(sid, queue, seq) as session:
-            session.history.begin_reply()
-            self._gathering = True
-            pieces = await self._gather(session)
-            if self.stopped:
-                # What it had gathered is rolled back, for the request that follows.
-                if self._shutting_down:
-                    raise Unavailable("the server is shutting down")
-                self.finish(type(self._framing)().closing())
-                return
-            self._gathering = False
-            pieces += self._ending(self.reader.ended)
-            self.set_header("Content-Length", str(sum(map(len, pieces))))
-            await self.send(pieces)
+    async def reply(self, session: Session) -> None:
+        session.history.begin_reply()
+        self._gathering = True
+        pieces = await self._gather(session)
+        if self.stopped:
+            # What it had gathered is rolled back, for the request that follows.
+            if self._shutting_down:
+                raise Unavailable("the server is shutting down")
+            self.finish(type(self._framing)().closing())
+            return
+        self._gathering = False
+        pieces += self._ending(self.reader.ended)
+        self.set_header("Content-Length", str(sum(map(len, pieces))))
+        await self.send(pieces)
 
     async def _gather(self, session: Session) -> list[bytes]:
         reader, size_left = self.reader, session.reply_size
@@ -123,7 +127,6 @@ class Recv(Receiving):
         deadline = time.monotonic() + session.heartbeat if session.heartbeat else None
         while not self.stopped:
             if deliveries := reader.poll(size_left):
-                self.count(deliveries)
                 more = self._frame(deliveries)
                 if more and not pieces:
                     deadline = time.monotonic() + _GATHERING

@@ -45,7 +45,7 @@ def parse_event_id(text: str, queues: int) -> tuple[list[Position], int | None]:
 
 
 class Lines:
-    """A JSON message a line. Each form is the `Encoder` of one response."""
+    """A JSON message a line. A response makes one form, and keeps it."""
 
     content_type = "application/x-ndjson"
     _ending = b"\n"

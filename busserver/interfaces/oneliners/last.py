@@ -33,21 +33,19 @@ class Last(Following):
         """It is written a page at a time, because a queue may have many topics."""
         selector = parse_selector(from_query(self.parameters("topics", "filter")), self.site.hub.limits)
         pages, separator = self.bus.states(queue, selector), b"{"
-        with self.following(Reader(), BSON if as_bson else JSON):
-            if self.request.method == "HEAD":
-                self.flush()
-                return
-            async for messages in pages:
-                pieces = []
-                for message in messages:
-                    pieces += (
-                        [message.bson()]
-                        if as_bson
-                        else [separator, dump_json(message.topic), b":", message.json(), b"\n"]
-                    )
-                    separator = b","
-                if self.stopped or not self.bus.may_read(queue) or not await self.send(pieces):
-                    return self.exchange.wire.cut()
+        self.begin_following(Reader(), BSON if as_bson else JSON)
+        if self.request.method == "HEAD":
+            self.flush()
+            return
+        async for messages in pages:
+            pieces = []
+            for message in messages:
+                pieces += (
+                    [message.bson()] if as_bson else [separator, dump_json(message.topic), b":", message.json(), b"\n"]
+                )
+                separator = b","
+            if self.stopped or not self.bus.may_read(queue) or not await self.send(pieces):
+                return self.exchange.wire.cut()
         self.finish(b"" if as_bson else b"{}\n" if separator == b"{" else b"}\n")
 
     async def delete(self, queue: str, topic: str | None) -> None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from busserver.core.errors import Invalid, Unavailable
 from busserver.core.names import check_queue
 from busserver.core.reading.reader import Delivery, Reader
+from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Options
 from busserver.core.selection.selector import Selector
 from busserver.core.times import parse_duration
@@ -51,28 +52,37 @@ class Sub(Following):
             return self.set_status(204)
         with closing(Reader()) as reader:
             await self._subscribe(reader, queue, options, event_id)
-            encoder = (
+            encoder = self._form = (
                 Events(reader, arrival)
                 if as_events
                 else (Documents if Documents.content_type in accept else Lines)(arrival)
             )
-            with self.following(reader, encoder.content_type):
-                self.check_access()  # a reload may have come while it was subscribing
-                finite = not options.keep or options.endseq is not None or options.selector.bounds.end_time is not None
-                first = await self._first(reader) if as_events and event_id and finite else []
-                if reader.ended and not first:
-                    return self.set_status(204)
-                self.flush()
-                if self.request.method == "HEAD":
-                    return
-                await self.send(encoder.opening() + encoder.encode(first))
-                del first
-                if await self.follow(encoder, heartbeat and max(heartbeat, _SHORTEST_HEARTBEAT)):
-                    await self.send(encoder.closing())
-                elif finite:  # an orderly end would say that all has been sent
-                    self.exchange.wire.cut()
+            self.begin_following(reader, encoder.content_type)
+            self.check_access()  # a reload may have come while it was subscribing
+            finite = not options.keep or options.endseq is not None or options.selector.bounds.end_time is not None
+            first = await self._first(reader) if as_events and event_id and finite else []
+            if reader.ended and not first:
+                return self.set_status(204)
+            self.flush()
+            if self.request.method == "HEAD":
+                return
+            await self.send(encoder.opening() + self.encode(first))
+            del first
+            if await self.follow(heartbeat and max(heartbeat, _SHORTEST_HEARTBEAT)):
+                await self.send(encoder.closing())
+            elif finite:  # an orderly end would say that all has been sent
+                self.exchange.wire.cut()
 
     head = get
+
+    def encode(self, deliveries: list[Delivery]) -> list[bytes]:
+        for delivery in deliveries:
+            if isinstance(delivery.content, Run):
+                self.site.delivered += delivery.content.count
+        return self._form.encode(deliveries)
+
+    def heartbeat(self) -> bytes:
+        return self._form.heartbeat()
 
     async def _subscribe(self, reader: Reader, queues: str, options: Options, event_id: str) -> None:
         names = [check_queue(name) for name in dict.fromkeys(queues.split(","))]

@@ -20,8 +20,6 @@ from .documents import Found, from_documents
 
 _LONGEST_PAGE = 2048
 _MOST_OUTLINES = 10_000
-# Each query has a fixed cost, so a reader that is far behind gets three times what it asks for.
-_LARGE_READ = 128 * KB
 _QUERIES_AT_ONCE = 8
 _NUMBERS_AT_ONCE = 1000
 _DIGESTED_AT_ONCE = 2 * MB
@@ -79,10 +77,7 @@ async def _a_few_at_once(calls: Iterable[Awaitable[None]]) -> None:
 
 
 async def pages(bus: Bus, reads: list[Read]) -> list[Page]:
-    queries = [
-        _query(bus.chain(read.queue), read, read.size * (3 if read.size >= _LARGE_READ else 1), _LONGEST_PAGE)
-        for read in reads
-    ]
+    queries = [_query(bus.chain(read.queue), read, read.size, _LONGEST_PAGE) for read in reads]
     results: dict[int, tuple[Found, int]] = {}  # with where the page ends
 
     async def send(indexes: list[int]) -> None:

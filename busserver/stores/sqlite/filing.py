@@ -11,7 +11,7 @@ from busserver.core.reading.run import seq_of
 from busserver.core.storage.summary import Summary
 from busserver.stores.digest import SPAN, Digest, Span
 
-from .journal import Log, Receipt
+from .journal import Log, Receipt, size_of
 from .rows import Rows
 from .schema import SUMMARY_COLUMNS
 
@@ -83,6 +83,9 @@ class Filing:
 
 def _runs(messages: list[Message]) -> Iterator[tuple[list[Message], int]]:
     """Each has consecutive numbers within one span. With its size."""
+    if messages and _is_one_stretch(messages) and (size := size_of(messages)) <= RUN_SIZE * 9 // 8:
+        yield messages, size
+        return
     first_index = size = expected = 0
     for index, message in enumerate(messages):
         if size and (message.seq != expected or size >= RUN_SIZE or not expected % SPAN):
@@ -92,3 +95,8 @@ def _runs(messages: list[Message]) -> Iterator[tuple[list[Message], int]]:
         expected = message.seq + 1
     if size:
         yield messages[first_index:], size
+
+
+def _is_one_stretch(messages: list[Message]) -> bool:
+    first_seq, last_seq = messages[0].seq, messages[-1].seq
+    return last_seq - first_seq + 1 == len(messages) and first_seq // SPAN == last_seq // SPAN

@@ -78,7 +78,7 @@ class Log:
 
 
 def size_of(messages: list[Message]) -> int:
-    return sum([len(message.body) for message in messages])
+    return len(messages[0].body) if len(messages) == 1 else sum([len(message.body) for message in messages])
 
 
 def read_back(db: Connection) -> tuple[list[Log], list[tuple[int, int]]]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from busserver.core.messages.message import Message
+from busserver.core.messages.message import Draft, Message
 from busserver.core.names import ANNOUNCEMENT
 from busserver.core.storage.numbering import Numbering, wanted_numbers
 from busserver.core.storage.store import Request, announcement
@@ -37,6 +37,9 @@ class Plan:
     def __init__(self, requests: list[Request], log_of: Callable[[str, str], Log]) -> None:
         self._requests = requests
         self._log_of = log_of
+        self._arrival = now_ms()
+        self._numberings: dict[Log, Numbering] = {}
+        self._receipts: dict[Log, list[Receipt]] = {}
 
     def keys(self) -> dict[bytes, Log]:
         """Each with the queue that would have its receipt."""
@@ -54,33 +57,36 @@ class Plan:
 
     def number(self, known: Known) -> tuple[list[int], list[Step]]:
         """Each request's first number, and the steps that store them all."""
-        arrival, answers = now_ms(), []
-        numberings: dict[Log, Numbering] = {}
-        receipts: dict[Log, list[Receipt]] = {}
-
-        def numbering_of(bus: str, name: str) -> Numbering:
-            log = self._log_of(bus, name)
-            numbering = numberings.get(log)
-            if numbering is None:
-                numbering = numberings[log] = Numbering(log.summary, arrival, known.taken.get(log, ()))
-            return numbering
-
+        answers = []
         for request in self._requests:
             if request.key in known.answers:
                 answers.append(known.answers[request.key])
                 continue
-            firsts = [numbering_of(request.bus, name).place_all(drafts) for name, drafts in request.batches.items()]
-            answers.append(firsts[0])
+            answers.append(self._place(request.bus, request.batches, known))
             if request.key:
                 first_log = self._log_of(request.bus, next(iter(request.batches)))
-                receipts.setdefault(first_log, []).append(Receipt(request.key, firsts[0], arrival))
-        for bus, name in [log.queue for log in numberings if not log.summary.exists and log.queue.announced]:
-            numbering_of(bus, ANNOUNCEMENT).place(announcement(name))
+                self._receipts.setdefault(first_log, []).append(Receipt(request.key, answers[-1], self._arrival))
+        new = [log for log in self._numberings if log.summary.head == log.summary.dropped and log.queue.announced]
+        for bus, name in [log.queue for log in new]:
+            self._place(bus, {ANNOUNCEMENT: [announcement(name)]}, known)
+        return answers, self._steps()
 
+    def _place(self, bus: str, batches: dict[str, list[Draft]], known: Known) -> int:
+        """Returns the first message's number."""
+        first_seqs = []
+        for name, drafts in batches.items():
+            log = self._log_of(bus, name)
+            numbering = self._numberings.get(log)
+            if numbering is None:
+                numbering = self._numberings[log] = Numbering(log.summary, self._arrival, known.taken.get(log, ()))
+            first_seqs.append(numbering.place_all(drafts))
+        return first_seqs[0]
+
+    def _steps(self) -> list[Step]:
         steps = []
-        for log, numbering in numberings.items():
-            messages = numbering.in_order()
+        for log, numbering in self._numberings.items():
+            messages, receipts = numbering.in_order(), self._receipts.get(log)
             summary = log.summary.adding(messages, size_of(messages)) if messages else log.summary
-            if messages or log in receipts:
-                steps.append(Step(log, Entry(log.id, messages, receipts.get(log)), summary, numbering.renumbered))
-        return answers, steps
+            if messages or receipts:
+                steps.append(Step(log, Entry(log.id, messages, receipts), summary, numbering.renumbered))
+        return steps

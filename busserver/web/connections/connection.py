@@ -6,7 +6,7 @@ import time
 from http import HTTPStatus
 from typing import Protocol
 
-from tornado.httputil import HTTPInputError
+from tornado.httputil import HTTPInputError, HTTPServerRequest
 from tornado.web import Application
 
 from busserver.core.errors import Invalid, TooSlow, quoted
@@ -118,8 +118,7 @@ class Connection(Wire):
         try:
             head = parse_head(raw_head)
             exchange = Exchange(self, self._peer, head)
-            request = self._owner.application.start_request(self, exchange)
-            request.headers_received(head.start_line, head.headers)
+            request = HTTPServerRequest(connection=exchange, start_line=head.start_line, headers=head.headers)
         except Invalid as error:
             self._refuse(HTTPStatus.BAD_REQUEST, str(error))
         except HTTPInputError as error:  # Tornado checks the Host header and the query
@@ -127,7 +126,9 @@ class Connection(Wire):
         else:
             self.exchange = exchange
             self._start_clock()
-            request.finish()
+            handling = self._owner.application.find_handler(request)
+            handling.headers_received(head.start_line, head.headers)
+            handling.finish()
 
     def _refuse(self, status: HTTPStatus, cause: str) -> None:
         """Answer where there is no request to give to a handler, and close."""

@@ -50,7 +50,7 @@ class Exchange(HTTPConnection):
         self.is_answered = False  # and so is all the rest
         self._is_head = head.start_line.method == "HEAD"
         self._is_old = head.start_line.version == "HTTP/1.0"
-        self._awaits_continue = "Expect" in head.headers and head.headers["Expect"].lower() == "100-continue"
+        self._awaits_continue = head.awaits_continue
         self._chunks_output = False
         self._dropped = 0
         self._failure: Refusal | None = None
@@ -70,7 +70,7 @@ class Exchange(HTTPConnection):
             if self.wire.input_has_ended:
                 self.fail(Invalid("the connection ended before the body did"))
                 continue
-            if self._awaits_continue and not self._is_old:
+            if self._awaits_continue:
                 self._awaits_continue = False
                 self.wire.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             await self.wire.more_input()

@@ -18,40 +18,54 @@ _NOT_ASCII = re.compile(rb"[\x80-\xff]")
 class Head:
     """What one request says before its body. `parse_head` makes it, and httptools calls its `on_` methods."""
 
-    __slots__ = ("_url", "content_type", "headers", "is_chunked", "keeps_alive", "length", "start_line")
+    __slots__ = (
+        "_url",
+        "_values",
+        "awaits_continue",
+        "content_type",
+        "headers",
+        "is_chunked",
+        "keeps_alive",
+        "length",
+        "start_line",
+    )  # fmt: skip
 
     def __init__(self, raw: bytes) -> None:
-        self.headers, self._url = HTTPHeaders(), b""
-        self.content_type = ""  # it is kept from `headers`, where it could make Tornado look for a form
+        self._url = b""
+        self._values: dict[bytes, bytes] = {}  # by the name in lower case
         parser = httptools.HttpRequestParser(self)
-        # llhttp stops before the body of a request that offers an upgrade. The route decides whether to take that.
         try:  # noqa: SIM105 (`suppress` would cost every request a microsecond)
             parser.feed_data(raw)
-        except httptools.HttpParserUpgrade:
+        except httptools.HttpParserUpgrade:  # the route decides whether to take the offer; a body may still follow
             pass
-        version = parser.get_http_version()
+        version, values = parser.get_http_version(), self._values
         if version not in ("1.1", "1.0"):
             raise Invalid(f"this server speaks HTTP/1.1, and the request is HTTP/{version}")
         self.start_line = RequestStartLine(parser.get_method().decode(), self._url.decode("latin-1"), "HTTP/" + version)
         self.keeps_alive = parser.should_keep_alive()
-        self.length = int(self.headers["Content-Length"]) if "Content-Length" in self.headers else 0
-        self.is_chunked = "Transfer-Encoding" in self.headers
-        if self.is_chunked and self.headers["Transfer-Encoding"].lower() != "chunked":
-            raise Invalid(f"Transfer-Encoding: {quoted(self.headers['Transfer-Encoding'])} is not supported")
-        if self.is_chunked and "Content-Length" in self.headers:
-            raise Invalid("a request has Content-Length or Transfer-Encoding, not both")
+        self.awaits_continue = version == "1.1" and values.get(b"expect", b"").lower() == b"100-continue"
+        self.length = int(values.get(b"content-length", 0))
+        self.is_chunked = b"transfer-encoding" in values
+        if self.is_chunked:
+            self._check_encoding()
+        # This one is kept from `headers`, where it could make Tornado look for a form.
+        self.content_type = values.pop(b"content-type", b"").decode("latin-1")
+        self.headers = HTTPHeaders()
+        for name, value in values.items():
+            self.headers[name.decode()] = value.decode("latin-1")  # `add` would check again what llhttp has checked
 
     def on_url(self, url: bytes) -> None:
         self._url += url
 
-    def on_header(self, raw_name: bytes, raw_value: bytes) -> None:
-        name, value = raw_name.decode("latin-1"), raw_value.rstrip(b" \t").decode("latin-1")
-        if name.lower() == "content-type":
-            self.content_type = value
-        elif name in self.headers:
-            self.headers.add(name, value)
-        else:
-            self.headers[name] = value  # `add` would check again what llhttp has checked
+    def on_header(self, name: bytes, value: bytes) -> None:
+        name, value = name.lower(), value.rstrip(b" \t")
+        self._values[name] = self._values[name] + b"," + value if name in self._values else value
+
+    def _check_encoding(self) -> None:
+        if (encoding := self._values[b"transfer-encoding"].decode("latin-1")).lower() != "chunked":
+            raise Invalid(f"Transfer-Encoding: {quoted(encoding)} is not supported")
+        if b"content-length" in self._values:
+            raise Invalid("a request has Content-Length or Transfer-Encoding, not both")
 
 
 def parse_head(raw: bytes) -> Head:

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from busserver.core.errors import Invalid
 from busserver.core.limits import Limits
 from busserver.core.messages.bsonio import OPTIONS
+from busserver.core.messages.jsonio import dump_json
+from busserver.core.messages.message import Message
 from busserver.core.selection.filters import Filter
 
 CASES = json.loads((Path(__file__).parent / "filter-cases.json").read_text())
@@ -88,6 +90,29 @@ def test_generated_filters_have_the_real_mongodbs_answer(mongod):
         assert [documents[index] for index in sorted(ours ^ theirs)][:3] == []
 
     agree()
+
+
+def as_message(seq, document):
+    return Message(seq, False, dump_json(document), "", "", "", "", 0, False)
+
+
+def selects_what_it_matches(source, messages):
+    filter = Filter(source, Limits())
+    return filter.select(messages) == [each for each in messages if filter.match(each.document())]
+
+
+@settings(max_examples=500)
+@given(filters, st.lists(st.dictionaries(keys, values, min_size=1), min_size=1, max_size=5))
+def test_decoding_only_what_a_filter_looks_at_changes_no_answer(source, documents):
+    source = bson.decode(bson.encode(source), OPTIONS)
+    assert selects_what_it_matches(source, [as_message(*each) for each in enumerate(documents)])
+
+
+def test_that_holds_for_the_recorded_cases_and_for_odd_keys():
+    messages = [as_message(*each) for each in enumerate(CASES["messages"])]
+    assert [case for case in CASES["cases"] if not selects_what_it_matches(case["filter"], messages)] == []
+    for key in ("", "ü", 'a"b', "a\nb", "__class__", "a b"):
+        assert Filter({f"data.{key}": 1}, Limits()).select([as_message(0, {"data": {key: 1}})]), key
 
 
 def test_not_is_allowed_at_the_top_level():
