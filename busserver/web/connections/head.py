@@ -19,7 +19,7 @@ class Head:
     """What one request says before its body. `parse_head` makes it, and httptools calls its `on_` methods."""
 
     __slots__ = (
-        "_url",
+        "_target",
         "_values",
         "awaits_continue",
         "content_type",
@@ -31,7 +31,7 @@ class Head:
     )  # fmt: skip
 
     def __init__(self, raw: bytes) -> None:
-        self._url = b""
+        self._target = b""
         self._values: dict[bytes, bytes] = {}  # by the name in lower case
         parser = httptools.HttpRequestParser(self)
         try:  # noqa: SIM105 (`suppress` would cost every request a microsecond)
@@ -41,7 +41,9 @@ class Head:
         version, values = parser.get_http_version(), self._values
         if version not in ("1.1", "1.0"):
             raise Invalid(f"this server speaks HTTP/1.1, and the request is HTTP/{version}")
-        self.start_line = RequestStartLine(parser.get_method().decode(), self._url.decode("latin-1"), "HTTP/" + version)
+        self.start_line = RequestStartLine(
+            parser.get_method().decode(), self._target.decode("latin-1"), "HTTP/" + version
+        )
         self.keeps_alive = parser.should_keep_alive()
         self.awaits_continue = version == "1.1" and values.get(b"expect", b"").lower() == b"100-continue"
         self.length = int(values.get(b"content-length", 0))
@@ -55,7 +57,7 @@ class Head:
             self.headers[name.decode()] = value.decode("latin-1")  # `add` would check again what llhttp has checked
 
     def on_url(self, url: bytes) -> None:
-        self._url += url
+        self._target += url
 
     def on_header(self, name: bytes, value: bytes) -> None:
         name, value = name.lower(), value.rstrip(b" \t")
