@@ -130,7 +130,10 @@ def _fields(received: Received) -> dict[str, Any]:
 @click.option("--from-token", envvar="BUSSERVER_FROM_TOKEN", help="The token for FROM; --token is for TO.")
 def relay(source: str, target: str, follow: bool, from_token: str | None, token: str | None, retry_for: float) -> None:
     """Copy a bus from any HMB server, keeping numbers and senders. It can be run again."""
-    (origin, _), (destination, software) = connect(source, from_token), connect(target, token)
+    (origin, _), (destination, software) = (
+        connect(source, from_token, "BUSSERVER_FROM_PASSWORD"),
+        connect(target, token),
+    )
     if not software.startswith("busserver"):
         raise Invalid("TO must be a busserver: other servers replace the senders")
     if origin.transport.url == destination.transport.url:

@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from busserver.client.addresses import bus_url
 from busserver.client.protocol import BusError, get_json
 from busserver.client.synchronous import Driver
 from busserver.client.transport import Transport
@@ -46,7 +47,9 @@ def client_command(function: Callable[..., None]) -> click.Command:
         except OSError as error:
             raise click.ClickException(printable(f"{error.filename or 'output'}: {error.strerror}")) from None
 
-    token = click.option("--token", envvar="BUSSERVER_TOKEN", help="Or BUSSERVER_TOKEN, or user:password@ in the URL.")
+    token = click.option(
+        "--token", envvar="BUSSERVER_TOKEN", help="Or BUSSERVER_TOKEN; or user@ in the URL, and BUSSERVER_PASSWORD."
+    )
     retry = click.option(
         "--retry-for",
         type=click.FloatRange(0),
@@ -57,10 +60,21 @@ def client_command(function: Callable[..., None]) -> click.Command:
     return click.command()(token(retry(run)))
 
 
-def connect(url: str, token: str | None) -> tuple[Driver, str]:
+def connect(url: str, token: str | None, password_variable: str = "BUSSERVER_PASSWORD") -> tuple[Driver, str]:
     """And the name of the server's software. A wrong address fails here at once, before any retrying."""
-    driver = Driver(Transport(url, token, None, _TIMEOUT, verify=True))
+    driver = Driver(Transport(url, token, _credentials(url, password_variable), _TIMEOUT, verify=True))
     return driver, str(driver.run(get_json("features", None, 0)).get("software"))
+
+
+def _credentials(url: str, password_variable: str) -> tuple[str, str] | None:
+    """For a URL with a user and no password. Other users of the machine can read a command's arguments."""
+    parsed = bus_url(url)
+    if not parsed.username or b":" in parsed.userinfo:
+        return None
+    password = os.environ.get(password_variable)
+    if password is None and sys.stderr.isatty():
+        password = click.prompt(f"Password for {printable(parsed.username)}", hide_input=True, err=True)
+    return parsed.username, password or ""
 
 
 @contextmanager

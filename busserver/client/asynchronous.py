@@ -56,7 +56,7 @@ class AsyncClient(BaseClient):
             answer = await self._http.request(**self._transport.arguments(request))
         except httpx.RequestError as error:
             return self._transport.failure(error)
-        return Response(answer.status_code, answer.content)
+        return self._transport.response(answer)
 
     async def publish(
         self,

@@ -16,6 +16,7 @@ BSON = "application/bson"
 # A server remembers an idempotency key for ten minutes, so a later retry could store a message twice.
 _LONGEST_PUBLISH = 540
 _LONGEST_PAUSE = 5.0
+_LONGEST_RETRY_AFTER = 300.0
 _ABOUT_CONTENT = (400, 403, 413)
 _PASSING = (0, 408, 429, 500, 502, 503, 504)
 
@@ -43,6 +44,7 @@ class Response(NamedTuple):
 
     status: int  # 0 if there was no answer, and then `body` says why
     body: bytes
+    retry_after: float = 0  # seconds, if the server has asked for a pause
 
     @property
     def ok(self) -> bool:
@@ -86,7 +88,7 @@ class Retries:
         left = self._began + self._patience - time.monotonic()
         if left <= 0 or not (failure.status in _PASSING or failure.session_lost):
             raise failure.error()
-        yield min(left, self._pause * random.uniform(0.5, 1.5))
+        yield min(left, max(0, min(failure.retry_after, _LONGEST_RETRY_AFTER)) + self._pause * random.uniform(0.5, 1.5))
         self._pause = min(self._pause * 2, _LONGEST_PAUSE)
 
     def call(self, request: Request) -> Steps[bytes]:

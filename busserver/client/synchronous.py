@@ -42,7 +42,7 @@ class Driver:
             answer = self.http.request(**self.transport.arguments(request))
         except httpx.RequestError as error:
             return self.transport.failure(error)
-        return Response(answer.status_code, answer.content)
+        return self.transport.response(answer)
 
 
 class Client(BaseClient):

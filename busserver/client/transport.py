@@ -1,14 +1,41 @@
 """What the two drivers share: their arguments, and their use of httpx."""
 
+import logging
+import re
 import ssl
+import time
 from abc import ABC, abstractmethod
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
 from typing import Any
 
 import httpx
 
 from busserver._version import __version__
 
+from . import addresses
 from .protocol import BusError, Publisher, Request, Response
+
+# A session's id lets anyone who has it use the session, on a server without users.
+_SESSION_ID = re.compile(r"(?<=/send/)[\w%-]{16,}|(?<=/recv/)[\w%-]{16,}")
+_HOPELESS = re.compile("CERTIFICATE_VERIFY_FAILED|WRONG_VERSION_NUMBER|RECORD_LAYER_FAILURE")
+
+
+def _hide_session_ids(record: logging.LogRecord) -> bool:
+    if _SESSION_ID.search(line := record.getMessage()):
+        record.msg, record.args = _SESSION_ID.sub("…", line), None
+    return True
+
+
+logging.getLogger("httpx").addFilter(_hide_session_ids)  # it logs each request's URL
+
+
+def _seconds_to_wait(retry_after: str) -> float:
+    with suppress(ValueError, OverflowError):
+        return float(int(retry_after))
+    with suppress(ValueError, OverflowError):
+        return parsedate_to_datetime(retry_after).timestamp() - time.time()
+    return 0
 
 
 class Transport:
@@ -17,12 +44,7 @@ class Transport:
     def __init__(
         self, url: str, token: str | None, auth: tuple[str, str] | None, timeout: float, verify: bool | ssl.SSLContext
     ) -> None:
-        try:
-            parsed = httpx.URL(url if "://" in url else f"http://{url}")
-        except httpx.InvalidURL:
-            parsed = httpx.URL()
-        if parsed.scheme not in ("http", "https") or not parsed.host or not parsed.path.strip("/") or parsed.query:
-            raise BusError("the URL must name a server and a bus, like http://localhost:8000/demo")
+        parsed = addresses.bus_url(url)
         if token is not None and not (token.isascii() and token.isprintable()):
             raise BusError("the token holds characters that no token has")
         self.url = str(parsed.copy_with(userinfo=b"")).rstrip("/")
@@ -33,7 +55,9 @@ class Transport:
         self.options: dict[str, Any] = {
             "auth": auth or ((parsed.username, parsed.password) if parsed.userinfo else None),
             "headers": headers,
-            "verify": verify,
+            "verify": addresses.authorities(parsed, verify),
+            "proxy": addresses.proxy_for(parsed),
+            "trust_env": False,
             # Each subscription holds a connection, and httpx would make the 101st wait.
             "limits": httpx.Limits(max_connections=None, max_keepalive_connections=100),
         }
@@ -47,9 +71,17 @@ class Transport:
             "timeout": httpx.Timeout(self._timeout, read=self._timeout + request.wait),
         }
 
+    def response(self, answer: httpx.Response) -> Response:
+        # A redirect is not followed: it could take the credentials elsewhere, or turn a POST into a GET.
+        if answer.has_redirect_location:
+            place = _SESSION_ID.sub("…", re.sub("//[^/]*@", "//", answer.headers["Location"]))
+            return Response(answer.status_code, f"the server redirects to {place}; use that bus's URL".encode())
+        retry_after = answer.headers.get("Retry-After")
+        return Response(answer.status_code, answer.content, _seconds_to_wait(retry_after) if retry_after else 0)
+
     def failure(self, error: httpx.RequestError) -> Response:
         cause = f"cannot reach {self.url}: {str(error) or type(error).__name__}"
-        if "CERTIFICATE_VERIFY_FAILED" in cause:  # no retry cures it
+        if _HOPELESS.search(cause):  # no retry cures it
             raise BusError(cause)
         return Response(0, cause.encode())
 

@@ -51,7 +51,7 @@ class Settings:
     port: int = _setting(8000, "TCP port; 0 picks a free one.", "-P", least=0, most=65535)
     bind: str = _setting("127.0.0.1", "Address to listen on.")
     buffer: int = _setting(Limits.buffer, "Recent messages kept in memory per queue.", "-b", least=0)
-    sessions_per_address: int = _setting(10, "HMB sessions per address and bus; 0 for no limit.", "-c", least=0)
+    sessions_per_address: int = _setting(1000, "HMB sessions per address and bus; 0 for no limit.", "-c", least=0)
     delta: int = _setting(Limits.delta, "How far beyond the head a subscription may start.", "-d", least=0)
     max_body: int = _setting(10240, "Largest request body in KB, after decompression.", "-p")
     queue_size: int = _setting(Keep.size // MB, "MB retained per queue.", "-q")
