@@ -16,36 +16,49 @@ from .storage.store import Times
 from .storage.summary import Summary
 
 
+class _Grant:
+    """One list of `bus/queue` patterns."""
+
+    def __init__(self, patterns: Sequence[str]) -> None:
+        self.covers = Patterns(patterns).match
+        self.is_empty = all(each.startswith("!") for each in patterns)
+        self._buses = Patterns(each.partition("/")[0] for each in patterns if not each.startswith("!"))
+        # An exclusion that ends in * and covers "bus/" covers every queue of that bus.
+        self._excluded = Patterns(each[1:] for each in patterns if each.startswith("!") and each.endswith("*"))
+
+    def reaches(self, bus: str) -> bool:
+        return self._buses.match(bus) and not self._excluded.match(f"{bus}/")
+
+
 class Grants:
-    """`read` and `write` are `bus/queue` patterns. What is granted `beside` them counts too."""
+    """What one user may do. `read` and `write` are `bus/queue` patterns. What is granted `beside` them counts too."""
 
     def __init__(
         self, read: Sequence[str] = (), write: Sequence[str] = (), admin: bool = False, beside: "Grants | None" = None
     ) -> None:
         self.admin = admin
-        self._read: list[Patterns] = [Patterns(read), *(beside._read if beside else ())]
-        self._write: list[Patterns] = [Patterns(write), *(beside._write if beside else ())]
-        self._read_buses, self._write_buses = (
-            Patterns(each.partition("/")[0] for group in groups for each in group.source if not each.startswith("!"))
-            for groups in (self._read, self._write)
-        )
+        self._read: list[_Grant] = [_Grant(read), *(beside._read if beside else ())]
+        self._write: list[_Grant] = [_Grant(write), *(beside._write if beside else ())]
 
     def __bool__(self) -> bool:
-        return self.admin or bool(self._read_buses.source or self._write_buses.source)
+        return self.admin or not all(grant.is_empty for grant in self._read + self._write)
 
     def may_read(self, queue: QueueId) -> bool:
         if queue.name == ANNOUNCEMENT:  # existing clients always open it; it names only what they may read
             return self.reads_in(queue.bus)
-        return self.admin or any(patterns.match(str(queue)) for patterns in self._read)
+        return self.admin or any(grant.covers(str(queue)) for grant in self._read)
 
     def may_write(self, queue: QueueId) -> bool:
-        return self.admin or any(patterns.match(str(queue)) for patterns in self._write)
+        return self.admin or any(grant.covers(str(queue)) for grant in self._write)
 
     def reads_in(self, bus: str) -> bool:
-        return self.admin or self._read_buses.match(bus)
+        return self.admin or any(grant.reaches(bus) for grant in self._read)
+
+    def writes_in(self, bus: str) -> bool:
+        return self.admin or any(grant.reaches(bus) for grant in self._write)
 
     def any_in(self, bus: str) -> bool:
-        return self.reads_in(bus) or self._write_buses.match(bus)
+        return self.reads_in(bus) or self.writes_in(bus)
 
 
 class Caller(Protocol):

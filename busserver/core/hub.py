@@ -203,6 +203,10 @@ class Hub:
         await self.bounded(self.store.discover())
         return self._catalog.buses()
 
+    def has_bus(self, bus: str) -> bool:
+        """As far as this server has heard."""
+        return bool(self._catalog.by_name(bus))
+
     def summaries(self, bus: str, only: str | None = None) -> dict[str, Summary]:
         """Of the queues that exist, internal ones included, as far as this server has heard."""
         queues = self._catalog.by_name(bus)

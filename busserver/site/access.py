@@ -7,6 +7,8 @@ import logging
 import os
 import time
 from dataclasses import dataclass
+from ipaddress import IPv6Address, IPv6Network
+from typing import TypeVar
 
 from busserver.core.errors import Throttled, Unauthenticated
 from busserver.core.grants import Grants
@@ -15,6 +17,8 @@ from .credentials import hash_token, password_matches
 from .settings import Settings
 
 log = logging.getLogger(__name__)
+
+Key = TypeVar("Key")
 
 # An address may fail this many times at once, and then once in each interval.
 _FAILURES = 10
@@ -58,7 +62,8 @@ class Access:
         }
         self._passwords = {name: user.password for name, user in settings.users.items()}
         self._tokens: dict[str, Identity] = {}
-        self._verified: dict[bytes, Identity] = {}
+        self._verified: dict[bytes, Identity] = {}  # by the credentials' fingerprint
+        self._signed_in: dict[tuple[bytes, str], Identity] = {}  # by that, and an address that has given them
         for name, user in settings.users.items():
             grants = Grants(user.read, user.write, user.admin, beside=self.grants[None, None])
             self.grants |= {(name, proof): grants for proof in (user.password, *user.tokens) if proof}
@@ -67,7 +72,7 @@ class Access:
     def of_token_hash(self, digest: str) -> Identity | None:
         return self.anonymous if self.is_open else self._tokens.get(digest)
 
-    def recognise(self, authorization: str | None) -> Identity | None:
+    def recognise(self, authorization: str | None, address: str) -> Identity | None:
         """The caller, or None if it takes `verify` to tell."""
         if self.is_open or not authorization:
             return self.anonymous
@@ -75,27 +80,32 @@ class Access:
         if scheme.lower() == "bearer" and (identity := self.of_token_hash(hash_token(value.strip()))):
             return identity
         if scheme.lower() == "basic":
-            return self._verified.get(self._fingerprint(authorization))
+            return self._signed_in.get((self._fingerprint(authorization), address))
         raise Unauthenticated(
             "the token is not valid" if scheme.lower() == "bearer" else "use Basic or Bearer credentials"
         )
 
     async def verify(self, authorization: str, address: str) -> Identity:
-        """Check a password, off the event loop and one at a time."""
-        self._check_debt(address)
+        """Check a password, off the event loop and one at a time.
+
+        A right one takes its turn and is throttled as a wrong one is, or the answer would tell them apart.
+        """
+        network, fingerprint = _network_of(address), self._fingerprint(authorization)
+        self._check_debt(network)
         name, password = _basic(authorization)
         async with self._hashing:
-            if identity := self.recognise(authorization):
+            if identity := self.recognise(authorization, address):
                 return identity
-            self._check_debt(address)
-            stored, verified = self._passwords.get(name), self._verified
-            if await asyncio.to_thread(password_matches, password, stored):
-                if len(verified) >= _REMEMBERED:
-                    verified.clear()
-                identity = verified[self._fingerprint(authorization)] = Identity(self, name, stored)
-                return identity
-            self._add_debt(address)
-        raise Unauthenticated("the user name or password is wrong")
+            self._check_debt(network)
+            # A reload may replace these while the password is being hashed.
+            stored, verified, signed_in = self._passwords.get(name), self._verified, self._signed_in
+            if fingerprint not in verified and not await asyncio.to_thread(password_matches, password, stored):
+                self._add_debt(network)
+                raise Unauthenticated("the user name or password is wrong")
+            identity = Identity(self, name, stored)
+            _remember(verified, fingerprint, identity)
+            _remember(signed_in, (fingerprint, address), identity)
+            return identity
 
     def _fingerprint(self, authorization: str) -> bytes:
         return hmac.digest(self._secret, authorization.encode(), "sha256")
@@ -113,6 +123,20 @@ class Access:
         if address not in self._debts:
             log.warning("a wrong user name or password from %s", address)
         self._debts[address] = self._debts.get(address, now) + _FAILURE_INTERVAL
+
+
+def _remember(known: dict[Key, Identity], key: Key, identity: Identity) -> None:
+    known[key] = identity
+    if len(known) > _REMEMBERED:
+        del known[next(iter(known))]
+
+
+def _network_of(address: str) -> str:
+    """One IPv6 host can have any address of its /64, so those are throttled as one."""
+    if ":" not in address:
+        return address
+    parsed = IPv6Address(address.partition("%")[0])
+    return str(parsed.ipv4_mapped or IPv6Network((parsed, 64), strict=False))
 
 
 def _basic(authorization: str) -> tuple[str, str]:

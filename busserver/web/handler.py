@@ -58,7 +58,7 @@ class Handler(RequestHandler):
     """Tornado makes one for each request. Before its method runs, `caller` and `bus` are set."""
 
     needs: ClassVar[Need] = Need.ADMIN
-    any_origin: ClassVar[bool] = False  # open to every origin, unless --cors-origin narrows it
+    any_origin: ClassVar[bool] = False  # open to every origin, unless --cors-origin narrows it or a password is given
     takes_body: ClassVar[bool] = False
     caller: Identity
     bus: Bus
@@ -78,7 +78,7 @@ class Handler(RequestHandler):
         access = self.site.access
         ignores_credentials = access.is_open or self.needs is Need.NOTHING
         authorization = None if ignores_credentials else self.request.headers.get("Authorization")
-        caller = access.recognise(authorization)
+        caller = access.recognise(authorization, self.address) if authorization else access.anonymous
         if caller is None or not (self.takes_body or self.exchange.body.is_complete):
             return self._prepare_slowly(caller, authorization or "")
         self._admit(caller)
@@ -115,7 +115,9 @@ class Handler(RequestHandler):
     def _check_origin(self) -> None:
         headers, settings = self.request.headers, self.site.settings
         origin = headers["Origin"] if "Origin" in headers else None  # noqa: SIM401 (`get` raises inside, which is slow)
-        listed = "*" in settings.cors_origin or (self.any_origin and not settings.cors_origin)
+        listed = "*" in settings.cors_origin or (
+            self.any_origin and not settings.cors_origin and not self._may_have_a_remembered_login()
+        )
         if origin is None and not (listed and self.any_origin):
             # A browser leaves out Origin when a page embeds a URL, as an image for instance.
             embedded = "Sec-Fetch-Site" in headers and headers["Sec-Fetch-Site"] in ("cross-site", "same-site")
@@ -136,6 +138,10 @@ class Handler(RequestHandler):
             )
             self.set_header("Access-Control-Max-Age", 3600)
             raise Finish
+
+    def _may_have_a_remembered_login(self) -> bool:
+        """A browser adds Basic credentials to any page's request by itself. A page must know a token to send it."""
+        return not self.site.access.is_open and self.request.headers.get("Authorization", "")[:5].lower() == "basic"
 
     def _set_cors_headers(self) -> None:
         if self._allowed_origin:

@@ -47,8 +47,9 @@ class Upload(Handler):
     takes_body = True
     _reserved = 0  # of the site's budget for uploads
 
-    async def body(self) -> bytes:
-        exchange, limit = self.exchange, self.site.settings.max_body * KB
+    async def body(self, limit: int | None = None) -> bytes:
+        """Raises `TooLarge` past `limit`, which by default is `max_body`."""
+        exchange, limit = self.exchange, limit or self.site.settings.max_body * KB
         unzipper = self._unzipper() if "Content-Encoding" in self.request.headers else None
         if exchange.length > limit:
             raise self._too_large()

@@ -1,6 +1,8 @@
 import os
 import resource
+import signal
 import socket
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import count
@@ -84,3 +86,12 @@ def test_metrics_count_without_naming_anything_and_polls_are_not_logged(start):
     assert daemon.metric("busserver_stored_bytes") > 100
     page = daemon.http.get("/metrics").text
     assert ("private" in page, "hidden" in page, daemon.log.count("\n")) == (False, False, 1)
+
+
+def test_a_stall_shows_in_the_loops_lag(launch):
+    daemon = launch()
+    before = daemon.metric("busserver_loop_lag_seconds_sum")
+    daemon.process.send_signal(signal.SIGSTOP)
+    time.sleep(0.5)
+    daemon.process.send_signal(signal.SIGCONT)
+    eventually(lambda: daemon.metric("busserver_loop_lag_seconds_sum") - before > 0.4)

@@ -14,6 +14,7 @@ from busserver.stores import make_store
 from tests.cli import output
 from tests.rig import eventually, tool
 from tests.rig.hmb import message, payloads
+from tests.rig.sockets import bodies, topic_socket
 from tests.rig.users import bearer, user
 
 ADMIN = user("admin", admin=True)
@@ -126,6 +127,47 @@ def test_wrong_passwords_are_throttled_and_a_known_one_is_not_hashed_again(launc
         answers = list(pool.map(status, map(str, range(40))))
     assert (set(answers), 10 <= answers.count(401) < 20) == ({401, 429}, True)
     assert status("right") == 200  # hashing is refused to this address now
+
+
+def test_a_throttled_address_learns_nothing_from_a_guess(launch):  # field fault 40
+    daemon = launch("-F", config=f"[users.ann]\nadmin = true\n{output('passwd', input=b'right').decode()}" + ADMIN)
+
+    def status(password, address):
+        return daemon.http.get("/buses", auth=("ann", password), headers={"X-Forwarded-For": address}).status_code
+
+    assert status("right", "2001:db8:1::1") == status("right", "2001:db8:2::1") == 200
+    eventually(lambda: status("wrong", "2001:db8:2::2") == 429)
+    # One guess in three seconds is let through, so of several, some are not.
+    assert 429 in [status("right", f"2001:db8:2::{n}") for n in range(3, 6)]
+    assert status("right", "2001:db8:2::1") == status("right", "2001:db8:3::1") == 200
+
+
+@pytest.mark.parametrize("flags", [(), ("--cors-origin", "http://127.0.0.1:1")], ids=["unlisted", "listed"])
+def test_a_page_of_another_origin_cannot_use_a_remembered_login_on_nmos(launch, flags):  # field fault 41
+    settings = f"[users.ann]\nadmin = true\n{output('passwd', input=b'right').decode()}" + ADMIN
+    daemon, page = launch("--nmos", "plant", *flags, config=settings), {"Origin": "http://127.0.0.1:1"}
+
+    def status(path, headers, **options):
+        return daemon.http.get(f"/x-nmos/{path}", headers=headers, **options).status_code
+
+    with_login = [status(path, page, auth=("ann", "right")) for path in ("query/v1.3/nodes", "events/v1.0/devices/x")]
+    assert with_login == ([200, 404] if flags else [403, 403])
+    assert status("query", {"Sec-Fetch-Site": "same-site"}, auth=("ann", "right")) == 403
+    assert status("query", page | bearer("admin")["headers"]) == status("query", {}, auth=("ann", "right")) == 200
+
+
+def test_a_reader_makes_no_bus_and_keeps_its_session_until_there_is_one(start):  # field fault 43
+    daemon = start("--max-buses", 1, config=ADMIN + user("reader", read=["*/*"]))
+    for name in ("junk", "DEMO", "demo"):
+        with topic_socket(daemon.bus(name), "reader") as client:
+            client.subscribe("Q/+", 1)
+    assert daemon.http.get("/buses", **bearer("admin")).json() == {"buses": []}
+    bus = daemon.bus("demo", **bearer("admin"))
+    bus.pub("Q/t", "while offline")
+    eventually(lambda: daemon.metric("busserver_published_messages_total", **bearer("admin")) == 2)
+    daemon.restart()
+    with topic_socket(bus, "reader") as client:
+        assert bodies(client.take(1)) == [("Q/t", "while offline")]
 
 
 def test_a_reload_ends_what_has_lost_its_access_and_nothing_else(launch):

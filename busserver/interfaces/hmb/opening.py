@@ -91,7 +91,8 @@ class Open(SessionUpload):
                 await asyncio.sleep(0)
             for name, fields in some:
                 try:
-                    outcomes[name] = self.bus.subscribe_refreshed(check_queue(name), self._options(fields, parsed))
+                    self.bus.readable(check_queue(name))  # before any work is done on its options
+                    outcomes[name] = self.bus.subscribe_refreshed(name, self._options(fields, parsed))
                 except Refusal as error:
                     outcomes[name] = str(error)
         return outcomes

@@ -1,9 +1,13 @@
 """`/send`: the start of a message's path."""
 
-from busserver.core.errors import Invalid
+from busserver.core.errors import Invalid, TooLarge
+from busserver.core.grants import refusal
+from busserver.core.limits import KB
 from busserver.core.messages.text import to_utf8
 
 from .base import SessionUpload
+
+_HEARTBEATS_SIZE = 4 * KB
 
 
 class Send(SessionUpload):
@@ -12,7 +16,7 @@ class Send(SessionUpload):
     async def post(self, sid: str) -> None:
         session = self.sessions.enter(sid, self.bus)
         try:
-            body = await self.body()
+            body = await self._body_if_allowed()
             session.sent += len(body)
             intake = session.intake(self.site.settings.max_nesting)
             if not body:
@@ -25,3 +29,12 @@ class Send(SessionUpload):
         finally:
             self.sessions.leave(session)
         self.set_status(204)
+
+    async def _body_if_allowed(self) -> bytes:
+        """The queues are known only once the body is parsed. A caller who may write to none can send heartbeats."""
+        if self.caller.grants.writes_in(self.bus.name):
+            return await self.body()
+        try:
+            return await self.body(_HEARTBEATS_SIZE)
+        except TooLarge:
+            raise refusal(self.caller, "write to this bus") from None

@@ -32,6 +32,7 @@ class Resources(Readable):
     """The resources of one kind, or one of them."""
 
     async def get(self, queue: str, id: str | None) -> None:
+        self.bus.readable(queue)
         query = Query(self.parameters(*self.request.query_arguments))
         if id is None:
             self.send_entries(entry for entry in (await self.entries(queue)).values() if query.matches(entry.data))

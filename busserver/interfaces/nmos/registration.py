@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
+from busserver.core.grants import refusal
 from busserver.core.messages.jsonio import load_json
 from busserver.core.messages.text import to_utf8
 from busserver.web.upload import Upload
@@ -32,6 +33,8 @@ class Register(JsonUpload):
     """Registering a resource, or a new version of it."""
 
     async def post(self) -> None:
+        if not self.caller.grants.writes_in(self.bus.name):  # the queue is known only once the body is parsed
+            raise refusal(self.caller, "register resources")
         request = await self.json_body(_Request)
         queue, data = request.type + "s", request.data
         self.bus.check_write(queue)

@@ -16,11 +16,12 @@ class Last(Following):
     interface = "sub"
 
     async def get(self, queue: str, topic: str | None) -> None:
+        self.bus.readable(check_queue(queue))
         as_bson = BSON in self.request.headers.get("Accept", "")
         if not topic:
-            return await self._all(check_queue(queue), as_bson)
+            return await self._all(queue, as_bson)
         self.parameters()
-        message = await self.bus.state(check_queue(queue), check_text("topic", topic))
+        message = await self.bus.state(queue, check_text("topic", topic))
         if message is None:
             raise NotFound(f"the topic {quoted(topic)} has no message")
         self.set_header("Content-Type", BSON if as_bson else JSON)

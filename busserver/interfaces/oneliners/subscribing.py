@@ -39,6 +39,7 @@ class Sub(Following):
     interface = "sub"
 
     async def get(self, queue: str) -> None:
+        names = self._readable(queue)
         parameters = self.parameters(*_PARAMETERS)
         heartbeat = parse_duration("heartbeat", parameters.pop("heartbeat", _HEARTBEAT))
         options = parse_options(from_query(parameters), self.site.hub.limits)
@@ -51,7 +52,7 @@ class Sub(Following):
         if event_id == FINISHED:
             return self.set_status(204)
         with closing(Reader()) as reader:
-            await self._subscribe(reader, queue, options, event_id)
+            await self._subscribe(reader, names, options, event_id)
             encoder = self._form = (
                 Events(reader, arrival)
                 if as_events
@@ -84,10 +85,13 @@ class Sub(Following):
     def heartbeat(self) -> bytes:
         return self._form.heartbeat()
 
-    async def _subscribe(self, reader: Reader, queues: str, options: Options, event_id: str) -> None:
+    def _readable(self, queues: str) -> list[str]:
         names = [check_queue(name) for name in dict.fromkeys(queues.split(","))]
         if len(names) > _MOST_QUEUES:
             raise Invalid(f"a request follows at most {_MOST_QUEUES} queues")
+        return [self.bus.readable(name).name for name in names]
+
+    async def _subscribe(self, reader: Reader, names: list[str], options: Options, event_id: str) -> None:
         each = [options] * len(names)
         if event_id:
             (positions, since), wanted = parse_event_id(event_id, len(names)), options.selector

@@ -1,5 +1,8 @@
 """The operator's routes."""
 
+import asyncio
+
+from busserver.site.site import Site
 from busserver.web.interface import BUS, QUEUE, Interface, Route
 
 from .handlers import Buses, DropBus, DropQueue, Health, MetricsPage
@@ -9,11 +12,21 @@ from .metrics import Metrics
 class Operations(Interface):
     """Its `Metrics` reads the site's counters when it is asked."""
 
+    def __init__(self, site: Site) -> None:
+        super().__init__(site)
+        self._metrics = Metrics(site)
+
+    async def start(self) -> None:
+        self._watching = asyncio.ensure_future(self._metrics.watch_the_loop())
+
+    async def stop(self) -> None:
+        self._watching.cancel()
+
     def routes(self) -> list[Route]:
         return [
             Route(f"{BUS}queues{QUEUE}/?", DropQueue),
             Route(f"{BUS}queues/?", DropBus),
             Route("/buses/?", Buses),
             Route("/healthz/?", Health),
-            Route("/metrics/?", MetricsPage, {"metrics": Metrics(self.site)}),
+            Route("/metrics/?", MetricsPage, {"metrics": self._metrics}),
         ]

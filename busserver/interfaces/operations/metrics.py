@@ -1,6 +1,7 @@
 """The figures of `/metrics`."""
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import Iterator
 
@@ -9,7 +10,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from busserver.site.site import Site
 
-_COMMIT_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+_LAG_INTERVAL = 0.05
 _INTERFACES = ("hmb", "sub", "socket", "nmos")
 
 
@@ -22,9 +24,22 @@ class Metrics:
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
         commits = Histogram(
-            "busserver_commit_seconds", "Time of a group commit", buckets=_COMMIT_BUCKETS, registry=self._registry
+            "busserver_commit_seconds", "Time of a group commit", buckets=_BUCKETS, registry=self._registry
         )
         site.hub.committer.on_commit = commits.observe
+        self._lags = Histogram(
+            "busserver_loop_lag_seconds",
+            "How late the event loop ran a timer",
+            buckets=_BUCKETS,
+            registry=self._registry,
+        )
+
+    async def watch_the_loop(self) -> None:
+        """Runs until it is cancelled. Whatever holds the event loop holds up every client, and this timer too."""
+        while True:
+            due = time.monotonic() + _LAG_INTERVAL
+            await asyncio.sleep(_LAG_INTERVAL)
+            self._lags.observe(max(0, time.monotonic() - due))
 
     def render(self) -> bytes:
         return generate_latest(self._registry)

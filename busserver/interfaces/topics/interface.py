@@ -23,6 +23,9 @@ class Topics(Interface):
     async def start(self) -> None:
         self._sweeping = asyncio.ensure_future(self._records.run())
 
+    def tick(self) -> None:
+        self._records.store_held()
+
     def check_access(self) -> None:
         self._records.sweep_soon()
 

@@ -7,17 +7,20 @@ from typing import Protocol
 import msgspec
 
 from busserver.core.errors import Refusal
+from busserver.core.grants import Bus
 from busserver.core.messages.message import TOMBSTONE, Message, server_draft
 from busserver.core.names import INTERNAL, QueueId
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.subscription import Options
 from busserver.core.selection.selector import EVERYTHING
+from busserver.core.tasks import detached
 from busserver.core.times import now_ms
 from busserver.site.site import Site
 
 QUEUE = INTERNAL + "sockets"
 _SWEEP_INTERVAL = 3600
 _RETRY_DELAY = 5
+_MOST_HELD = 100  # for one token
 
 
 class Record(msgspec.Struct):
@@ -51,15 +54,52 @@ class Records:
     def __init__(self, site: Site) -> None:
         self.connected: dict[tuple[str, str], Holder] = {}  # by bus and token hash
         self._site = site
+        self._held: dict[str, dict[str, Record]] = {}  # by token hash, and by a bus that does not exist
+        self._storing: asyncio.Task[None] | None = None
         self._sweep_now = asyncio.Event()
         self._watches: dict[str, asyncio.Task[None]] = {}
 
     async def load(self, bus: str, digest: str) -> Record:
         message = await self._site.hub.state(QueueId(bus, QUEUE), digest)
-        return Record() if message is None or self._expired(message) else _record(message)
+        if message is None or self._expired(message):
+            return self._held.get(digest, {}).get(bus) or Record()
+        return _record(message)
 
-    async def save(self, bus: str, digest: str, record: Record) -> None:
+    async def save(self, bus: Bus, digest: str, record: Record) -> None:
+        """Reading makes no bus. Until another client has made it, the record is held in memory."""
+        hub, may_make_bus = self._site.hub, record.targets and bus.caller.grants.writes_in(bus.name)
+        self._let_go(bus.name, digest)
+        if may_make_bus or hub.has_bus(bus.name):
+            await self._store(bus.name, digest, record)
+        elif record.targets:
+            held = self._held.setdefault(digest, {})
+            held[bus.name] = record
+            if len(held) > _MOST_HELD:
+                del held[next(iter(held))]
+
+    async def _store(self, bus: str, digest: str, record: Record) -> None:
         await self._site.hub.publish(bus, [server_draft(QUEUE, "SESSION", digest, record)])
+
+    def _let_go(self, bus: str, digest: str) -> None:
+        if digest in self._held:
+            self._held[digest].pop(bus, None)
+            if not self._held[digest]:
+                del self._held[digest]
+
+    def store_held(self) -> None:
+        """Those whose bus has come to exist."""
+        if self._held and (self._storing is None or self._storing.done()):
+            self._storing = detached(self._store_held())
+
+    async def _store_held(self) -> None:
+        """If the store refuses, the next call tries again."""
+        hub = self._site.hub
+        for bus, digest in [(bus, digest) for digest, held in self._held.items() for bus in held if hub.has_bus(bus)]:
+            stored = await hub.state(QueueId(bus, QUEUE), digest)  # another server may have a newer one
+            if record := self._held.get(digest, {}).get(bus):
+                if stored is None:
+                    await self._store(bus, digest, record)
+                self._let_go(bus, digest)
 
     def _expired(self, message: Message) -> bool:
         return now_ms() - message.arrival > self._site.settings.socket_session_age * 1000

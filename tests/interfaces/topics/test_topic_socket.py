@@ -206,7 +206,7 @@ def test_an_unused_session_is_deleted(launch):
     bus = daemon.bus()
     with topic_socket(bus) as client:
         client.subscribe("Q", 1)
-    eventually(lambda: daemon.metric("busserver_published_messages_total") == 4)  # three records, and a tombstone
+    eventually(lambda: daemon.metric("busserver_published_messages_total") == 3)  # two records, and a tombstone
     bus.pub("Q", 1)
     with topic_socket(bus) as client:
         client.subscribe("R")
