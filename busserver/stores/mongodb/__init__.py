@@ -16,6 +16,11 @@ What always holds:
   finds no `_id` in its way until it runs into the first that is left, so its links are *strays*.
   The queue's `swept` in `busserver.ledger` is raised before any link below it is deleted. So after
   each insert and each read, the ledger tells strays from true links. No guarantee rests on a clock.
+
+For example: server A knows links up to 5, and is then cut off. Others add links up to 100, retention
+passes most of them, and those below 90 are swept. A comes back and inserts link 6, which nothing rejects.
+It then reads the ledger, finds `swept` at 90, and so acknowledges nothing. A reader leaves out link 6
+for the same reason, and the next sweep deletes it.
 """
 
 from .store import MongoStore

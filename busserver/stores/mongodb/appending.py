@@ -17,7 +17,7 @@ from busserver.core.storage.store import Amendment, Request, announcement
 from busserver.core.times import now_ms
 
 from . import reading, receipts
-from .bus import Behind, Bus, Extension
+from .bus import Behind, BusChains, Extension
 from .chain import Chain
 from .documents import Origin
 from .receipts import Parts, Stored
@@ -46,7 +46,7 @@ class _Pending:
 class Append:
     """The store makes one for each bus in a commit. `run` ends when the messages are committed, or cannot be."""
 
-    def __init__(self, bus: Bus, requests: list[Request]) -> None:
+    def __init__(self, bus: BusChains, requests: list[Request]) -> None:
         self._bus = bus
         self._pending = list(map(_Pending, requests))
         self.chains = {name: bus.chain(name) for request in requests for name in request.batches}
@@ -62,10 +62,12 @@ class Append:
         return [pending.outcome for pending in everyone]
 
     async def _try(self) -> None:
-        # These come first. What is looked up afterwards then includes every link that they follow.
+        # Each extension starts at the last link that is known now, so the look-ups below cover all before it.
+        # If another server adds a link meanwhile, the insert fails, and nothing is stored on stale knowledge.
         extensions = {name: Extension.of(chain) for name, chain in self.chains.items()}
         await self._find_what_is_stored()
         unwritten = self._number(extensions, await self._holders(extensions))
+        # From here on this try may store something, unless the insert is plainly rejected at its first link.
         doubt_before = self._in_doubt
         self._in_doubt = {each.chain: each.first_link for each in extensions.values() if each.documents} | doubt_before
         try:
@@ -133,11 +135,11 @@ class Append:
         return unwritten
 
 
-async def announce(bus: Bus, chains: Collection[Chain]) -> None:
+async def announce(bus: BusChains, chains: Collection[Chain]) -> None:
     """Each has a key, which makes it once, whichever servers try, and however often a crash makes them."""
     new = {chain: chain.summary.dropped for chain in chains if chain.is_unannounced}
     requests = [
-        Request(bus.name, {ANNOUNCEMENT: [announcement(chain.id.name)]}, _digest(f"{chain.id}/{dropped}"))
+        Request(bus.name, {ANNOUNCEMENT: [announcement(chain.id.name)]}, _key_of(f"{chain.id}/{dropped}"))
         for chain, dropped in new.items()
     ]
     if requests:
@@ -146,11 +148,11 @@ async def announce(bus: Bus, chains: Collection[Chain]) -> None:
         chain.announced = max(chain.announced, dropped)
 
 
-def _digest(text: str) -> bytes:
+def _key_of(text: str) -> bytes:
     return hashlib.sha256(text.encode()).digest()[:16]
 
 
-async def amend(bus: Bus, amendments: Mapping[str, Amendment]) -> None:
+async def amend(bus: BusChains, amendments: Mapping[str, Amendment]) -> None:
     chains = [bus.chain(name) for name in amendments]
 
     async def attempt() -> None:

@@ -81,8 +81,8 @@ class Extension(msgspec.Struct, gc=False):
         self.summary = summary
 
 
-class Bus:
-    """One bus's database and chains. It is not the core's `Bus`, which checks grants.
+class BusChains:
+    """One bus's database, and the chain of each of its queues.
 
     `Buses` makes one when it finds or creates the database, and keeps it until the store is closed.
     """
@@ -94,7 +94,7 @@ class Bus:
         self.is_writable = True
         # Where this database's chains begin; 0 while it has no identity. One that is dropped by hand and made
         # again gets a higher number, so that whatever a server still inserts for the old one is a stray.
-        self.first_link = 0
+        self.base_link = 0
         self.chains: dict[str, Chain] = {}
         self.untidy: dict[Chain, None] = {}  # an ordered set of those that upkeep has yet to see to
         self.unsure: set[Chain] = set()  # those that an insert which ended in doubt may have added to
@@ -110,7 +110,7 @@ class Bus:
     def chain(self, name: str) -> Chain:
         chain = self.chains.get(name) or self._without_links.get(name)
         if chain is None:
-            chain = self._without_links[name] = Chain(QueueId(self.name, name), self.first_link)
+            chain = self._without_links[name] = Chain(QueueId(self.name, name), self.base_link)
         return chain
 
     # Learning what is committed.
@@ -137,20 +137,23 @@ class Bus:
         await self.check_ledger(chains, moved)
 
     async def check_ledger(self, chains: Collection[Chain], moved: Collection[Chain] = ()) -> None:
-        """To follow any use of these queues' links. Afterwards `swept` tells which of those were strays,
-        and the core has heard of every floor that explains a missing one."""
-        first_link = self.first_link
+        """Call this after reading or inserting any of these queues' links.
+
+        Afterwards each chain's `swept` tells which of those links were strays, and the core has heard of
+        every floor that explains a missing one.
+        """
+        base_link = self.base_link
         for some in slices(chains, _NAMES_AT_ONCE):
             await self._read_ledger({"_id": {"$in": [IDENTITY, *[chain.id.name for chain in some]]}})
-        if self.first_link != first_link:
+        if self.base_link != base_link:
             await self.load()
         await self._read_last_links({*moved, *[chain for chain in chains if chain.settled > chain.next_link]})
 
     async def _read_ledger(self, query: Document) -> list[Chain]:
-        first_link = self.first_link
+        base_link = self.base_link
         entries = {entry["_id"]: entry for entry in await self.db.find(LEDGER, query)}
         identity = entries.pop(IDENTITY, None)
-        if self.first_link == first_link:  # otherwise a later read has overtaken this one
+        if self.base_link == base_link:  # otherwise a later read has overtaken this one
             self._take_identity(identity)
         chains = list(map(self.chain, entries))
         for chain in chains:
@@ -158,17 +161,17 @@ class Bus:
         return chains
 
     def _take_identity(self, identity: Document | None) -> None:
-        first_link = int(identity["first_link"]) if identity else 0
-        if first_link == self.first_link:
+        base_link = int(identity["first_link"]) if identity else 0
+        if base_link == self.base_link:
             return
-        if self.first_link:
+        if self.base_link:
             log.warning("the database of the bus %s has been dropped; the bus starts afresh", self.name)
-        self.first_link, changes = first_link, []
+        self.base_link, changes = base_link, []
         for chain in [*self.chains.values(), *self._without_links.values()]:
-            if first_link and chain.next_link > first_link:  # the feed has told of its new links already
-                chain.take_ledger({"settled": first_link, "swept": first_link})
+            if base_link and chain.next_link > base_link:  # the feed has told of its new links already
+                chain.take_ledger({"settled": base_link, "swept": base_link})
                 continue
-            chain.start_at(first_link)
+            chain.start_at(base_link)
             self.untidy.pop(chain, None)
             if chain.summary.exists:
                 chain.summary = chain.summary.after_drop()
@@ -181,7 +184,7 @@ class Bus:
             "_id": {"$arrayElemAt": [{"$split": ["$_id", "/"]}, 0]},
             "last": {"$max": {"id": "$_id", "summary": "$_summary"}},
         }
-        for some in slices(chains if self.first_link else (), RANGES_AT_ONCE):
+        for some in slices(chains if self.base_link else (), RANGES_AT_ONCE):
             ranges = [chain.links(max(chain.next_link, chain.settled - 1)) for chain in some]
             rows = await self.db.aggregate(MESSAGES, [{"$match": {"$or": ranges}}, {"$group": last_of_each}])
             if rows and self.is_writable and not self.db.connection.replicated:
@@ -222,7 +225,7 @@ class Bus:
                 async with self._inserting:
                     if behind:
                         await self.refresh(chains)
-                    if not self.first_link:
+                    if not self.base_link:
                         raise Unavailable(f"the database of the bus {self.name} has been dropped; try again")
                     return await attempt()
             except Behind:
@@ -245,7 +248,7 @@ class Bus:
                     raise Behind(may_have_stored=bool(index or error.details["nInserted"])) from None
                 raise
         await self.check_ledger([extension.chain for extension in extensions])
-        if not self.first_link or any([each.chain.swept > each.first_link for each in extensions]):  # noqa: C419
+        if not self.base_link or any([each.chain.swept > each.first_link for each in extensions]):  # noqa: C419
             raise Behind(may_have_stored=True)
         self._listener([self._adopt(each) for each in extensions if each.next_link > each.chain.next_link])
 

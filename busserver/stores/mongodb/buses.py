@@ -17,8 +17,8 @@ from busserver.core.storage.store import Listener
 from busserver.core.tasks import detached, slices
 
 from . import converting
-from .bus import Bus
-from .connection import UNAUTHORIZED, Connection
+from .bus import BusChains
+from .connection import UNAUTHORIZED, MongoConnection
 from .database import MARKER, Database
 
 log = logging.getLogger(__name__)
@@ -28,17 +28,17 @@ _OPENED_AT_ONCE = 8
 
 
 class Buses:
-    """The store's one."""
+    """Finds the databases that are buses, and opens each once. The store owns it."""
 
-    def __init__(self, connection: Connection, listener: Listener, show_progress: Callable[[str], None]) -> None:
-        self.open: dict[str, Bus] = {}  # the core knows their queues
-        self.followed: dict[str, Bus] = {}  # those, and the ones being opened, whose links the feed must not miss
-        self.on_open: Callable[[Bus], None] = lambda bus: None
+    def __init__(self, connection: MongoConnection, listener: Listener, show_progress: Callable[[str], None]) -> None:
+        self.open: dict[str, BusChains] = {}  # the core knows their queues
+        self.followed: dict[str, BusChains] = {}  # those, and the ones being opened, whose links the feed must not miss
+        self.on_open: Callable[[BusChains], None] = lambda bus: None
         self.has_started = False
         self._connection = connection
         self._listener = listener
         self._show_progress = show_progress
-        self._opening: dict[str, asyncio.Task[Bus | None]] = {}
+        self._opening: dict[str, asyncio.Task[BusChains | None]] = {}
         self._complaints: dict[str, str] = {}  # what was last logged of each database
 
     async def _unopened(self) -> list[str]:
@@ -60,20 +60,20 @@ class Buses:
         if opening := [self.start_opening(name) for name in await self._unopened()]:
             await asyncio.wait(opening, timeout=patience)
 
-    async def find(self, name: str) -> Bus | None:
+    async def find(self, name: str) -> BusChains | None:
         return self.open.get(name) or await asyncio.shield(self.start_opening(name))
 
-    def start_opening(self, name: str) -> asyncio.Task[Bus | None]:
+    def start_opening(self, name: str) -> asyncio.Task[BusChains | None]:
         return self._opening.get(name) or self._start(name, create=False)
 
-    async def find_or_create(self, name: str) -> Bus:
+    async def find_or_create(self, name: str) -> BusChains:
         """Raises `Invalid` if the name is not free to take."""
-        while not ((bus := self.open.get(name)) and bus.first_link):
+        while not ((bus := self.open.get(name)) and bus.base_link):
             await asyncio.shield(self._opening.get(name) or self._start(name, create=True))
         return bus
 
-    def _start(self, name: str, create: bool) -> asyncio.Task[Bus | None]:
-        async def open() -> Bus | None:
+    def _start(self, name: str, create: bool) -> asyncio.Task[BusChains | None]:
+        async def open() -> BusChains | None:
             try:
                 return await self._open(name, create)
             except (Refusal, PyMongoError) as error:
@@ -88,8 +88,8 @@ class Buses:
         task = self._opening[name] = detached(open())
         return task
 
-    async def _open(self, name: str, create: bool) -> Bus | None:
-        bus = self.open.get(name) or Bus(Database(self._connection, name))
+    async def _open(self, name: str, create: bool) -> BusChains | None:
+        bus = self.open.get(name) or BusChains(Database(self._connection, name))
         if not await self._is_bus(bus.db, create):
             return None
         self.followed[name] = bus
@@ -133,7 +133,7 @@ class Buses:
             raise Invalid(f"bus {quoted(db.name)}: another program's database has this name")
         return create
 
-    async def _establish(self, bus: Bus) -> None:
+    async def _establish(self, bus: BusChains) -> None:
         try:
             await converting.establish(bus, self._show_progress)
         except OperationFailure as error:

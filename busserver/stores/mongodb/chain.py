@@ -13,27 +13,31 @@ LINK_DIGITS = 19
 
 
 class Chain:
-    """Its bus has one for every queue that has a link. All its numbers are those of links, and only rise."""
+    """Its bus has one for every queue that has a link.
+
+    `next_link`, `settled`, `swept`, `tidied` and `digested` are numbers of links, and only rise. A chain is
+    *untidy* from when it gets a link until upkeep has settled and swept what that calls for.
+    """
 
     __slots__ = (
         "__weakref__", "announced", "digest", "digest_has_fills", "digested", "id", "is_ours", "next_link", "settled",
         "summary", "swept", "swept_as_of", "tidied", "untidy_link", "untidy_since", "untidy_size",
     )  # fmt: skip
 
-    def __init__(self, id: QueueId, first_link: int) -> None:
+    def __init__(self, id: QueueId, base_link: int) -> None:
         self.id = id
         self.summary = NEVER_WRITTEN  # as the last link has it
-        self.start_at(first_link)
+        self.start_at(base_link)
 
-    def start_at(self, first_link: int) -> None:
-        self.next_link = first_link
+    def start_at(self, base_link: int) -> None:
+        self.next_link = base_link
         # These four are the queue's document in the ledger.
-        self.settled = first_link  # the state and the spans cover every link below this
-        self.swept = first_link  # the links below this may be gone, or be strays
-        self.tidied = first_link  # upkeep has done all that the links below this call for
+        self.settled = base_link  # the state and the spans cover every link below this
+        self.swept = base_link  # the links below this may be gone, or be strays
+        self.tidied = base_link  # upkeep has done all that the links below this call for
         self.announced = -1  # the queue's `dropped` when it was last announced
         self.digest = Digest()  # of at least the links from `settled` up to `digested`
-        self.digested = first_link
+        self.digested = base_link
         self.digest_has_fills = False  # if so, the written state of one of its topics may be newer
         self.swept_as_of = NEVER_WRITTEN  # the summary that this server last finished its upkeep for
         self.restart_upkeep_clock()

@@ -14,7 +14,7 @@ from bson.raw_bson import RawBSONDocument
 from pymongo import AsyncMongoClient
 from pymongo.asynchronous.client_session import AsyncClientSession
 from pymongo.driver_info import DriverInfo
-from pymongo.errors import PyMongoError
+from pymongo.errors import BulkWriteError, PyMongoError
 from pymongo.read_concern import ReadConcern
 
 from busserver.core.errors import CannotStart, Unavailable
@@ -42,8 +42,8 @@ _DEFAULTS = {
 _FIXED = {"readPreference": "primary", "readConcernLevel": "majority", "datetime_conversion": "DATETIME_MS"}
 
 
-class Connection:
-    """The store's one. It also remembers the latest cluster time that this server has seen."""
+class MongoConnection:
+    """pymongo's clients, and the latest cluster time that this server has seen. The store owns it."""
 
     def __init__(self, url: str, fsync: bool) -> None:
         self._url = url
@@ -116,6 +116,8 @@ class Connection:
 
     def explain(self, error: Exception) -> str:
         """One line, without the password."""
+        if isinstance(error, BulkWriteError):  # its own text says only that there were errors
+            error = Exception([*error.details["writeErrors"], *error.details["writeConcernErrors"]][0]["errmsg"])
         text = re.split(r" \(configured timeouts| to execute command |, Timeout: |, full error: |\n", str(error))[0]
         for secret in filter(None, (self._secret, unquote(self._secret))):
             text = text.replace(secret, "***")

@@ -32,7 +32,7 @@ from busserver.stores.digest import NO_START, Digest, Span, TopicTimes
 from busserver.stores.progress import Progress
 
 from . import old_documents, receipts, topics, upkeep
-from .bus import IDENTITY, Bus, Extension
+from .bus import IDENTITY, BusChains, Extension
 from .chain import Chain
 from .connection import UNAUTHORIZED, Document
 from .database import LEDGER, MARKER, Database
@@ -79,7 +79,7 @@ async def httpmsgbus_queues(db: Database, collections: dict[str, Document]) -> l
     return found
 
 
-async def establish(bus: Bus, show_progress: Callable[[str], None]) -> None:
+async def establish(bus: BusChains, show_progress: Callable[[str], None]) -> None:
     db = bus.db
     total = await _check_room(bus, await _sources(db))
     await _fence(db, _QUEUES)  # from here on, a first-release server can neither add a queue nor trim one
@@ -103,7 +103,7 @@ async def _reach_stage(db: Database, stage: int) -> None:
     await db.write(LEDGER, [UpdateOne({"_id": IDENTITY}, change, upsert=True)])
 
 
-async def _convert(bus: Bus, sources: list[_Source], progress: Progress) -> None:
+async def _convert(bus: BusChains, sources: list[_Source], progress: Progress) -> None:
     db = bus.db
     if await db.find(LEDGER, {"_id": IDENTITY, "stage": _COPYING}):
         progress.advance(sum(chain.summary.count for chain in bus.chains.values()))
@@ -140,7 +140,7 @@ async def _sources(db: Database) -> list[_Source]:
     return sources
 
 
-async def _check_room(bus: Bus, sources: list[_Source]) -> int:
+async def _check_room(bus: BusChains, sources: list[_Source]) -> int:
     """Returns how many messages there are."""
     if not sources:
         return 0
@@ -201,10 +201,10 @@ async def _is_changed(db: Database, collection: str, options: Document) -> bool:
     )
 
 
-async def _copy_queue(bus: Bus, source: _Source, progress: Progress) -> None:
+async def _copy_queue(bus: BusChains, source: _Source, progress: Progress) -> None:
     """Format 1's state and spans cover the numbers below its `settled`. The rest is left for upkeep to settle."""
     chain, settled_seq = bus.chain(source.name), int(source.record.get("settled", 0))
-    if chain.settled == bus.first_link:
+    if chain.settled == bus.base_link:
         await _copy_derived(bus, chain, source)
         await _begin_chain(bus, chain, source)
         await _copy_messages(bus, chain, source, settled_seq, progress)
@@ -215,7 +215,7 @@ async def _copy_queue(bus: Bus, source: _Source, progress: Progress) -> None:
     await _copy_messages(bus, chain, source, 2**62, progress)
 
 
-async def _begin_chain(bus: Bus, chain: Chain, source: _Source) -> None:
+async def _begin_chain(bus: BusChains, chain: Chain, source: _Source) -> None:
     record, floor = source.record, int(source.record.get("floor", 0))
     if source.capped_size:  # MongoDB has trimmed it without raising the floor
         oldest = await bus.db.find(source.collection, {"seq": {"$gte": floor}}, {"seq": 1}, sort=[("seq", 1)], limit=1)
@@ -225,14 +225,14 @@ async def _begin_chain(bus: Bus, chain: Chain, source: _Source) -> None:
 
     async def attempt() -> None:
         extension = Extension.of(chain)
-        if extension.first_link == bus.first_link:
+        if extension.first_link == bus.base_link:
             extension.add_amendment(summary, bus.server)
         await bus.extend([extension])
 
     await bus.until_not_behind([chain], attempt)
 
 
-async def _copy_messages(bus: Bus, chain: Chain, source: _Source, stop_seq: int, progress: Progress) -> None:
+async def _copy_messages(bus: BusChains, chain: Chain, source: _Source, stop_seq: int, progress: Progress) -> None:
     passed: Document = {}  # a condition for the numbers after the last that was looked at, and perhaps left out
 
     async def attempt() -> list[bytes]:
@@ -260,7 +260,7 @@ def _messages(chain: Chain, documents: list[bytes]) -> Iterator[tuple[Message, O
             log.warning("%s: message %s is not copied: %s", chain.id, old_documents.number_of(raw), error)
 
 
-async def _copy_derived(bus: Bus, chain: Chain, source: _Source) -> None:
+async def _copy_derived(bus: BusChains, chain: Chain, source: _Source) -> None:
     if not source.record:
         return
     digest = Digest()
@@ -273,9 +273,9 @@ async def _copy_derived(bus: Bus, chain: Chain, source: _Source) -> None:
         # Format 1 does not say which message had the first start, so that counts as one which is gone.
         digest.put(message, TopicTimes(seq, end_time, state["starttime"] or NO_START, -1, end_time, seq))
         if digest.size > 4 * MB:
-            await topics.write(bus, {chain: (digest, bus.first_link)})
+            await topics.write(bus, {chain: (digest, bus.base_link)})
             digest = Digest()
-    await topics.write(bus, {chain: (digest, bus.first_link)})
+    await topics.write(bus, {chain: (digest, bus.base_link)})
     spans = {
         int(span["seq"]): Span(int(span["arrival"]), span["earliest"], span["latest"], span["latest_start"])
         async for span in bus.db.each(_SPANS, {"queue": source.name})
@@ -283,7 +283,7 @@ async def _copy_derived(bus: Bus, chain: Chain, source: _Source) -> None:
     await upkeep.write_spans(bus, {chain: spans})
 
 
-async def _copy_receipts(bus: Bus) -> None:
+async def _copy_receipts(bus: BusChains) -> None:
     stored: receipts.Stored = {}
     async for receipt in bus.db.each(_RECEIPTS, {}):
         parts = receipts.Parts(receipt["_id"]["queue"], 0, receipt["done"], receipt.get("first") or 0)
@@ -306,13 +306,13 @@ async def _release(db: Database, collection: str) -> None:
             return
 
 
-async def _is_copied_whole(bus: Bus, source: _Source) -> bool:
+async def _is_copied_whole(bus: BusChains, source: _Source) -> bool:
     summary = bus.chain(source.name).summary
     pipeline: list[Document] = [{"$match": {"seq": {"$not": {"$gte": 0, "$lt": summary.floor}}}}, {"$count": "count"}]
     return bool(sum(row["count"] for row in await bus.db.aggregate(source.collection, pipeline)) <= summary.count)
 
 
-async def _say_what_is_left(bus: Bus, sources: list[_Source]) -> None:
+async def _say_what_is_left(bus: BusChains, sources: list[_Source]) -> None:
     def removal(condition: Document) -> str:
         script = f"db.getCollectionInfos({json.dumps(condition)}).forEach(c => db.getCollection(c.name).drop())"
         return shlex.join(["mongosh", bus.name, "--eval", script])

@@ -12,7 +12,7 @@ from pymongo.errors import OperationFailure
 
 from busserver.core.storage.store import KEY_LIFETIME_MS
 
-from .connection import UNAUTHORIZED, Connection, Document, Session
+from .connection import UNAUTHORIZED, Document, MongoConnection, Session
 
 MARKER = "busserver.format"
 MESSAGES = "busserver.messages"
@@ -37,9 +37,9 @@ _LONG_REPLY = 10_000
 
 
 class Database:
-    """Its `Bus` owns it."""
+    """Its `BusChains` owns it."""
 
-    def __init__(self, connection: Connection, name: str) -> None:
+    def __init__(self, connection: MongoConnection, name: str) -> None:
         self.connection = connection
         self.name = name
         self._db = connection.client[name]

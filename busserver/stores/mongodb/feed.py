@@ -18,9 +18,9 @@ from busserver.core.errors import Invalid, Refusal
 from busserver.core.limits import KB
 from busserver.core.names import check_bus
 
-from .bus import Bus
+from .bus import BusChains
 from .buses import Buses
-from .connection import UNAUTHORIZED, Connection, Document
+from .connection import UNAUTHORIZED, Document, MongoConnection
 from .database import MESSAGES
 from .documents import from_documents, unpack_summary
 
@@ -32,9 +32,12 @@ _CATCH_UP_PATIENCE = 5.0
 
 
 class Feed:
-    """One stream for all buses or, if the MongoDB user may not have that, one for each."""
+    """The change streams: one for all buses or, if the MongoDB user may not have that, one for each.
 
-    def __init__(self, connection: Connection, buses: Buses) -> None:
+    The store owns it, and on a replica set runs it from opening to closing.
+    """
+
+    def __init__(self, connection: MongoConnection, buses: Buses) -> None:
         self._connection = connection
         self._buses = buses
         self._streams: list[asyncio.Task[None]] = []
@@ -54,7 +57,7 @@ class Feed:
                 asyncio.ensure_future(self._follow(self._connection.raw_client, self._catch_up, stream))
             )
 
-    def _follow_bus(self, bus: Bus) -> None:
+    def _follow_bus(self, bus: BusChains) -> None:
         self._streams.append(asyncio.ensure_future(self._follow(self._connection.raw_client[bus.name], bus.load, None)))
 
     async def close(self) -> None:

@@ -12,7 +12,7 @@ from busserver.core.storage.summary import Outline
 from busserver.core.tasks import slices
 from busserver.stores.digest import NO_START, SPAN
 
-from .bus import RANGES_AT_ONCE, Bus
+from .bus import RANGES_AT_ONCE, BusChains
 from .chain import LINK_DIGITS, Chain, split_id
 from .connection import Document
 from .database import BY_ID, BY_NUMBER, MESSAGES, SPANS
@@ -76,7 +76,7 @@ async def _a_few_at_once(calls: Iterable[Awaitable[None]]) -> None:
         await (some[0] if len(some) == 1 else asyncio.gather(*some))
 
 
-async def pages(bus: Bus, reads: list[Read]) -> list[Page]:
+async def pages(bus: BusChains, reads: list[Read]) -> list[Page]:
     queries = [_query(bus.chain(read.queue), read, read.size, _LONGEST_PAGE) for read in reads]
     results: dict[int, tuple[Found, int]] = {}  # with where the page ends
 
@@ -107,7 +107,7 @@ async def pages(bus: Bus, reads: list[Read]) -> list[Page]:
     return found_pages
 
 
-async def _within_next_span(bus: Bus, query: _Query) -> _Query:
+async def _within_next_span(bus: BusChains, query: _Query) -> _Query:
     """Narrow it to the next numbers that may have a message within its bounds."""
     chain, bounds, lowest = query.chain, query.bounds, query.start_seq - SPAN
     await digest_all(bus, [chain])
@@ -126,7 +126,7 @@ async def _within_next_span(bus: Bus, query: _Query) -> _Query:
     return query._replace(start_seq=max(query.start_seq, first_seq), stop_seq=min(query.stop_seq, first_seq + SPAN))
 
 
-async def outlines(bus: Bus, reads: list[Read]) -> list[Outlines]:
+async def outlines(bus: BusChains, reads: list[Read]) -> list[Outlines]:
     queries = [_query(bus.chain(read.queue), read, read.size, _MOST_OUTLINES) for read in reads]
     found: dict[str, list[tuple[int, Outline]]] = {read.queue: [] for read in reads}
 
@@ -147,7 +147,7 @@ async def outlines(bus: Bus, reads: list[Read]) -> list[Outlines]:
     return results
 
 
-async def numbered(bus: Bus, wanted: dict[str, set[int]]) -> dict[str, list[Message]]:
+async def numbered(bus: BusChains, wanted: dict[str, set[int]]) -> dict[str, list[Message]]:
     """The messages that have these numbers."""
     found: list[tuple[str, Found]] = []
     for some in slices(((name, seq) for name, numbers in wanted.items() for seq in numbers), _NUMBERS_AT_ONCE):
@@ -166,7 +166,7 @@ async def numbered(bus: Bus, wanted: dict[str, set[int]]) -> dict[str, list[Mess
     return messages
 
 
-async def starts_after(bus: Bus, chain: Chain, time: str) -> bool:
+async def starts_after(bus: BusChains, chain: Chain, time: str) -> bool:
     await digest_all(bus, [chain])
     floor = chain.summary.floor
     first_seqs = [first_seq for first_seq, span in chain.digest.spans.items() if span.latest_start > time]
@@ -186,7 +186,7 @@ async def starts_after(bus: Bus, chain: Chain, time: str) -> bool:
     return any(split_id(each["_id"])[1] >= chain.swept for each in found)
 
 
-async def digest_all(bus: Bus, chains: Collection[Chain]) -> None:
+async def digest_all(bus: BusChains, chains: Collection[Chain]) -> None:
     """Bring the digests up to the links that are known now, by reading what others have written and not settled."""
     goals = {chain: chain.next_link for chain in chains if chain.digested < chain.next_link}
     await bus.check_ledger(goals)
@@ -201,7 +201,7 @@ async def digest_all(bus: Bus, chains: Collection[Chain]) -> None:
         await _digest(bus, stretches)
 
 
-async def _digest(bus: Bus, stretches: dict[Chain, range]) -> None:
+async def _digest(bus: BusChains, stretches: dict[Chain, range]) -> None:
     any_of = {"$or": [chain.links(links.start, links.stop) for chain, links in stretches.items()], "seq": {"$ne": None}}
     raw, cut_short = await bus.db.first_reply(MESSAGES, any_of, BY_ID)
     by_queue = from_documents(raw)

@@ -15,7 +15,7 @@ from busserver.core.storage.store import KEY_LIFETIME_MS
 from busserver.core.tasks import slices
 from busserver.core.times import now_ms
 
-from .bus import RANGES_AT_ONCE, Bus
+from .bus import RANGES_AT_ONCE, BusChains
 from .chain import Chain, split_id
 from .connection import Document
 from .database import MESSAGES, RECEIPTS
@@ -40,7 +40,7 @@ def _since() -> Document:
     return {"$gte": DatetimeMS(now_ms() - KEY_LIFETIME_MS)}
 
 
-async def of_keys(bus: Bus, keys: Collection[bytes]) -> Stored:
+async def of_keys(bus: BusChains, keys: Collection[bytes]) -> Stored:
     # An announcement's key does not expire: a server that comes back after any time asks whether it was made.
     in_messages = {"_key": {"$in": list(keys)}, "$or": [{"_arrival": _since()}, {"queue": ANNOUNCEMENT}]}
     in_receipts = {"key": {"$in": list(keys)}, "arrival": _since()}
@@ -60,20 +60,20 @@ async def of_keys(bus: Bus, keys: Collection[bytes]) -> Stored:
     return stored
 
 
-async def of_tries(bus: Bus, tags: Collection[bytes], since: Mapping[Chain, int]) -> Stored:
+async def of_tries(bus: BusChains, tags: Collection[bytes], since: Mapping[Chain, int]) -> Stored:
     """For requests without a key, whose insert at these links ended in doubt."""
     tried = {"_try": {"$in": list(tags)}}
     ranges = [chain.links(link) for chain, link in since.items()]
     return await _in_messages(bus, [{"$or": some, **tried} for some in slices(ranges, RANGES_AT_ONCE)])
 
 
-async def keep(bus: Bus, stops: Mapping[Chain, int]) -> None:
+async def keep(bus: BusChains, stops: Mapping[Chain, int]) -> None:
     """Write receipts for the recent requests whose messages below these links are about to be swept."""
     if ranges := [chain.links(chain.swept, stop) for chain, stop in stops.items() if stop > chain.swept]:
         await write(bus, await _in_messages(bus, [{"$or": ranges, "_key": {"$ne": None}, "_arrival": _since()}]))
 
 
-async def write(bus: Bus, stored: Stored) -> None:
+async def write(bus: BusChains, stored: Stored) -> None:
     """Receipts are only ever added, so it does no harm if one is late, or is written twice."""
     arrival = DatetimeMS(now_ms())
     receipts = [
@@ -85,7 +85,7 @@ async def write(bus: Bus, stored: Stored) -> None:
         await bus.db.insert(RECEIPTS, receipts)
 
 
-async def _in_messages(bus: Bus, queries: Iterable[Document]) -> Stored:
+async def _in_messages(bus: BusChains, queries: Iterable[Document]) -> Stored:
     found = [
         (*split_id(each["_id"]), each) for query in queries for each in await bus.db.find(MESSAGES, query, _EVIDENCE)
     ]

@@ -2,8 +2,9 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Coroutine, Mapping
 from contextlib import suppress
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from pymongo.errors import PyMongoError
 
@@ -15,10 +16,13 @@ from busserver.core.storage.store import Amendment, Listener, Outlines, Page, Re
 from busserver.core.tasks import detached
 
 from . import appending, reading, topics, upkeep
-from .bus import Bus
+from .bus import BusChains
 from .buses import Buses
-from .connection import Connection
+from .connection import MongoConnection
 from .feed import Feed
+
+T = TypeVar("T")
+Arguments = ParamSpec("Arguments")
 
 # How often to look for a bus that a first-release server has made, or that no change stream tells of.
 _DISCOVERY_INTERVAL = 5.0
@@ -27,11 +31,26 @@ _DISCOVERY_PATIENCE = 1.0
 _DIGEST_SIZE = 80 * MB
 
 
+def _store_call(
+    method: Callable[Concatenate["MongoStore", Arguments], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate["MongoStore", Arguments], Coroutine[Any, Any, T]]:
+    """The method raises `Unavailable` for pymongo's errors, and runs to its end even if its caller gives up.
+
+    A pymongo call that is cancelled while it waits for a server can release a lock that it does not hold.
+    """
+
+    async def call(store: "MongoStore", /, *arguments: Arguments.args, **named: Arguments.kwargs) -> T:
+        with store._translating():
+            return await asyncio.shield(detached(method(store, *arguments, **named)))
+
+    return call
+
+
 class MongoStore:
     """It owns the connection, the buses and the feed, and turns pymongo's errors into `Unavailable`."""
 
     def __init__(self, url: str, fsync: bool, show_progress: Callable[[str], None]) -> None:
-        self._connection = Connection(url, fsync)
+        self._connection = MongoConnection(url, fsync)
         self._translating = self._connection.translating
         self._show_progress = show_progress
         self._discovered = time.monotonic()
@@ -58,25 +77,25 @@ class MongoStore:
                 await self._feed.close()
                 await self._connection.close()
 
+    @_store_call
     async def discover(self) -> None:
         self._discovered = time.monotonic()
-        with self._translating():
-            await self._buses.discover(_DISCOVERY_PATIENCE)
+        await self._buses.discover(_DISCOVERY_PATIENCE)
 
+    @_store_call
     async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
-        with self._translating():
-            found = await self._buses.find(bus)
-            if found and self.shared:
-                await (found.load_new_queues() if queues is None else found.refresh(list(map(found.chain, queues))))
+        found = await self._buses.find(bus)
+        if found and self.shared:
+            await (found.load_new_queues() if queues is None else found.refresh(list(map(found.chain, queues))))
 
     def may_write(self, bus: str) -> bool:
         return self._buses.open[bus].is_writable
 
+    @_store_call
     async def prepare(self, bus: str) -> None:
-        with self._translating():
-            await self._buses.find_or_create(bus)
+        await self._buses.find_or_create(bus)
 
-    def _writable(self, name: str) -> Bus:
+    def _writable(self, name: str) -> BusChains:
         if not self.may_write(name):
             raise Invalid(f"bus {quoted(name)}: the server's MongoDB user may not write to it")
         return self._buses.open[name]
@@ -102,50 +121,44 @@ class MongoStore:
             await appending.announce(bus, append.chains.values())
         return outcomes
 
+    @_store_call
     async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
-        with self._translating():
-            await asyncio.shield(detached(appending.amend(self._writable(bus), amendments)))
+        await appending.amend(self._writable(bus), amendments)
 
+    @_store_call
     async def read(self, bus: str, reads: list[Read]) -> list[Page]:
-        with self._translating():
-            return await reading.pages(self._buses.open[bus], reads)
+        return await reading.pages(self._buses.open[bus], reads)
 
+    @_store_call
     async def outlines(self, bus: str, reads: list[Read]) -> list[Outlines]:
-        with self._translating():
-            return await reading.outlines(self._buses.open[bus], reads)
+        return await reading.outlines(self._buses.open[bus], reads)
 
+    @_store_call
     async def starts_after(self, queue: QueueId, time: str) -> bool:
-        with self._translating():
-            bus = self._buses.open.get(queue.bus)
-            return await reading.starts_after(bus, bus.chain(queue.name), time) if bus else False
+        bus = self._buses.open.get(queue.bus)
+        return await reading.starts_after(bus, bus.chain(queue.name), time) if bus else False
 
+    @_store_call
     async def state(self, queue: QueueId, topic: str) -> Message | None:
-        with self._translating():
-            bus = self._buses.open.get(queue.bus)
-            return await topics.state(bus, bus.chain(queue.name), topic) if bus else None
+        bus = self._buses.open.get(queue.bus)
+        return await topics.state(bus, bus.chain(queue.name), topic) if bus else None
 
+    @_store_call
     async def states(self, queue: QueueId, start_seq: int, stop_seq: int, size: int) -> Page:
-        with self._translating():
-            bus = self._buses.open.get(queue.bus)
-            return (
-                await topics.states(bus, bus.chain(queue.name), start_seq, stop_seq, size)
-                if bus
-                else Page([], stop_seq)
-            )
+        bus = self._buses.open.get(queue.bus)
+        return await topics.states(bus, bus.chain(queue.name), start_seq, stop_seq, size) if bus else Page([], stop_seq)
 
+    @_store_call
     async def count_topics(self, bus: str, adding: Mapping[str, Collection[str]]) -> dict[str, int]:
-        with self._translating():
-            found = await self._buses.find(bus)
-            if found is None:
-                return {name: len(own) for name, own in adding.items()}
-            return await topics.count(found, {found.chain(name): own for name, own in adding.items()})
+        found = await self._buses.find(bus)
+        if found is None:
+            return {name: len(own) for name, own in adding.items()}
+        return await topics.count(found, {found.chain(name): own for name, own in adding.items()})
 
+    @_store_call
     async def topics(self, bus: str, queues: Collection[str]) -> dict[str, dict[str, Times]]:
-        with self._translating():
-            found = self._buses.open.get(bus)
-            return (
-                await topics.listed(found, list(map(found.chain, queues))) if found else {name: {} for name in queues}
-            )
+        found = self._buses.open.get(bus)
+        return await topics.listed(found, list(map(found.chain, queues))) if found else {name: {} for name in queues}
 
     async def upkeep(self) -> bool:
         """One bus's failure is raised after the others' turns."""
@@ -165,9 +178,9 @@ class MongoStore:
             raise failures[0]
         return more
 
+    @_store_call
     async def probe(self, size: int) -> None:
-        with self._translating():
-            if bus := next((bus for bus in self._buses.open.values() if bus.is_writable and bus.first_link), None):
-                await bus.flush()
-            else:  # there is nowhere to write without creating something; this at least needs a primary
-                await self._connection.client.admin.command("ping")
+        if bus := next((bus for bus in self._buses.open.values() if bus.is_writable and bus.base_link), None):
+            await bus.flush()
+        else:  # there is nowhere to write without creating something; this at least needs a primary
+            await self._connection.client.admin.command("ping")

@@ -22,7 +22,7 @@ from busserver.core.storage.summary import Summary
 from busserver.core.tasks import slices
 from busserver.stores.digest import Digest, TopicTimes
 
-from .bus import RANGES_AT_ONCE, Bus
+from .bus import RANGES_AT_ONCE, BusChains
 from .chain import Chain
 from .connection import Document
 from .database import TOPICS
@@ -57,7 +57,7 @@ def _times(document: Document) -> TopicTimes:
     return TopicTimes(int(last_seq), last_end_time, start_time, int(start_seq), end_time, int(end_seq))
 
 
-async def _digests(bus: Bus, chains: Collection[Chain]) -> dict[Chain, Digest]:
+async def _digests(bus: BusChains, chains: Collection[Chain]) -> dict[Chain, Digest]:
     """Copies that settling does not change. Each topic in them is at least as new as its document."""
     await digest_all(bus, chains)
     digests = {chain: chain.digest.copy() for chain in chains}
@@ -71,7 +71,7 @@ async def _digests(bus: Bus, chains: Collection[Chain]) -> dict[Chain, Digest]:
     return digests
 
 
-async def state(bus: Bus, chain: Chain, topic: str) -> Message | None:
+async def state(bus: BusChains, chain: Chain, topic: str) -> Message | None:
     await digest_all(bus, [chain])
     candidates = [chain.digest.latest[topic]] if topic in chain.digest.latest else []
     if not candidates or chain.digest_has_fills:
@@ -80,7 +80,7 @@ async def state(bus: Bus, chain: Chain, topic: str) -> Message | None:
     return message if message and not message.tombstone and message.seq >= chain.summary.dropped else None
 
 
-async def states(bus: Bus, chain: Chain, start_seq: int, stop_seq: int, size: int) -> Page:
+async def states(bus: BusChains, chain: Chain, start_seq: int, stop_seq: int, size: int) -> Page:
     digest = (await _digests(bus, [chain]))[chain]
     query = _with_state(chain, start_seq)
     query["latest.seq"]["$lt"] = stop_seq
@@ -92,7 +92,7 @@ async def states(bus: Bus, chain: Chain, start_seq: int, stop_seq: int, size: in
     return digest.states(Page(messages, page_stop_seq), start_seq, size)
 
 
-async def count(bus: Bus, adding: Mapping[Chain, Collection[str]]) -> dict[str, int]:
+async def count(bus: BusChains, adding: Mapping[Chain, Collection[str]]) -> dict[str, int]:
     digests = await _digests(bus, adding)
     counts = {chain.id.name: len(digest.topics_with_state(adding[chain])) for chain, digest in digests.items()}
     for chains in slices(adding, RANGES_AT_ONCE):
@@ -110,7 +110,7 @@ async def count(bus: Bus, adding: Mapping[Chain, Collection[str]]) -> dict[str, 
     return counts
 
 
-async def listed(bus: Bus, chains: Collection[Chain]) -> dict[str, dict[str, Times]]:
+async def listed(bus: BusChains, chains: Collection[Chain]) -> dict[str, dict[str, Times]]:
     digests = await _digests(bus, chains)
     with_state: dict[str, dict[str, TopicTimes]] = {chain.id.name: {} for chain in chains}
     cleared: dict[str, dict[str, TopicTimes]] = {name: {} for name in with_state}
@@ -127,7 +127,7 @@ async def listed(bus: Bus, chains: Collection[Chain]) -> dict[str, dict[str, Tim
     }
 
 
-async def write(bus: Bus, digests: Mapping[Chain, tuple[Digest, int]]) -> None:
+async def write(bus: BusChains, digests: Mapping[Chain, tuple[Digest, int]]) -> None:
     """Each digest covers its chain up to the link that it comes with."""
     topics = ((chain, topic) for chain, (digest, _) in digests.items() for topic in digest.latest)
     for some in slices(topics, _WRITTEN_AT_ONCE):
@@ -142,7 +142,7 @@ async def write(bus: Bus, digests: Mapping[Chain, tuple[Digest, int]]) -> None:
             raise Unavailable("another server removed a topic's document while this one was writing it")
 
 
-async def _documents_for(bus: Bus, topics: list[tuple[Chain, str]]) -> dict[str, Document]:
+async def _documents_for(bus: BusChains, topics: list[tuple[Chain, str]]) -> dict[str, Document]:
     """Without their messages. Those that are missing are made, blank."""
     documents: dict[str, Document] = {}
     missing = {_id(chain, topic): chain.id.name for chain, topic in topics}

@@ -16,7 +16,7 @@ from busserver.stores.digest import SPAN, Span
 
 from . import receipts, topics
 from .appending import announce
-from .bus import Bus
+from .bus import BusChains
 from .chain import Chain, split_id
 from .connection import Document
 from .database import LEDGER, MESSAGES, SPANS, TOPICS
@@ -37,7 +37,7 @@ class _Moment(NamedTuple):
     summary: Summary
 
 
-async def tidy(bus: Bus, in_a_hurry: bool) -> bool:
+async def tidy(bus: BusChains, in_a_hurry: bool) -> bool:
     """One round. Returns whether more is left to do."""
     if unsure := list(bus.unsure):
         await bus.refresh(unsure)
@@ -68,7 +68,7 @@ def _is_due(chain: Chain, now: float) -> bool:
     )
 
 
-def _put_off(bus: Bus, chain: Chain) -> None:
+def _put_off(bus: BusChains, chain: Chain) -> None:
     has_own_links_left = chain.is_ours and chain.tidied < chain.next_link
     chain.restart_upkeep_clock()
     chain.is_ours = has_own_links_left
@@ -76,7 +76,7 @@ def _put_off(bus: Bus, chain: Chain) -> None:
         bus.untidy.pop(chain, None)
 
 
-async def _tidy(bus: Bus, chains: list[Chain]) -> bool:
+async def _tidy(bus: BusChains, chains: list[Chain]) -> bool:
     moments = {chain: _Moment(chain.next_link, chain.summary) for chain in chains if chain in bus.untidy}
     await announce(bus, moments)
     await digest_all(bus, moments)
@@ -102,7 +102,7 @@ async def _tidy(bus: Bus, chains: list[Chain]) -> bool:
     return bool(unfinished)
 
 
-async def write_spans(bus: Bus, spans: Mapping[Chain, Mapping[int, Span]]) -> None:
+async def write_spans(bus: BusChains, spans: Mapping[Chain, Mapping[int, Span]]) -> None:
     updates = [
         UpdateOne(
             {"queue": chain.id.name, "seq": first_seq},
@@ -118,14 +118,14 @@ async def write_spans(bus: Bus, spans: Mapping[Chain, Mapping[int, Span]]) -> No
     await bus.db.write(SPANS, updates)
 
 
-async def raise_ledger(bus: Bus, entries: Mapping[Chain, Document]) -> None:
+async def raise_ledger(bus: BusChains, entries: Mapping[Chain, Document]) -> None:
     updates = [UpdateOne({"_id": chain.id.name}, {"$max": entry}, upsert=True) for chain, entry in entries.items()]
     await bus.db.write(LEDGER, updates)
     for chain, entry in entries.items():
         chain.take_ledger(entry)
 
 
-async def _sweep_stops(bus: Bus, moments: Mapping[Chain, _Moment]) -> tuple[dict[Chain, int], set[Chain]]:
+async def _sweep_stops(bus: BusChains, moments: Mapping[Chain, _Moment]) -> tuple[dict[Chain, int], set[Chain]]:
     """For each chain whose floor has risen, the link to sweep up to; and the chains that will need another round."""
     risen = {chain: moment for chain, moment in moments.items() if moment.summary.floor > chain.swept_as_of.floor}
     wanted, may_be_more = await _past_hidden_links(
@@ -141,7 +141,7 @@ async def _sweep_stops(bus: Bus, moments: Mapping[Chain, _Moment]) -> tuple[dict
     return stop_links, unfinished
 
 
-async def _past_hidden_links(bus: Bus, floors: Mapping[Chain, int]) -> tuple[dict[Chain, int], bool]:
+async def _past_hidden_links(bus: BusChains, floors: Mapping[Chain, int]) -> tuple[dict[Chain, int], bool]:
     """For each chain, a link below which all is hidden; and whether there may be higher such links.
 
     A message that went to the head has a higher number than all before it. So if it is hidden, they are.
@@ -159,7 +159,7 @@ async def _past_hidden_links(bus: Bus, floors: Mapping[Chain, int]) -> tuple[dic
     return links, sum(row["count"] for row in rows) == _SWEPT_AT_ONCE
 
 
-async def _delete(bus: Bus, settled: Mapping[Chain, Summary]) -> None:
+async def _delete(bus: BusChains, settled: Mapping[Chain, Summary]) -> None:
     links: list[Any] = []
     spans: list[DeleteMany] = []
     for chain, summary in settled.items():
@@ -177,5 +177,5 @@ async def _delete(bus: Bus, settled: Mapping[Chain, Summary]) -> None:
     )
 
 
-def digest_size(buses: Collection[Bus]) -> int:
+def digest_size(buses: Collection[BusChains]) -> int:
     return sum([chain.digest.size for bus in buses for chain in bus.untidy])
