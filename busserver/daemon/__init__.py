@@ -1,4 +1,4 @@
-"""One running server. It and `cli` are the only packages that know every interface and store.
+"""One running server. It is the only package that knows every interface and store.
 
 Start at `server.py`. `process.py` is what `busserver serve` calls.
 """

@@ -7,6 +7,7 @@ from tornado.netutil import bind_sockets
 
 from busserver.core.errors import CannotStart
 from busserver.site.settings import Settings
+from busserver.web.connections.listener import BACKLOG
 
 # A stream without heartbeats would never learn that its client's machine is gone.
 _KEEPALIVE = {"TCP_KEEPIDLE": 60, "TCP_KEEPINTVL": 15, "TCP_KEEPCNT": 4}
@@ -16,6 +17,7 @@ def tls_context(settings: Settings) -> ssl.SSLContext | None:
     if settings.tls_cert is None:
         return None
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.options |= ssl.OP_NO_RENEGOTIATION
     try:
         context.load_cert_chain(settings.tls_cert, settings.tls_key, password=lambda: b"")
     except OSError as error:
@@ -30,7 +32,7 @@ def tls_context(settings: Settings) -> ssl.SSLContext | None:
 
 def bind(settings: Settings) -> list[socket.socket]:
     try:
-        sockets = bind_sockets(settings.port, settings.bind, backlog=4096)
+        sockets = bind_sockets(settings.port, settings.bind, backlog=BACKLOG)
     except OSError as error:
         raise CannotStart(f"cannot listen on {settings.bind}, port {settings.port}: {error.strerror}") from None
     for listening in sockets:  # connections inherit these

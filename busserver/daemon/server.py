@@ -1,6 +1,7 @@
 """A running server: its interfaces, and starting, reloading and stopping them."""
 
 import asyncio
+import logging
 
 from busserver.core.errors import CannotStart
 from busserver.core.hub import Hub
@@ -18,6 +19,8 @@ from busserver.web.interface import Interface
 from busserver.web.router import Router
 
 from . import ports
+
+log = logging.getLogger(__name__)
 
 _TICK = 0.25
 
@@ -53,15 +56,17 @@ class Server:
         except CannotStart:
             await site.hub.close()
             raise
-        self.listener.start(self.sockets)
+        await self.listener.start(self.sockets)
         self._ticking = asyncio.ensure_future(self._tick())
 
     async def _tick(self) -> None:
         while True:
             await asyncio.sleep(_TICK)
-            self.listener.check_clocks()
-            for interface in self._interfaces:
-                interface.tick()
+            for chore in (self.listener.check_clocks, *[interface.tick for interface in self._interfaces]):
+                try:
+                    chore()
+                except Exception:  # or nothing would ever time out again
+                    log.exception("a fault in %s", chore.__qualname__)
 
     def reload(self, settings: Settings) -> None:
         """Take the users and the certificate from these settings, or raise `CannotStart` and change nothing."""

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from ipaddress import ip_address, ip_network
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from busserver.core.grants import Bus
 from busserver.core.hub import Hub
@@ -18,7 +18,7 @@ from .settings import Settings
 class Follower(Protocol):
     """A response or a socket that stays open."""
 
-    interface: str
+    interface: ClassVar[str]
     reader: Reader
     bus: Bus
 

@@ -51,7 +51,7 @@ class Following(Handler):
 
     needs = Need.BUS_GRANT
     moves_a_position: ClassVar[bool] = False
-    interface: str
+    interface: ClassVar[str]  # its label in /metrics and /status
     reader: Reader
     stopped = False
     _unwritten = 0  # bytes of the latest `send` that have not been given to an open connection
@@ -110,7 +110,7 @@ class Following(Handler):
             self._unwritten -= len(content)
             if wire.is_behind and not await wire.drain():
                 return False
-        self.sent(size)
+        self.on_written(size)
         return True
 
     async def follow(self, heartbeat: float | None) -> bool:
@@ -130,7 +130,7 @@ class Following(Handler):
                 return not self.stopped
             if wire.input_has_ended and not reader.busy:
                 break
-            await reader.wait(heartbeat and quiet_since + heartbeat + _TIMER_SLACK - now)
+            await reader.wait(quiet_since + heartbeat + _TIMER_SLACK - now if heartbeat else None)
         return False
 
     def encode(self, deliveries: list[Delivery]) -> list[bytes]:
@@ -140,5 +140,5 @@ class Following(Handler):
     def heartbeat(self) -> bytes:
         raise NotImplementedError
 
-    def sent(self, size: int) -> None:
+    def on_written(self, size: int) -> None:
         """The socket has taken this many more bytes."""

@@ -12,6 +12,8 @@ QUEUE = r"/(?P<queue>[^/]+)"
 
 
 class Route(NamedTuple):
+    """A path, and the handler for it."""
+
     pattern: str  # for the whole path, after `--prefix`; its groups are the arguments of the handler's method
     handler: type[Handler]
     arguments: dict[str, Any] = {}  # they become attributes of the handler  # noqa: RUF012

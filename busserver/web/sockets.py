@@ -7,6 +7,7 @@ import asyncio
 import logging
 import struct
 from collections.abc import Iterable
+from typing import ClassVar
 
 from websockets.exceptions import PayloadTooBig
 from websockets.frames import Close, Frame, Opcode
@@ -60,7 +61,7 @@ class Socket(Handler):
     The request's `get` goes on for as long as the socket is open, and does the reading.
     """
 
-    interface: str
+    interface: ClassVar[str]  # its label in /metrics and /status
     reader: Reader
     is_open = False  # until either side has begun to close, as far as the client's frames have been taken
     _unread_pongs = 0

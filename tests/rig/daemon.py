@@ -71,8 +71,11 @@ class Daemon:
     def wait_for_readers(self, count, interface="hmb", **options):
         eventually(lambda: self.metric(f'busserver_readers{{interface="{interface}"}}', **options) == count)
 
+    def status(self):
+        return Path(f"/proc/{self.process.pid}/status").read_text()
+
     def memory_mb(self, field="VmRSS"):
-        return int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())[1]) / 1024
+        return int(re.search(rf"{field}:\s+(\d+)", self.status())[1]) / 1024
 
     def descriptors(self):
         return len(list(Path(f"/proc/{self.process.pid}/fd").iterdir()))

@@ -56,7 +56,7 @@ class Servers:
         self.tornado = HTTPServer(web.Application([(".*", Theirs)], log_function=lambda handler: None))
         sockets = [bind_sockets(0, "127.0.0.1") for _ in range(2)]
         self.ports = [each[0].getsockname()[1] for each in sockets]
-        self.listener.start(sockets[0])
+        await self.listener.start(sockets[0])
         self.tornado.add_sockets(sockets[1])
 
     async def taken_from(self, port, pieces):
@@ -108,6 +108,7 @@ DIFFERENCES = {
     rb"\A[\r\n]*\w+ [^/]": "a target must be a path or a URL; Tornado routes any",
     rb"HTTP/1\.1\r\r": "a line has one CR at most",
     rb"(?i)(?:chunked|length: *\d+) *\t": "llhttp takes no tab after the value that says where the body ends",
+    rb"\n\r?\n[\r\n]*\n\r?\n": "we pass over any number of empty lines between requests, and Tornado over one",
     rb"HTTP/1\.0": "Tornado goes on to a request that follows one which closes the connection",
 }
 

@@ -4,6 +4,7 @@ import json
 import re
 import socket
 import subprocess
+import time
 from contextlib import suppress
 
 import httpx
@@ -230,3 +231,24 @@ def test_over_tls_there_are_sockets_slow_readers_and_a_limit_on_the_handshake(la
         with suppress(ConnectionResetError):
             assert silent.recv(1) == b""
     eventually(lambda: daemon.metric("busserver_connections") == 1)
+
+
+def test_the_connection_header_counts_without_a_body_too(any_bus):
+    closing = answer_to(any_bus, request(any_bus, "GET info", "Connection: close") + post(any_bus, 0), half_close=False)
+    assert (statuses(closing), b"Connection: close" in closing, stored(any_bus)) == ([200], True, [])
+    old = request(any_bus, "GET info HTTP/1.0", "Connection: keep-alive") + request(any_bus, "GET info HTTP/1.0")
+    assert statuses(answer_to(any_bus, old, half_close=False)) == [200, 200]
+
+
+def test_very_long_numbers_in_headers_get_an_answer(any_bus):
+    zeros = post(any_bus, 0).replace(b"Length: ", b"Length: " + b"0" * 5000)
+    port = post(any_bus, 1).replace(b"here", b"here:" + b"1" * 5000)
+    assert statuses(answer_to(any_bus, zeros + port)) == [200, 400]
+
+
+def test_a_reader_without_heartbeats_leaves_the_server_idle(launch):
+    daemon = launch()
+    with daemon.bus().stream("sub/Q?heartbeat=0"):
+        before = daemon.metric("process_cpu_seconds_total")
+        time.sleep(1)
+        assert daemon.metric("process_cpu_seconds_total") - before < 0.2

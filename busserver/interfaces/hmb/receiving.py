@@ -1,5 +1,6 @@
 """`/recv` and `/stream`."""
 
+import asyncio
 import time
 
 from busserver.core.errors import Invalid, Unavailable, quoted
@@ -28,6 +29,8 @@ class Receiving(Following):
     async def get(self, sid: str, queue: str | None, seq: str | None) -> None:
         session = self._session = self.sessions.enter(sid, self.bus)
         try:
+            # If the server was busy, the client may have given up already. This lets the connection see that.
+            await asyncio.sleep(0)
             self._take_over(session, queue, seq)
             self._framing = BsonFraming() if session.is_bson else JsonFraming()
             self.begin_following(session.reader, self._framing.content_type)
@@ -56,6 +59,7 @@ class Receiving(Following):
         session.receiver, session.unwritten = self, False
 
     def leave_session(self) -> None:
+        """If the cursors have moved over messages that the socket has not taken, the next request goes back."""
         if self._session.receiver is self:
             self._session.receiver = None
             self._session.unwritten = self._holding and (self._gathering or self.behind)
@@ -84,7 +88,7 @@ class Receiving(Following):
     def _ending(self, complete: bool) -> list[bytes]:
         return [(self._framing.notice({"type": "EOF"}) if complete else b"") + self._framing.closing()]
 
-    def sent(self, size: int) -> None:
+    def on_written(self, size: int) -> None:
         self._session.received += size
         self._holding = False
 

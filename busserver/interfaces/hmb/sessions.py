@@ -48,7 +48,7 @@ class Session:
     keep_sender: bool
     sid: str = field(default_factory=lambda: secrets.token_hex(16))
     created: int = field(default_factory=now_ms)
-    sent: int = 0
+    sent: int = 0  # bytes, by the client
     received: int = 0
     requests: int = 0
     receiver: Receiver | None = None

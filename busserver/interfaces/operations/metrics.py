@@ -12,6 +12,7 @@ from busserver.site.site import Site
 
 _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 _LAG_INTERVAL = 0.05
+# These are listed even when they have no reader.
 _INTERFACES = ("hmb", "sub", "socket", "nmos")
 
 
@@ -59,7 +60,7 @@ class Metrics:
         yield refusals
         readers = GaugeMetricFamily("busserver_readers", "Open streams, long polls and sockets", labels=["interface"])
         counts = Counter(follower.interface for follower in site.followers)
-        for interface in _INTERFACES:
+        for interface in dict.fromkeys([*_INTERFACES, *counts]):
             readers.add_metric([interface], counts[interface])
         yield readers
         lags = (each.lag for follower in site.followers for each in follower.reader.subscriptions.values())

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import ssl
 import time
 from http import HTTPStatus
 from typing import Protocol
@@ -27,6 +28,8 @@ class Owner(Protocol):
     application: Application
     site: Site
 
+    def admit(self, connection: "Connection") -> str | None: ...
+
     def forget(self, connection: "Connection") -> None: ...
 
 
@@ -36,32 +39,31 @@ class Connection(Wire):
     It waits for a head, hands the request to Tornado, waits until that is answered, and begins again.
     """
 
-    __slots__ = ("_is_lingering", "_owner", "_peer", "_refusal", "_searched", "deadline", "exchange", "is_made")
+    __slots__ = ("_is_lingering", "_owner", "_peer", "_refusal", "_searched", "deadline", "exchange")
 
-    def __init__(self, owner: Owner, peer: Peer, refusal: str | None = None) -> None:
-        """With a `refusal`, it answers 503 at once."""
-        super().__init__()
+    def __init__(self, owner: Owner, tls: ssl.SSLContext | None) -> None:
+        super().__init__(tls)
         self.exchange: Exchange | None = None
-        self.is_made = False  # it has a transport, which with TLS takes a handshake
-        self._owner = owner
-        self._peer = peer
-        self._refusal = refusal
         self.deadline = math.inf  # for the head or the body that is being waited for, or for lingering
+        self._owner = owner
         self._is_lingering = False
         self._searched = 0  # how much of the input is known not to hold the end of a head
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        self.is_made = True
-        self._start_clock()
-        if self._refusal is not None:
+        address, port, *_ = transport.get_extra_info("peername") or ("", 0)  # it has none after a reset
+        self._peer = Peer(address, port, "https" if self.tls else "http")
+        self._refusal = self._owner.admit(self)
+        if self._refusal is None:
+            self._start_clock()
+        elif self.tls is None:
             self._refuse(HTTPStatus.SERVICE_UNAVAILABLE, self._refusal)
+        else:  # it can be told only after the handshake, when its request comes
+            self.deadline = time.monotonic() + _LINGER
 
-    def eof_received(self) -> bool:
+    def on_end_of_input(self) -> None:
         if self.exchange is not None:
-            self.input_has_ended = True
             self.exchange.notice_close()
-        return super().eof_received()
 
     def connection_lost(self, error: Exception | None) -> None:
         super().connection_lost(error)
@@ -76,7 +78,7 @@ class Connection(Wire):
         if self._is_lingering:
             self.leave(b"")
             if self.input_has_ended:
-                self.transport.close()
+                self.cut()
         elif self.exchange is None and (self.input or self.input_has_ended) and not self.transport.is_closing():
             self._look_for_request()
 
@@ -92,12 +94,14 @@ class Connection(Wire):
         elif exchange.has_failed or self.input:
             self._linger()
         else:
-            self.transport.close()
+            self.close()
 
     def _look_for_request(self) -> None:
         data = self.input.lstrip(b"\r\n")  # some clients end a body with a spare line end
         found = find_end_of_head(data, self._searched, LARGEST_HEAD)
-        if found:
+        if self._refusal is not None:
+            self._refuse(HTTPStatus.SERVICE_UNAVAILABLE, self._refusal)
+        elif found:
             self._searched = 0
             self.leave(data[found.end() :])
             self._begin_exchange(data[: found.end()])
@@ -109,7 +113,7 @@ class Connection(Wire):
         elif self.input_has_ended and data:
             self._refuse(HTTPStatus.BAD_REQUEST, "the request ended before the empty line that follows its headers")
         elif self.input_has_ended:
-            self.transport.close()
+            self.close()
         else:
             self._searched = max(0, len(data) - 2)
             self.leave(data)
@@ -121,7 +125,7 @@ class Connection(Wire):
             request = HTTPServerRequest(connection=exchange, start_line=head.start_line, headers=head.headers)
         except Invalid as error:
             self._refuse(HTTPStatus.BAD_REQUEST, str(error))
-        except HTTPInputError as error:  # Tornado checks the Host header and the query
+        except (HTTPInputError, ValueError) as error:  # Tornado checks the Host header and the query
             self._refuse(HTTPStatus.BAD_REQUEST, f"not a valid HTTP request: {quoted(str(error), 100)}")
         else:
             self.exchange = exchange
@@ -149,9 +153,9 @@ class Connection(Wire):
         self._is_lingering, self.deadline = True, time.monotonic() + _LINGER
         self.leave(b"")
         if self.input_has_ended:
-            self.transport.close()
-        elif self.transport.can_write_eof() and not self.transport.is_closing():
-            self.transport.write_eof()
+            self.close()
+        else:
+            self.end_output()
 
     def _start_clock(self) -> None:
         self.deadline = time.monotonic() + self._owner.site.settings.request_timeout
@@ -162,7 +166,7 @@ class Connection(Wire):
         timeout = self._owner.site.settings.request_timeout
         cause = f"the request took more than {timeout:g} s to arrive (request_timeout)"
         if self._is_lingering or (exchange is None and not self.input):  # an idle connection is just closed
-            self.cut()
+            self.close()
         elif exchange is None:
             self._refuse(HTTPStatus.REQUEST_TIMEOUT, cause)
         elif not exchange.body.is_complete and not exchange.is_socket:

@@ -44,9 +44,11 @@ class Head:
         self.start_line = RequestStartLine(
             parser.get_method().decode(), self._target.decode("latin-1"), "HTTP/" + version
         )
-        self.keeps_alive = parser.should_keep_alive()
+        # llhttp knows this too, but has forgotten it by now if the request has no body.
+        options = values[b"connection"].lower().replace(b",", b" ").split() if b"connection" in values else []
+        self.keeps_alive = b"close" not in options if version == "1.1" else b"keep-alive" in options
         self.awaits_continue = version == "1.1" and values.get(b"expect", b"").lower() == b"100-continue"
-        self.length = int(values.get(b"content-length", 0))
+        self.length = int(values.get(b"content-length", b"").lstrip(b"0") or 0)
         self.is_chunked = b"transfer-encoding" in values
         if self.is_chunked:
             self._check_encoding()
