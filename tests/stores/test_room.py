@@ -99,10 +99,10 @@ def test_a_disk_that_another_program_fills_keeps_space_for_dropping(launch, tmp_
     if subprocess.run(["unshare", "-rm", "true"], capture_output=True).returncode:
         pytest.skip("needs user namespaces, to mount a small disk")
     (tmp_path / "disk").mkdir()
-    script = 'mount -t tmpfs -o size=230m none disk && exec "$@"'
+    script = 'mount -t tmpfs -o size=260m none disk && exec "$@"'
     daemon = launch(database="sqlite://disk/bus.db", program=["unshare", "-rm", "sh", "-c", script, "sh", *BUSSERVER])
     bus = daemon.bus()
-    for _ in range(4):
+    for _ in range(8):
         bus.send(*[message(bytes(100_000), "big")] * 80, form="bson")
     for _ in range(4):  # these stay in the journal, and filing them takes more than the ballast
         bus.send(*(message(bytes(500), f"S{n}") for n in range(15_000)), form="bson")

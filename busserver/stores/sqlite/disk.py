@@ -90,7 +90,9 @@ class Disk:
         """What would be left beyond the margin, after this commit and after filing."""
         free = free_space(path)
         growth = _growth(db, path, size + unfiled_size)
-        return free - growth - max(_margin(path, free), size * 5 // 4 + _LEAST_MARGIN)
+        for_the_wal = size * 5 // 4 + _LEAST_MARGIN
+        # What fits into the file's free pages takes nothing from the margin, however little of that is left.
+        return free - growth - max(_margin(path, free) if growth else 0, for_the_wal)
 
     def claim_for_filing(self, db: sqlite3.Connection, size: int) -> None:
         """Raise `Unavailable` if runs of this size would take the space that deleting needs."""

@@ -51,7 +51,10 @@ class _JournalRow(NamedTuple):
 
 
 class Writer:
-    """The store's one. Its methods plan on the event loop, and hand the writer thread only SQL and bytes."""
+    """Holds every queue's `Log`, and makes every write. The store owns it.
+
+    Its methods plan on the event loop, and hand the writer thread only SQL and bytes.
+    """
 
     def __init__(
         self, thread: Threads, disk: Disk, listener: Listener, logs: list[Log], journal: list[tuple[int, int]]
