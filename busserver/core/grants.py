@@ -1,4 +1,4 @@
-"""Who may do what. Interfaces reach a bus only through `Bus`, which checks every call."""
+"""Who may do what. All that an interface does for a caller goes through `Bus`, which checks every call."""
 
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from dataclasses import replace
@@ -150,7 +150,7 @@ class Bus:
         return list(filter(self.may_read, self._hub.summaries(self.name)))
 
     def watch_for_queues(self, watcher: Callable[[str], None]) -> Callable[[], None]:
-        """For `NewQueues`, which checks the grant on each."""
+        """For `follow_new_queues`, which checks the grant on each."""
         return self._hub.watch_for_queues(self.name, watcher)
 
     async def summaries(self, only: str | None) -> dict[str, Summary]:

@@ -28,7 +28,8 @@ _EMPTY_TIMESTAMP = bson.Timestamp(0, 0)
 class Intake:
     """Turns one sender's bodies into drafts. A handler makes one for its request.
 
-    A batch is checked whole before any of it is used. With `keep_sender`, a message may name its own sender.
+    A batch is checked whole before any of it is used. `sender` is never empty. With `keep_sender`, a
+    message may name another, or none.
     """
 
     def __init__(self, sender: str, max_nesting: int, keep_sender: bool = False) -> None:

@@ -120,7 +120,7 @@ def bson_drafts(body: bytes, sender: str, max_nesting: int) -> list[Draft] | Non
                 )
             )  # fmt: skip
             at = final_zero + 1
-        load_bson(b"".join(structured))
+        load_bson(b"".join(structured))  # it raises unless their data is valid
     except (Invalid, UnicodeDecodeError, IndexError, struct.error):
         return None
     return None if any(too_deep(raw, max_nesting) for raw in structured) else _if_times_are_canonical(drafts)

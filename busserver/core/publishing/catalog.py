@@ -1,5 +1,6 @@
 """Which buses and queues exist, and whether one more may."""
 
+import logging
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from weakref import WeakValueDictionary
@@ -9,6 +10,8 @@ from busserver.core.limits import Limits
 from busserver.core.names import QueueId
 from busserver.core.reading.queue import Queue, Sources
 from busserver.core.storage.store import Change
+
+log = logging.getLogger(__name__)
 
 
 class Catalog:
@@ -67,7 +70,10 @@ class Catalog:
         if not existed:
             self._existing.setdefault(bus, {})[name] = queue
             for watcher in self._watchers.get(bus, ()):
-                watcher(name)
+                try:
+                    watcher(name)
+                except Exception:  # one reader's fault must not fail the commit
+                    log.exception("a fault in following the new queue %s", queue.id)
         elif len(self._existing[bus]) > 1:
             del self._existing[bus][name]
         else:

@@ -35,7 +35,7 @@ class _Waiting:
 
 
 class Committer:
-    """The hub's one. It gives the store one commit at a time, and answers each publisher when its commit ends."""
+    """Gives the store one commit at a time, and answers each publisher when its commit ends. The hub owns it."""
 
     def __init__(self, store: Store, limits: Limits) -> None:
         self.on_commit: Callable[[float], None] = lambda seconds: None

@@ -75,6 +75,7 @@ class Queue:
 
     @property
     def exists(self) -> bool:
+        """For a reader. Unlike in its summary, ANNOUNCEMENT counts before its first message."""
         return self.head > self.dropped or self.id.name == ANNOUNCEMENT
 
     def watch(self, watcher: Watcher) -> None:

@@ -35,8 +35,17 @@ class Reader:
     """
 
     __slots__ = (
-        "_load_size", "_loading", "_queued", "_ready", "_timer", "_timer_due", "_waiter", "on_close", "own_sender",
-        "subscriptions", "trouble",
+        "_load_size",
+        "_loading",
+        "_on_close",
+        "_queued",
+        "_ready",
+        "_timer",
+        "_timer_due",
+        "_waiter",
+        "own_sender",
+        "subscriptions",
+        "trouble",
         "unfinished",
     )  # fmt: skip
 
@@ -45,7 +54,7 @@ class Reader:
         self.subscriptions: dict[str, Subscription] = {}
         self.trouble: Unavailable | None = None  # why the store cannot be read; it is tried again
         self.unfinished = 0  # how many of its subscriptions have not ended
-        self.on_close: Callable[[], None] | None = None
+        self._on_close: tuple[Callable[[], None], ...] = ()
         # These two are ordered sets. A plain dictionary gets slow when its first item is taken again and again.
         self._ready: OrderedDict[Subscription, None] = OrderedDict()  # may have something for `poll`
         self._queued: OrderedDict[Subscription, None] = OrderedDict()  # wait for their turn to read from the store
@@ -65,9 +74,14 @@ class Reader:
             subscription.end()
             self._ready.pop(subscription, None)
 
+    def keep_open(self, release: Callable[[], None]) -> None:
+        """More subscriptions may be added, so it does not end until it is closed. Then `release` is called."""
+        self._on_close += (release,)
+
     def close(self) -> None:
-        if self.on_close is not None:
-            self.on_close()
+        for release in self._on_close:
+            release()
+        self._on_close = ()
         self._cancel_timer()
         self._queued.clear()
         for name in list(self.subscriptions):
@@ -75,7 +89,7 @@ class Reader:
 
     @property
     def ended(self) -> bool:
-        return not self._ready and not self.unfinished
+        return not (self.unfinished or self._ready or self._on_close)
 
     @property
     def busy(self) -> bool:

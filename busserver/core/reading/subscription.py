@@ -31,15 +31,15 @@ _SEEDLINK_RANGE = 2**24
 
 @dataclass(frozen=True, slots=True)
 class Options:
-    """What a reader asks of one queue. Most are HMB's options of the same names; see docs/hmb.md."""
+    """What a reader asks of one queue. The first fields have the names of HMB's options."""
 
     seq: int | None = None  # None is the head, or for `from_oldest` the oldest message
-    endseq: int | None = None
+    endseq: int | None = None  # the last number that is wanted
     selector: Selector = EVERYTHING
-    qlen: int | None = None
-    oowait: float | None = None
-    keep: bool = True
-    seedlink: bool = False
+    qlen: int | None = None  # skip ahead, to stay this close to the last message
+    oowait: float | None = None  # seconds to wait at a hole for it to be filled
+    keep: bool = True  # go on at the head, and do not end there
+    seedlink: bool = False  # `seq` has only its low 24 bits
     wait: bool = False  # for a queue that does not exist yet
     from_oldest: bool = False
     exact: bool = False  # refuse a `seq` beyond the head, where HMB moves it back

@@ -5,6 +5,7 @@ calls methods by names that the user gives. So a filter is compiled first: each 
 against a fixed list, and each field's condition becomes a function from `conditions`.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,7 @@ import msgspec
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.limits import KB, Limits
-from busserver.core.messages.jsonio import check_value, dump_json
+from busserver.core.messages.jsonio import check_value
 from busserver.core.messages.message import Message
 
 from . import conditions
@@ -24,6 +25,8 @@ from .projection import json_projection
 
 _LOGICAL = ("$and", "$or", "$nor")
 _MOST_PROJECTED = 16  # paths
+# msgspec matches a key by its bytes, and can miss one that is not ASCII, or that JSON has to escape.
+_is_simple_path = re.compile(r"[\w .:/#@-]*", re.ASCII).fullmatch
 
 
 class _Query(mongoquery.Query):  # type: ignore[misc]
@@ -61,8 +64,7 @@ class Filter:
     @cached_property
     def _decode_json(self) -> Callable[[bytes], dict[str, Any]]:
         names = list(_field_names(self.source))
-        # msgspec matches a key by its bytes, and so would miss one that JSON has to escape.
-        if len(names) > _MOST_PROJECTED or any(dump_json(name) != b'"%b"' % name.encode() for name in names):
+        if len(names) > _MOST_PROJECTED or not all(map(_is_simple_path, names)):
             return msgspec.json.decode
         return json_projection([name.split(".") for name in names])
 

@@ -34,8 +34,9 @@ class TopicSocket(Socket):
     needs = Need.NOTHING  # the token comes in the first message
     interface = "socket"
     _session: Session | None = None
-    _digest = ""
+    _token_hash = ""
     _claim = (0, "")
+    _could_read = False  # anything in the bus, when the grants were last checked
     _save_at = math.inf
     _retired: "asyncio.Task[None] | None" = None
 
@@ -115,23 +116,23 @@ class TopicSocket(Socket):
     async def _sign_in(self, token: object) -> None:
         if not isinstance(token, str) or not token:
             raise Invalid("access_token: expected a string")
-        digest = hash_token(token)
+        token_hash = hash_token(token)
         if self._session is not None:
-            if digest != self._digest:
+            if token_hash != self._token_hash:
                 raise Invalid("this connection has a session already; open another for another token")
             return await self.send(frames.control("auth_ack", {}))
-        if (caller := self.site.access.of_token_hash(digest)) is None:
+        if (caller := self.site.access.of_token_hash(token_hash)) is None:
             raise InvalidToken("the access token is not valid")
         if not caller.grants.any_in(self.bus.name):
             raise Forbidden(f"the user {quoted(caller.name)} may not use this bus")
-        self.caller, self.bus, self._digest = caller, Bus(self.site.hub, self.bus.name, caller), digest
+        self.caller, self.bus, self._token_hash = caller, Bus(self.site.hub, self.bus.name, caller), token_hash
         async with self._turn:
             await self._take_over()
             await self.send(frames.control("auth_ack", {}))
         self.reader.interrupt()
 
     async def _take_over(self) -> None:
-        key = (self.bus.name, self._digest)
+        key = (self.bus.name, self._token_hash)
         while (earlier := self.records.connected.setdefault(key, self)) is not self:
             await asyncio.wait([earlier.give_way()])
         try:
@@ -140,7 +141,7 @@ class TopicSocket(Socket):
             session = Session(self.bus, self.reader, record, self.site.settings.socket_resend, self.send)
             await session.resume()
             self._claim = (record.claim[0] + 1, secrets.token_hex(4))
-            await self.records.save(self.bus, self._digest, session.record(self._claim, _SPARE_IDS))
+            await self.records.save(self.bus, self._token_hash, session.record(self._claim, _SPARE_IDS))
         except Refusal:
             self.reader.close()
             del self.records.connected[key]
@@ -156,7 +157,7 @@ class TopicSocket(Socket):
     async def _save(self, spare_ids: int = _SPARE_IDS) -> None:
         if self._session is not None and not self.caller.revoked:
             record, self._save_at = self._session.record(self._claim, spare_ids), time.monotonic() + _SAVE_AT_LEAST
-            await self.records.save(self.bus, self._digest, record)
+            await self.records.save(self.bus, self._token_hash, record)
 
     def give_way(self) -> "asyncio.Task[None]":
         self.close(NORMAL, "another connection has this token")
@@ -174,7 +175,7 @@ class TopicSocket(Socket):
 
         async def retire() -> None:
             async with self._turn:
-                if self.records.connected.get(key := (self.bus.name, self._digest)) is self:
+                if self.records.connected.get(key := (self.bus.name, self._token_hash)) is self:
                     with suppress(Refusal):
                         await self._save(spare_ids=0)
                     del self.records.connected[key]
@@ -186,7 +187,7 @@ class TopicSocket(Socket):
         return self._retired
 
     def on_close(self) -> None:
-        if self._digest:
+        if self._token_hash:
             self._retire()
 
     def shut_down(self) -> None:
@@ -198,8 +199,15 @@ class TopicSocket(Socket):
             return
         if self.caller.revoked:
             self._end(POLICY, InvalidToken("the access token was revoked"))
-        elif not self.caller.grants.any_in(self.bus.name) or not all(map(self.bus.may_read, self.reader.subscriptions)):
+        elif not self._has_its_grants(self._session):
             self._end(POLICY, Forbidden("a grant that this connection uses was taken away"))
+
+    def _has_its_grants(self, session: Session) -> bool:
+        grants, could_read = self.caller.grants, self._could_read
+        self._could_read = grants.reads_in(self.bus.name)
+        if session.has_wildcard and could_read and not self._could_read:
+            return False
+        return grants.any_in(self.bus.name) and all(map(self.bus.may_read, self.reader.subscriptions))
 
     def _end(self, code: int, reason: Refusal) -> None:
         self.write_frames(frames.error(reason))

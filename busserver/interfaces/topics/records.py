@@ -49,7 +49,7 @@ class Holder(Protocol):
 
 
 class Records:
-    """The interface's one. It loads and saves records, and knows which socket holds each session here."""
+    """Loads and saves the sessions' records, and knows which socket holds each here. The interface owns it."""
 
     def __init__(self, site: Site) -> None:
         self.connected: dict[tuple[str, str], Holder] = {}  # by bus and token hash
@@ -59,32 +59,32 @@ class Records:
         self._sweep_now = asyncio.Event()
         self._watches: dict[str, asyncio.Task[None]] = {}
 
-    async def load(self, bus: str, digest: str) -> Record:
-        message = await self._site.hub.state(QueueId(bus, QUEUE), digest)
+    async def load(self, bus: str, token_hash: str) -> Record:
+        message = await self._site.hub.state(QueueId(bus, QUEUE), token_hash)
         if message is None or self._expired(message):
-            return self._held.get(digest, {}).get(bus) or Record()
+            return self._held.get(token_hash, {}).get(bus) or Record()
         return _record(message)
 
-    async def save(self, bus: Bus, digest: str, record: Record) -> None:
+    async def save(self, bus: Bus, token_hash: str, record: Record) -> None:
         """Reading makes no bus. Until another client has made it, the record is held in memory."""
         hub, may_make_bus = self._site.hub, record.targets and bus.caller.grants.writes_in(bus.name)
-        self._let_go(bus.name, digest)
+        self._let_go(bus.name, token_hash)
         if may_make_bus or hub.has_bus(bus.name):
-            await self._store(bus.name, digest, record)
+            await self._store(bus.name, token_hash, record)
         elif record.targets:
-            held = self._held.setdefault(digest, {})
+            held = self._held.setdefault(token_hash, {})
             held[bus.name] = record
             if len(held) > _MOST_HELD:
                 del held[next(iter(held))]
 
-    async def _store(self, bus: str, digest: str, record: Record) -> None:
-        await self._site.hub.publish(bus, [server_draft(QUEUE, "SESSION", digest, record)])
+    async def _store(self, bus: str, token_hash: str, record: Record) -> None:
+        await self._site.hub.publish(bus, [server_draft(QUEUE, "SESSION", token_hash, record)])
 
-    def _let_go(self, bus: str, digest: str) -> None:
-        if digest in self._held:
-            self._held[digest].pop(bus, None)
-            if not self._held[digest]:
-                del self._held[digest]
+    def _let_go(self, bus: str, token_hash: str) -> None:
+        if token_hash in self._held:
+            self._held[token_hash].pop(bus, None)
+            if not self._held[token_hash]:
+                del self._held[token_hash]
 
     def store_held(self) -> None:
         """Those whose bus has come to exist."""
@@ -94,12 +94,14 @@ class Records:
     async def _store_held(self) -> None:
         """If the store refuses, the next call tries again."""
         hub = self._site.hub
-        for bus, digest in [(bus, digest) for digest, held in self._held.items() for bus in held if hub.has_bus(bus)]:
-            stored = await hub.state(QueueId(bus, QUEUE), digest)  # another server may have a newer one
-            if record := self._held.get(digest, {}).get(bus):
+        for bus, token_hash in [
+            (bus, token_hash) for token_hash, held in self._held.items() for bus in held if hub.has_bus(bus)
+        ]:
+            stored = await hub.state(QueueId(bus, QUEUE), token_hash)  # another server may have a newer one
+            if record := self._held.get(token_hash, {}).get(bus):
                 if stored is None:
-                    await self._store(bus, digest, record)
-                self._let_go(bus, digest)
+                    await self._store(bus, token_hash, record)
+                self._let_go(bus, token_hash)
 
     def _expired(self, message: Message) -> bool:
         return now_ms() - message.arrival > self._site.settings.socket_session_age * 1000

@@ -14,7 +14,7 @@ from busserver.core.messages.message import Gap
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Options, Subscription
-from busserver.core.wildcards import NewQueues, matching_queues
+from busserver.core.wildcards import follow_new_queues, matching_queues
 from busserver.web.sockets import coalesced
 
 from . import frames
@@ -39,7 +39,7 @@ class Session:
         self._bus = bus
         self._reader = reader
         self._send = send
-        self._new_queues: NewQueues | None = None  # once it has had a wildcard
+        self._follows_new_queues = False  # once it has had a wildcard
         self._cursors = dict(record.cursors)  # as far as messages have been dealt with
         self._backlog: dict[str, int] = {}  # for a queue that is being caught up with, its head at connecting
         for id, queue, topic, seq in record.unacked:
@@ -61,13 +61,20 @@ class Session:
     def _covering(self, queue: str) -> list[Target]:
         return [target for target in self.targets.values() if target.covers(queue)]
 
+    def _covers(self, queue: str) -> bool:
+        return any(target.covers(queue) for target in self.targets.values())
+
+    @property
+    def has_wildcard(self) -> bool:
+        return any(target.queue is None for target in self.targets.values())
+
     async def _at_heads(self, target: Target) -> list[Subscription]:
         """For each queue that the target covers. A caller that takes them on before it next waits misses none."""
         if target.queue is None:
             queues = await matching_queues(self._bus, target.covers)
-            self._new_queues = self._new_queues or NewQueues(
-                self._bus, self._reader, lambda queue: bool(self._covering(queue)), Options(), self._note_cursor
-            )
+            if not self._follows_new_queues:
+                self._follows_new_queues = True
+                follow_new_queues(self._bus, self._reader, self._covers, Options(), self._note_cursor)
         else:
             queues = [target.queue] if self._bus.may_read(target.queue) else []
             await self._bus.refresh(queues)
@@ -91,16 +98,20 @@ class Session:
                     self._resume_queue(subscription, saved.get(queue))
         self._forget_uncovered()
 
-    def _resume_queue(self, at_head: Subscription, saved_cursor: int | None) -> None:
-        queue, head = at_head.queue.id.name, at_head.cursor
-        covering = self._covering(queue)
+    def _resume_queue(self, subscription: Subscription, saved_cursor: int | None) -> None:
+        """The subscription is at the head."""
+        queue, head = subscription.queue, subscription.cursor
+        covering = self._covering(queue.id.name)
+        self._reader.add(subscription)
         if any(each.retained for each in covering):
-            # A queue without a cursor was created meanwhile.
-            at_head.cursor = min(head, at_head.queue.dropped if saved_cursor is None else saved_cursor)
-            self._backlog[queue] = head
+            if saved_cursor is None:  # it was created meanwhile; if retention has taken some, the client is told
+                saved_cursor = queue.dropped if queue.floor > queue.dropped else queue.summary.first_seq
+            subscription.rewind(min(head, saved_cursor))
+            self._backlog[queue.id.name] = head
             for each in covering:
-                each.starts |= {} if each.retained else {queue: head}
-        self._follow(at_head)
+                if not each.retained:
+                    each.starts[queue.id.name] = head
+        self._note_cursor(subscription)
 
     async def subscribe(self, target: Target) -> None:
         if target.queue is not None:
@@ -149,7 +160,7 @@ class Session:
                 await self._report(content)
             elif live := self._pass_backlog(queue, content):
                 await self._finish_backlog([queue])
-                await self._send(self._sort(queue, live))
+                await self._send(self._take_in(queue, live))
         if self._backlog:
             await self._finish_backlog(
                 [queue for queue, head in self._backlog.items() if self.blocked or self._cursors[queue] >= head]
@@ -160,7 +171,7 @@ class Session:
         head = self._backlog.get(queue, 0)
         if run.start_seq >= head:
             return run
-        self._sort(queue, run.part(run.start_seq, min(head, run.stop_seq), run.size), quietly=True)
+        self._take_in(queue, run.part(run.start_seq, min(head, run.stop_seq), run.size), quietly=True)
         return run.part(head, run.stop_seq, run.size) if run.stop_seq > head else None
 
     async def _finish_backlog(self, queues: list[str]) -> None:
@@ -168,7 +179,7 @@ class Session:
         if done := {queue for queue in queues if self._backlog.pop(queue, None) is not None}:
             await self._resend([each for each in self.unacked.by_id.values() if each.queue in done])
 
-    def _sort(self, queue: str, run: Run, quietly: bool = False) -> list[bytes]:
+    def _take_in(self, queue: str, run: Run, quietly: bool = False) -> list[bytes]:
         """Take note of the retained messages, and return the frames of all that are wanted."""
         self._cursors[queue] = run.stop_seq
         targets = self._covering(queue)

@@ -23,7 +23,7 @@ def split_topic(value: object) -> tuple[str, str]:
 
 
 class Target:
-    """One subscription. `+` is any one level, and `#` is one or more at the end."""
+    """What one `stream/subscribe` asks for. `+` is any one level, and `#` is one or more at the end."""
 
     __slots__ = ("_levels", "_open_ended", "queue", "retained", "starts", "text")
 

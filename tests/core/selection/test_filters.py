@@ -111,8 +111,8 @@ def test_decoding_only_what_a_filter_looks_at_changes_no_answer(source, document
 def test_that_holds_for_the_recorded_cases_and_for_odd_keys():
     messages = [as_message(*each) for each in enumerate(CASES["messages"])]
     assert [case for case in CASES["cases"] if not selects_what_it_matches(case["filter"], messages)] == []
-    for key in ("", "ü", 'a"b', "a\nb", "__class__", "a b"):
-        assert Filter({f"data.{key}": 1}, Limits()).select([as_message(0, {"data": {key: 1}})]), key
+    for key in ("", "tür", "温度", 'a"b', "a\nb", "__class__", "a b"):
+        assert Filter(json.loads(json.dumps({f"data.{key}": 1})), Limits()).select([as_message(0, {"data": {key: 1}})])
 
 
 def test_not_is_allowed_at_the_top_level():

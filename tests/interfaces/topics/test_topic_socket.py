@@ -261,3 +261,31 @@ def test_a_wildcard_that_is_behind_keeps_a_new_queues_first_message(launch):
         client.subscribe("new/x")
         client.send("stream/delivery_ack", {"message_id": held[0]["message_id"]})
         assert bodies(client.take(1)) == [("new/t", "first")]
+
+
+def test_a_queue_that_begins_at_a_high_number_while_offline_has_lost_nothing(any_bus):
+    with topic_socket(any_bus) as client:
+        client.subscribe("#", 1)
+    any_bus.send(message("first", topic="t", seq=100))
+    with topic_socket(any_bus) as client:
+        assert bodies(client.take(1)) == [("Q/t", "first")]
+
+
+def test_a_wildcard_follows_the_grants_as_they_are_reloaded(launch):
+    def settings(**grants):
+        return user("admin", admin=True) + user("ann", write=["demo/own"], **grants)
+
+    daemon = launch(config=settings())
+    bus = daemon.bus("demo", **bearer("admin"))
+    with topic_socket(bus, "ann") as client:
+        client.subscribe("+/t")
+        daemon.reload(settings(read=["demo/x*"]))
+        bus.send(message(0, "hidden", topic="t"), message(1, "x1", topic="t"))
+        assert bodies(client.take(1)) == [("x1/t", 1)]
+        daemon.reload(settings(read=["demo/x1", "demo/y"]))
+        bus.pub("y/t", 2)
+        assert bodies(client.take(1)) == [("y/t", 2)]
+    daemon.reload(settings(read=["demo/nothing"]))
+    with topic_socket(bus, "ann") as client:
+        daemon.reload(settings())
+        assert (client.receive()["body"]["error_id"], close_code(client)) == (2110, 1008)
