@@ -104,11 +104,11 @@ DIFFERENCES = {
     rb"\n[0-9A-Fa-f]+;": "we take chunk extensions, as HTTP/1.1 has them",
     rb"\n0+\r\n[^\r]": "we take trailers, as HTTP/1.1 has them",
     rb"(?:POST|PUT)(?:  | \S+  )": "llhttp takes several spaces in the request line",
-    rb"\A[\r\n]*+(?!POST |PUT )": "an unknown method gets 400 and a closed connection, where Tornado gives 405",
+    rb"\A[\r\n]*+(?!POST |PUT )|[^\r\n]POST ": "an unknown method gets 400 and a close; Tornado gives 405",
     rb"\A[\r\n]*\w+ [^/]": "a target must be a path or a URL; Tornado routes any",
     rb"HTTP/1\.1\r\r": "a line has one CR at most",
     rb"(?i)(?:chunked|length: *\d+) *\t": "llhttp takes no tab after the value that says where the body ends",
-    rb"\n\r?\n[\r\n]*\n\r?\n": "we pass over any number of empty lines between requests, and Tornado over one",
+    rb"(?:\A|\n\r?\n)[\r\n]*\n\r?\n": "we pass over any number of empty lines between requests, and Tornado over one",
     rb"HTTP/1\.0": "Tornado goes on to a request that follows one which closes the connection",
 }
 
