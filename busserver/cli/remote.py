@@ -74,6 +74,8 @@ def _credentials(url: str, password_variable: str) -> tuple[str, str] | None:
     password = os.environ.get(password_variable)
     if password is None and sys.stderr.isatty():
         password = click.prompt(f"Password for {printable(parsed.username)}", hide_input=True, err=True)
+    if password and not password.isprintable():
+        raise Invalid(f"{password_variable}: it holds a control character, or is not UTF-8")
     return parsed.username, password or ""
 
 

@@ -18,17 +18,20 @@ import httpx
 from .protocol import BusError
 
 _DEFAULT_PORTS = {"http": 80, "https": 443}
+# In me:12/ab@host, the / of a password ends the host's part early, and the user's name would be taken for the host.
+# No user is named like an address.
+_MAY_BE_A_PASSWORD = re.compile(r"(?!(?:localhost|[0-9.]+|\[.*\]):[0-9]+/)[^/?#:]*:[^/?#]*[/?#].*@")
 _HOST_AND_PORT = re.compile(r"(?:(?P<scheme>\w+)://)?(?P<host>\[.*\]|[^:]*)(?::(?P<port>[0-9]+))?/?")
 
 
 def _parsed(url: str, what: str) -> httpx.URL:
     url = url.strip() if "://" in url else f"http://{url.strip()}"
-    # A /, ? or # in a password would end the host's part early, and the user's name would be taken for the host.
-    if re.search("[/?#].*@", url.partition("://")[2]):
+    if _MAY_BE_A_PASSWORD.match(url.partition("://")[2]):
         raise BusError(f"{what} has an @ after its host; write / ? # @ within a part as %2F %3F %23 %40")
     try:
         parsed = httpx.URL(url)
-    except httpx.InvalidURL:
+        parsed.host.encode("idna")  # as the socket will
+    except (httpx.InvalidURL, UnicodeError):
         return httpx.URL()
     if parsed.port is not None and not 0 < parsed.port < 2**16:
         raise BusError(f"{what} has a port outside 1 to 65535")

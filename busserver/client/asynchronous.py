@@ -13,7 +13,7 @@ from . import messages as wire
 from .following import Following, SubscribeOptions, messages
 from .messages import Message, Time
 from .protocol import BusError, Request, Response, Steps, get_json
-from .transport import BaseClient, Transport
+from .transport import FAILURES, BaseClient, Transport
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ class AsyncClient(BaseClient):
     async def _request(self, request: Request) -> Response:
         try:
             answer = await self._http.request(**self._transport.arguments(request))
-        except httpx.RequestError as error:
+        except FAILURES as error:
             return self._transport.failure(error)
         return self._transport.response(answer)
 

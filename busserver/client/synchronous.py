@@ -12,7 +12,7 @@ from . import messages as wire
 from .following import Following, SubscribeOptions, messages
 from .messages import Message, Time
 from .protocol import Request, Response, Steps, get_json
-from .transport import BaseClient, Transport
+from .transport import FAILURES, BaseClient, Transport
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ class Driver:
     def _request(self, request: Request) -> Response:
         try:
             answer = self.http.request(**self.transport.arguments(request))
-        except httpx.RequestError as error:
+        except FAILURES as error:
             return self.transport.failure(error)
         return self.transport.response(answer)
 

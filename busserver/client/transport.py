@@ -18,7 +18,8 @@ from .protocol import BusError, Publisher, Request, Response
 
 # A session's id lets anyone who has it use the session, on a server without users.
 _SESSION_ID = re.compile(r"(?<=/send/)[\w%-]{16,}|(?<=/recv/)[\w%-]{16,}")
-_HOPELESS = re.compile("CERTIFICATE_VERIFY_FAILED|WRONG_VERSION_NUMBER|RECORD_LAYER_FAILURE")
+# httpx raises the last two for a redirect to something that is no URL.
+FAILURES = (httpx.RequestError, httpx.InvalidURL, UnicodeError)
 
 
 def _hide_session_ids(record: logging.LogRecord) -> bool:
@@ -79,9 +80,9 @@ class Transport:
         retry_after = answer.headers.get("Retry-After")
         return Response(answer.status_code, answer.content, _seconds_to_wait(retry_after) if retry_after else 0)
 
-    def failure(self, error: httpx.RequestError) -> Response:
+    def failure(self, error: Exception) -> Response:
         cause = f"cannot reach {self.url}: {str(error) or type(error).__name__}"
-        if _HOPELESS.search(cause):  # no retry cures it
+        if "CERTIFICATE_VERIFY_FAILED" in cause or not isinstance(error, httpx.RequestError):  # no retry cures it
             raise BusError(cause)
         return Response(0, cause.encode())
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import threading
 import time
 from email.utils import formatdate
@@ -97,9 +98,17 @@ def test_a_proxy_is_used_and_one_that_cannot_be_is_one_line(monkeypatch, mock, a
 
 def test_nothing_is_sent_to_a_misread_address(mock):  # field fault 52
     port = mock.server_port
-    for url in (f"http://127.0.0.1:{port}/hunter2@127.0.0.1/demo", f"127.0.0.1:{port + 65536}/demo"):
-        assert "hunter2" not in failure("info", url)
+    assert re.fullmatch(
+        "Error: the URL has an @ after its host.*\n", failure("info", f"me:12/hunter2@{mock.host}/demo")
+    )
+    assert "port outside" in failure("info", f"127.0.0.1:{port + 65536}/demo")
+    assert all("must name a server" in failure("info", url) for url in ("a..b/demo", "xn--/demo"))
     assert mock.asked == []
+
+
+def test_a_path_may_hold_an_at_sign_where_it_cannot_be_a_password():
+    urls = ["127.0.0.1:8000/me@a.example/demo", "[::1]:8000/me@a.example/demo", "hub.example/me@a.example/demo"]
+    assert [bus_url(url).host for url in urls] == ["127.0.0.1", "::1", "hub.example"]
 
 
 def test_a_certificate_file_that_is_not_there_matters_only_for_https(monkeypatch, any_bus, tmp_path):
