@@ -101,3 +101,11 @@ def test_connections_that_time_out_or_vanish_are_gone_and_the_clocks_go_on(bus):
     with bus.connect() as late:
         late.sendall(b"GET /hea")
         assert statuses(late.recv(999)) == [408]
+
+
+def test_a_large_answer_on_a_closing_connection_arrives_whole(bus):
+    bus.pub("Q/t", "x" * 9_000_000)
+    with bus.connect(receive_buffer=4096) as connection:
+        connection.sendall(request(bus, "GET last/Q/t", "Connection: close"))
+        bus.get("info")  # by now the server is waiting for us to read
+        assert len(json.loads(until_closed(connection).partition(b"\r\n\r\n")[2])["data"]) == 9_000_000

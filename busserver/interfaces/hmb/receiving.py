@@ -20,17 +20,16 @@ class Receiving(Following):
 
     interface = "hmb"
     moves_a_position = True
+    sessions: Sessions
     _shutting_down = False
     _holding = False  # the cursors have moved over messages that this response has yet to write
     _gathering = False  # and it has not begun to
 
-    sessions: Sessions
-
     async def get(self, sid: str, queue: str | None, seq: str | None) -> None:
+        # If the server was busy, the client may have given up already. This lets the connection see that.
+        await asyncio.sleep(0)
         session = self._session = self.sessions.enter(sid, self.bus)
         try:
-            # If the server was busy, the client may have given up already. This lets the connection see that.
-            await asyncio.sleep(0)
             self._take_over(session, queue, seq)
             self._framing = BsonFraming() if session.is_bson else JsonFraming()
             self.begin_following(session.reader, self._framing.content_type)

@@ -91,7 +91,7 @@ class Connection(Wire):
         self.exchange = None
         if exchange.keeps_alive:
             self._start_clock()
-        elif exchange.has_failed or self.input:
+        elif exchange.has_failed or self.input or self.tls:  # with TLS, the client's goodbye is input too
             self._linger()
         else:
             self.close()

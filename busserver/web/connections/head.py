@@ -11,6 +11,7 @@ from busserver.core.limits import KB
 LARGEST_HEAD = 64 * KB
 find_end_of_head = re.compile(rb"\n\r?\n").search
 
+_MOST_FIELDS = 1000
 _LINE_END = re.compile(rb"\r?\n")
 _NOT_ASCII = re.compile(rb"[\x80-\xff]")
 
@@ -41,9 +42,10 @@ class Head:
         version, values = parser.get_http_version(), self._values
         if version not in ("1.1", "1.0"):
             raise Invalid(f"this server speaks HTTP/1.1, and the request is HTTP/{version}")
-        self.start_line = RequestStartLine(
-            parser.get_method().decode(), self._target.decode("latin-1"), "HTTP/" + version
-        )
+        target = self._target.decode("latin-1")
+        if target.partition("?")[2].count("&") >= _MOST_FIELDS:
+            raise Invalid(f"the query has more than {_MOST_FIELDS} fields")
+        self.start_line = RequestStartLine(parser.get_method().decode(), target, "HTTP/" + version)
         # llhttp knows this too, but has forgotten it by now if the request has no body.
         options = values[b"connection"].lower().replace(b",", b" ").split() if b"connection" in values else []
         self.keeps_alive = b"close" not in options if version == "1.1" else b"keep-alive" in options

@@ -126,7 +126,7 @@ class Wire(asyncio.Protocol):
             self._drained = drained
         elif drained is not None:
             drained.set()
-            self.on_change()
+            asyncio.get_running_loop().call_soon(self.on_change)  # asyncio's transport must not be closed from here
 
     @property
     def is_behind(self) -> bool:
