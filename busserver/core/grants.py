@@ -24,7 +24,8 @@ class _Grant:
         self.is_empty = all(each.startswith("!") for each in patterns)
         self._buses = Patterns(each.partition("/")[0] for each in patterns if not each.startswith("!"))
         # An exclusion that ends in * and covers "bus/" covers every queue of that bus.
-        self._excluded = Patterns(each[1:] for each in patterns if each.startswith("!") and each.endswith("*"))
+        exclusions = [each[1:].replace("/?*", "/*") for each in patterns if each.startswith("!")]  # no name is empty
+        self._excluded = Patterns(each for each in exclusions if each.endswith("*"))
 
     def reaches(self, bus: str) -> bool:
         return self._buses.match(bus) and not self._excluded.match(f"{bus}/")

@@ -156,18 +156,22 @@ def test_a_page_of_another_origin_cannot_use_a_remembered_login_on_nmos(launch, 
     assert status("query", page | bearer("admin")["headers"]) == status("query", {}, auth=("ann", "right")) == 200
 
 
-def test_a_reader_makes_no_bus_and_keeps_its_session_until_there_is_one(start):  # field fault 43
-    daemon = start("--max-buses", 1, config=ADMIN + user("reader", read=["*/*"]))
-    for name in ("junk", "DEMO", "demo"):
+def test_a_readers_sessions_do_not_use_up_the_buses_and_are_kept(start):  # field fault 43
+    daemon = start("--max-buses", 2, config=ADMIN + user("reader", read=["*/*"]))
+    with topic_socket(daemon.bus("unused"), "reader"):
+        assert daemon.http.get("/buses", **bearer("admin")).json() == {"buses": []}
+    for name in ("junk", "demo"):
         with topic_socket(daemon.bus(name), "reader") as client:
             client.subscribe("Q/+", 1)
-    assert daemon.http.get("/buses", **bearer("admin")).json() == {"buses": []}
-    bus = daemon.bus("demo", **bearer("admin"))
-    bus.pub("Q/t", "while offline")
-    eventually(lambda: daemon.metric("busserver_published_messages_total", **bearer("admin")) == 2)
+    with topic_socket(daemon.bus("more"), "reader") as client:
+        assert client.error("stream/subscribe", {"target_topic": "Q"}) == 1001
     daemon.restart()
-    with topic_socket(bus, "reader") as client:
-        assert bodies(client.take(1)) == [("Q/t", "while offline")]
+    statuses = [
+        daemon.bus(name, **bearer("admin")).post("pub/Q/t", "1").status_code for name in ("new", "demo", "junk")
+    ]
+    assert statuses == [200, 200, 400]
+    with topic_socket(daemon.bus("demo"), "reader") as client:
+        assert bodies(client.take(1)) == [("Q/t", 1)]
 
 
 def test_a_reload_ends_what_has_lost_its_access_and_nothing_else(launch):

@@ -19,7 +19,7 @@ USERS = {
     "writer": {"write": ["demo/*"]},
     "narrow": {"read": ["demo/other"], "write": ["demo/other"]},
     "stranger": {"read": ["elsewhere/*"], "write": ["elsewhere/*"]},
-    "excluded": {"read": ["*/*", "!demo/*"], "write": ["*", "!dem*/*"]},
+    "excluded": {"read": ["*/*", "!demo/?*"], "write": ["*", "!dem*/*"]},
 }
 EVERYONE = {*USERS, "nobody", "wrong"}
 IN_THE_BUS = {"admin", "reader", "writer", "narrow"}

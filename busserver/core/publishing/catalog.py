@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.limits import Limits
-from busserver.core.names import QueueId
+from busserver.core.names import INTERNAL, QueueId
 from busserver.core.reading.queue import Queue, Sources
 from busserver.core.storage.store import Change
 
@@ -82,7 +82,7 @@ class Catalog:
     @contextmanager
     def reserving(self, bus: str, names: Collection[str]) -> Iterator[None]:
         """Count these new queues in while they are being created, or refuse them all."""
-        self._check_bus(bus)
+        self._check_bus(bus, names)
         self._check_queues(bus, names)
         self._reserved.append((bus, names))
         try:
@@ -90,15 +90,20 @@ class Catalog:
         finally:
             self._reserved.remove((bus, names))
 
-    def _check_bus(self, bus: str) -> None:
-        if bus in self._existing:
+    def _check_bus(self, bus: str, names: Collection[str]) -> None:
+        """A reader's socket session makes a bus that has only an internal queue.
+
+        Such buses are counted apart, so that readers cannot use up the publishers' limit.
+        """
+        if _has_public(self.by_name(bus)):
             return
-        buses = {*self._existing, *(name for name, _ in self._reserved)}
-        if bus in buses:
-            return
-        if twin := next((name for name in buses if name.lower() == bus.lower()), None):
+        groups = [*self._existing.items(), *self._reserved]
+        buses = {name for name, queues in groups if _has_public(queues)}
+        if twin := next((name for name in buses if name != bus and name.lower() == bus.lower()), None):
             raise Invalid(f"bus {quoted(bus)}: it differs only in case from the bus {quoted(twin)}")
-        if len(buses) >= self._limits.max_buses:
+        if not _has_public(names):
+            buses = {name for name, _ in groups} - buses
+        if bus not in buses and len(buses) >= self._limits.max_buses:
             raise Invalid(f"bus {quoted(bus)}: the server holds at most {self._limits.max_buses} (max_buses)")
 
     def _check_queues(self, bus: str, names: Collection[str]) -> None:
@@ -111,3 +116,7 @@ class Catalog:
         new = {name for name in names if QueueId(bus, name).announced} - known
         if new and len(known) + len(new) > limit:
             raise Invalid(f"queue {quoted(min(new))}: a bus holds at most {limit} (max_queues)")
+
+
+def _has_public(queues: Collection[str]) -> bool:
+    return not all(name.startswith(INTERNAL) for name in queues)

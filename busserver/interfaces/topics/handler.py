@@ -141,7 +141,7 @@ class TopicSocket(Socket):
             session = Session(self.bus, self.reader, record, self.site.settings.socket_resend, self.send)
             await session.resume()
             self._claim = (record.claim[0] + 1, secrets.token_hex(4))
-            await self.records.save(self.bus, self._token_hash, session.record(self._claim, _SPARE_IDS))
+            await self.records.save(self.bus.name, self._token_hash, session.record(self._claim, _SPARE_IDS))
         except Refusal:
             self.reader.close()
             del self.records.connected[key]
@@ -157,7 +157,7 @@ class TopicSocket(Socket):
     async def _save(self, spare_ids: int = _SPARE_IDS) -> None:
         if self._session is not None and not self.caller.revoked:
             record, self._save_at = self._session.record(self._claim, spare_ids), time.monotonic() + _SAVE_AT_LEAST
-            await self.records.save(self.bus, self._token_hash, record)
+            await self.records.save(self.bus.name, self._token_hash, record)
 
     def give_way(self) -> "asyncio.Task[None]":
         self.close(NORMAL, "another connection has this token")

@@ -24,7 +24,7 @@ class Topics(Interface):
         self._sweeping = asyncio.ensure_future(self._records.run())
 
     def tick(self) -> None:
-        self._records.store_held()
+        self._records.end_needless_watches()
 
     def check_access(self) -> None:
         self._records.sweep_soon()

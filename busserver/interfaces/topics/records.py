@@ -7,20 +7,17 @@ from typing import Protocol
 import msgspec
 
 from busserver.core.errors import Refusal
-from busserver.core.grants import Bus
 from busserver.core.messages.message import TOMBSTONE, Message, server_draft
 from busserver.core.names import INTERNAL, QueueId
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.subscription import Options
 from busserver.core.selection.selector import EVERYTHING
-from busserver.core.tasks import detached
 from busserver.core.times import now_ms
 from busserver.site.site import Site
 
 QUEUE = INTERNAL + "sockets"
 _SWEEP_INTERVAL = 3600
 _RETRY_DELAY = 5
-_MOST_HELD = 100  # for one token
 
 
 class Record(msgspec.Struct):
@@ -54,54 +51,16 @@ class Records:
     def __init__(self, site: Site) -> None:
         self.connected: dict[tuple[str, str], Holder] = {}  # by bus and token hash
         self._site = site
-        self._held: dict[str, dict[str, Record]] = {}  # by token hash, and by a bus that does not exist
-        self._storing: asyncio.Task[None] | None = None
         self._sweep_now = asyncio.Event()
         self._watches: dict[str, asyncio.Task[None]] = {}
 
     async def load(self, bus: str, token_hash: str) -> Record:
         message = await self._site.hub.state(QueueId(bus, QUEUE), token_hash)
-        if message is None or self._expired(message):
-            return self._held.get(token_hash, {}).get(bus) or Record()
-        return _record(message)
+        return Record() if message is None or self._expired(message) else _record(message)
 
-    async def save(self, bus: Bus, token_hash: str, record: Record) -> None:
-        """Reading makes no bus. Until another client has made it, the record is held in memory."""
-        hub, may_make_bus = self._site.hub, record.targets and bus.caller.grants.writes_in(bus.name)
-        self._let_go(bus.name, token_hash)
-        if may_make_bus or hub.has_bus(bus.name):
-            await self._store(bus.name, token_hash, record)
-        elif record.targets:
-            held = self._held.setdefault(token_hash, {})
-            held[bus.name] = record
-            if len(held) > _MOST_HELD:
-                del held[next(iter(held))]
-
-    async def _store(self, bus: str, token_hash: str, record: Record) -> None:
-        await self._site.hub.publish(bus, [server_draft(QUEUE, "SESSION", token_hash, record)])
-
-    def _let_go(self, bus: str, token_hash: str) -> None:
-        if token_hash in self._held:
-            self._held[token_hash].pop(bus, None)
-            if not self._held[token_hash]:
-                del self._held[token_hash]
-
-    def store_held(self) -> None:
-        """Those whose bus has come to exist."""
-        if self._held and (self._storing is None or self._storing.done()):
-            self._storing = detached(self._store_held())
-
-    async def _store_held(self) -> None:
-        """If the store refuses, the next call tries again."""
-        hub = self._site.hub
-        for bus, token_hash in [
-            (bus, token_hash) for token_hash, held in self._held.items() for bus in held if hub.has_bus(bus)
-        ]:
-            stored = await hub.state(QueueId(bus, QUEUE), token_hash)  # another server may have a newer one
-            if record := self._held.get(token_hash, {}).get(bus):
-                if stored is None:
-                    await self._store(bus, token_hash, record)
-                self._let_go(bus, token_hash)
+    async def save(self, bus: str, token_hash: str, record: Record) -> None:
+        if record.targets or self._site.hub.has_bus(bus):  # signing in alone makes no bus
+            await self._site.hub.publish(bus, [server_draft(QUEUE, "SESSION", token_hash, record)])
 
     def _expired(self, message: Message) -> bool:
         return now_ms() - message.arrival > self._site.settings.socket_session_age * 1000
@@ -146,6 +105,12 @@ class Records:
                 reader = Reader()
                 reader.add(subscription)
                 self._watches[bus] = asyncio.ensure_future(self._watch(bus, reader))
+
+    def end_needless_watches(self) -> None:
+        """Those on a bus that has no socket here any more."""
+        if self._watches:
+            for bus in self._watches.keys() - {bus for bus, _ in self.connected}:
+                self._watches.pop(bus).cancel()
 
     async def _watch(self, bus: str, reader: Reader) -> None:
         with closing(reader):
