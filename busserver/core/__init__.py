@@ -8,10 +8,11 @@ it:
 
 - `wildcards`, `grants`, `hub`: what interfaces call
 - `trimming/`: applying retention
-- `publishing/`: group commit, and the catalogue of queues
+- `publishing/`: the budget, group commit, and the catalogue of queues
 - `reading/`: queues, runs, subscriptions and readers
 - `selection/`: which messages a reader wants
 - `storage/`: what a store must do
 - `messages/`: checking and encoding a message
-- `errors`, `limits`, `names`, `patterns`, `retention`, `tasks`, `times`: what all of them use
+- the other modules: what all of them use. Among those, `lanes`, `shares`, `steps` and `tasks` keep one caller
+  from holding up the rest.
 """

@@ -13,6 +13,10 @@ class TooLarge(Invalid):
     """The request is past a size limit."""
 
 
+class TooCostly(Invalid):
+    """A reader's selection takes too much work on one message."""
+
+
 class TooSlow(Invalid):
     """The request took too long to arrive."""
 

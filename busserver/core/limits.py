@@ -24,6 +24,12 @@ class Limits:
     max_nesting: int = 64
     max_filter_terms: int = 256
     max_filter_size: int = 64 * KB
+    max_regex_size: int = 250_000
+    max_filter_steps: int = 10_000_000
+    max_containers: int = 1_000_000
+    max_expanded: int = 80 * MB
+    max_subscriptions: int = 1_000_000
+    max_share: int = 50
     max_buses: int = 1000
     max_queues: int = 20_000
     max_topics: int = 100_000

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Coroutine, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -10,6 +10,10 @@ T = TypeVar("T")
 
 # The event loop holds its tasks only weakly.
 _running: set[asyncio.Task[Any]] = set()
+# Another client's request takes several turns of the loop, and waits for a slice in each.
+_SLICE_SECONDS = 0.003
+# So after one item that took long, they get the time for all those turns.
+_LONG_SLICE_SECONDS, _REST_SECONDS = 0.01, 0.003
 
 
 def detached(work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
@@ -31,6 +35,16 @@ async def briefly_until(is_done: Callable[[], bool]) -> None:
     deadline = time.monotonic() + 1
     while not is_done() and time.monotonic() < deadline:
         await asyncio.sleep(0.01)
+
+
+async def paced(items: Iterable[T]) -> AsyncIterator[T]:
+    """The items, with a turn for other clients whenever making and using them has taken a few milliseconds."""
+    began = time.monotonic()
+    for item in items:
+        if (taken := time.monotonic() - began) > _SLICE_SECONDS:
+            await asyncio.sleep(_REST_SECONDS if taken > _LONG_SLICE_SECONDS else 0)
+            began = time.monotonic()
+        yield item
 
 
 def slices(items: Iterable[T], length: int) -> Iterator[list[T]]:
