@@ -2,7 +2,6 @@
 
 import asyncio
 import ctypes
-import gc
 import logging
 import os
 import platform
@@ -21,6 +20,7 @@ from busserver.core.limits import MB
 from busserver.site.settings import Settings
 from busserver.stores import make_store
 
+from .collector import Collector
 from .server import Server
 
 log = logging.getLogger("busserver")
@@ -56,6 +56,7 @@ async def _serve(settings: Settings, load: Callable[[], Settings], warnings: lis
     loop.add_signal_handler(signal.SIGINT, stop.set)
     loop.add_signal_handler(signal.SIGHUP, _reload, server, load)
     _tune_interpreter()
+    Collector().start()
     _greet(server, warnings)
     _notify("READY=1")
     await stop.wait()
@@ -94,9 +95,6 @@ def _tune_interpreter() -> None:
     # SQLite's threads need the interpreter only for moments. By default they would wait for up to 5 ms each time,
     # and be woken in vain after every callback of the event loop.
     sys.setswitchinterval(0.00001)
-    # Messages make no cycles, and by default the collector would run in the midst of every batch.
-    gc.freeze()
-    gc.set_threshold(5000, 5, 5)
     # By default glibc gives each run's buffer back to the system, and faults it in again for the next.
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
