@@ -9,10 +9,12 @@ from .hub import Hub
 from .messages.message import Draft, Message
 from .names import ANNOUNCEMENT, QueueId, check_bus
 from .patterns import Patterns
+from .publishing.budget import Claim
 from .reading.run import Run
 from .reading.subscription import Options, Subscription
-from .selection.selector import Selector
-from .storage.store import Times
+from .selection.selector import EVERYTHING, Selector
+from .shares import SERVER
+from .storage.store import LISTED_TOPICS, Times
 from .storage.summary import Summary
 
 
@@ -86,12 +88,13 @@ class Bus:
     A handler makes one for its request. A session or a socket keeps the one that opened it.
     """
 
-    __slots__ = ("_hub", "caller", "name")
+    __slots__ = ("_hub", "account", "caller", "name")
 
-    def __init__(self, hub: Hub, name: str, caller: Caller) -> None:
+    def __init__(self, hub: Hub, name: str, caller: Caller, account: str = SERVER) -> None:
         self._hub = hub
         self.name = check_bus(name)
         self.caller = caller
+        self.account = account  # whose share it uses
 
     def may_read(self, queue: str) -> bool:
         id = QueueId(self.name, queue)
@@ -110,11 +113,20 @@ class Bus:
         if not self.caller.grants.admin:
             raise refusal(self.caller, action)
 
-    async def publish(self, drafts: list[Draft], key: bytes | None = None) -> int:
+    def claim(self) -> Claim:
+        return Claim(self._hub.budget, self.account)
+
+    async def publish(self, drafts: list[Draft], key: bytes | None = None, claim: Claim | None = None) -> int:
+        """`claim` is the one that the body arrived under, if there was a body."""
         if not self.caller.grants.admin:
             for queue in {draft.queue for draft in drafts}:
                 self.check_write(queue)
-        return await self._hub.publish(self.name, drafts, key)
+        own = claim or self.claim()
+        try:
+            return await self._hub.publish_claimed(self.name, drafts, key, own)
+        finally:
+            if claim is None:
+                own.release()
 
     async def subscribe(self, queue: str, options: Options) -> Subscription:
         await self.refresh([queue])
@@ -126,18 +138,31 @@ class Bus:
             await self._hub.refresh(self.name, readable)
 
     def subscribe_refreshed(self, queue: str, options: Options) -> Subscription:
+        self._hub.subscriptions.check(self.account)
+        return self.subscribe_to_new(queue, options)
+
+    def subscribe_to_new(self, queue: str, options: Options) -> Subscription:
+        """For a queue that has just appeared under a wildcard. No limit refuses that, as nobody could be told."""
         if queue == ANNOUNCEMENT:
             options = replace(options, selector=options.selector.guarded(self._may_hear))
-        return self._hub.subscribe_refreshed(self.readable(queue), options)
+        return self._hub.subscribe_refreshed(self.readable(queue), options, self.account)
 
-    async def state(self, queue: str, topic: str) -> Message | None:
+    async def state(self, queue: str, topic: str, as_bson: bool) -> Message | None:
+        """It is ready to be asked for that format."""
         message = await self._hub.state(self.readable(queue), topic)
-        return message if message and (queue != ANNOUNCEMENT or self._may_hear(message)) else None
+        if message is None or (queue == ANNOUNCEMENT and not self._may_hear(message)):
+            return None
+        await self.prepared(Run([message], message.seq, message.seq + 1), EVERYTHING, as_bson)
+        return message
 
-    def states(self, queue: str, selector: Selector) -> AsyncIterator[list[Message]]:
-        return self._hub.states(
-            self.readable(queue), selector.guarded(self._may_hear) if queue == ANNOUNCEMENT else selector
-        )
+    async def states(self, queue: str, selector: Selector, as_bson: bool) -> AsyncIterator[list[Message]]:
+        selector = selector.guarded(self._may_hear) if queue == ANNOUNCEMENT else selector
+        async for page in self._hub.states(self.readable(queue)):
+            yield await self.prepared(page, selector, as_bson)
+
+    async def prepared(self, run: Run, selector: Selector, as_bson: bool) -> list[Message]:
+        """What the selector takes of the run, ready to be asked for that format. Raises `TooCostly`."""
+        return await self._hub.preparer.selected(self.account, run, selector, as_bson)
 
     def runs_holding(self, queue: str, numbers: list[int]) -> AsyncIterator[Run]:
         return self._hub.runs_holding(self.readable(queue), numbers)
@@ -160,8 +185,19 @@ class Bus:
         found = self._hub.summaries(self.name, only)
         return {name: found[name] for name in sorted(found) if self.may_read(name)}
 
-    async def topics(self, queues: Iterable[str]) -> dict[str, dict[str, Times]]:
-        return await self._hub.bounded(self._hub.store.topics(self.name, list(filter(self.may_read, queues))))
+    async def topics(self, queues: Iterable[str]) -> AsyncIterator[dict[str, dict[str, Times]]]:
+        """Each queue's topics, in the queues' order, for as many queues at a time as have few together."""
+        hub, names = self._hub, list(filter(self.may_read, queues))
+        counts = await hub.bounded(hub.store.most_topics(self.name, names))
+        group, size = list[str](), 0
+        for name in names:
+            if group and size + counts[name] > LISTED_TOPICS:
+                yield await hub.bounded(hub.store.topics(self.name, group))
+                group, size = [], 0
+            group.append(name)
+            size += counts[name] + 1
+        if group:
+            yield await hub.bounded(hub.store.topics(self.name, group))
 
     async def drop(self, queue: str) -> None:
         self.check_admin("drop a queue")

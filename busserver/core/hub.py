@@ -12,14 +12,17 @@ from .errors import Conflict, Invalid, NotFound, Unavailable, quoted
 from .limits import Limits
 from .messages.message import Draft, Message
 from .names import ANNOUNCEMENT, QueueId
+from .publishing.budget import Budget, Claim
 from .publishing.catalog import Catalog
+from .publishing.checking import Checker
 from .publishing.commits import Committer
 from .reading.loading import Loader
+from .reading.preparing import Preparer
 from .reading.queue import Queue, Sources
 from .reading.recent import RecentMessages
 from .reading.run import Run
 from .reading.subscription import Options, Subscription, starting_point
-from .selection.selector import Selector
+from .shares import SERVER, Quota
 from .storage.store import UNBOUNDED, Change, Request, Store
 from .storage.summary import Summary
 from .tasks import detached, slices
@@ -45,12 +48,16 @@ class Hub:
     def __init__(self, store: Store, limits: Limits) -> None:
         self.store = store
         self.limits = limits
+        self.budget = Budget(limits)
+        self.checker = Checker(limits)
         self.committer = Committer(store, limits)
+        self.preparer = Preparer(limits)
+        self.subscriptions = Quota(limits.max_subscriptions, limits.max_share, "subscriptions", "max_subscriptions")
         self.published = self.published_bytes = self.renumbered = 0
         # A check sees every batch for its queue, from any interface, and may refuse it.
         self.checks: dict[QueueId, Callable[[list[Draft]], Awaitable[None]]] = {}
         self._recent = RecentMessages(limits.buffer)
-        self._catalog = Catalog(Sources(store, Loader(store), self._recent), limits)
+        self._catalog = Catalog(Sources(store, Loader(store), self._recent, self.preparer, self.subscriptions), limits)
         self.trimmer = Trimmer(store, self._catalog, limits.retention)
         self._keyed: dict[bytes, asyncio.Task[int]] = {}
         self._renumberings: Counter[QueueId] = Counter()
@@ -84,11 +91,19 @@ class Hub:
         self._log_renumberings()
 
     async def publish(self, bus: str, drafts: list[Draft], key: bytes | None = None) -> int:
+        """As `publish_claimed`, for what the server writes in its own name."""
+        claim = Claim(self.budget, SERVER)
+        try:
+            return await self.publish_claimed(bus, drafts, key, claim)
+        finally:
+            claim.release()
+
+    async def publish_claimed(self, bus: str, drafts: list[Draft], key: bytes | None, claim: Claim) -> int:
         """Store the messages, and return the first one's number. A repeat of `key` stores what is missing."""
         batches: dict[str, list[Draft]] = {}
         for draft in drafts:
             batches.setdefault(draft.queue, []).append(draft)
-        request, size = Request(bus, batches, key), sum([len(draft.body) for draft in drafts])
+        request = Request(bus, batches, key, len(drafts), sum([len(draft.body) for draft in drafts]))
         for name in batches if self.checks else ():
             if check := self.checks.get(QueueId(bus, name)):
                 await check(batches[name])
@@ -100,20 +115,20 @@ class Hub:
                 await self.bounded(self.store.discover())
             with self._catalog.reserving(bus, new):
                 await self.bounded(self.store.prepare(bus))
-                first_seq = await self._commit(request, len(drafts), size)
+                first_seq = await self._commit(request, claim)
         else:
-            first_seq = await self._commit(request, len(drafts), size)
+            first_seq = await self._commit(request, claim)
         self.published += len(drafts)
-        self.published_bytes += size
+        self.published_bytes += request.size
         return first_seq
 
-    def _commit(self, request: Request, count: int, size: int) -> Awaitable[int]:
+    def _commit(self, request: Request, claim: Claim) -> Awaitable[int]:
         key = request.key
         if key is None:
-            return self.committer.commit(request, count, size)
+            return self.committer.commit(request, claim)
         # A repeat that overtakes its original joins it, so no commit holds a key twice.
         if key not in self._keyed:
-            self._keyed[key] = detached(self.committer.commit(request, count, size))
+            self._keyed[key] = detached(self.committer.commit(request, claim))
             self._keyed[key].add_done_callback(lambda _: self._keyed.pop(key))
         return asyncio.shield(self._keyed[key])
 
@@ -155,7 +170,7 @@ class Hub:
         await self.refresh(id.bus, [id.name])
         return self.subscribe_refreshed(id, options)
 
-    def subscribe_refreshed(self, id: QueueId, options: Options) -> Subscription:
+    def subscribe_refreshed(self, id: QueueId, options: Options, account: str = SERVER) -> Subscription:
         """The same, for a caller that has just refreshed many queues at once."""
         queue = self._catalog.queue(id)
         if not queue.exists and not options.wait:
@@ -164,10 +179,10 @@ class Hub:
         if options.state_until > queue.head or (options.exact and furthest > queue.head + self.limits.delta):
             raise Conflict(f"queue {quoted(id.name)}: position {furthest} is beyond the head, which is {queue.head}")
         if options.state:
-            return Subscription(queue, options, queue.dropped, 0, queue.head)
+            return Subscription(queue, options, account, queue.dropped, 0, queue.head)
         first_seq = queue.summary.first_seq
         cursor = starting_point(options, queue.head, first_seq, self.limits.delta)
-        return Subscription(queue, options, cursor, first_seq, options.state_until)
+        return Subscription(queue, options, account, cursor, first_seq, options.state_until)
 
     def watch_for_queues(self, bus: str, watcher: Callable[[str], None]) -> Callable[[], None]:
         return self._catalog.watch(bus, watcher)
@@ -176,13 +191,13 @@ class Hub:
         await self.refresh(id.bus, [id.name])
         return await self.bounded(self.store.state(id, topic))
 
-    async def states(self, id: QueueId, selector: Selector) -> AsyncIterator[list[Message]]:
+    async def states(self, id: QueueId) -> AsyncIterator[Run]:
         """Each topic's state, once, a page at a time."""
         await self.refresh(id.bus, [id.name])
         queue, start_seq, seen = self._catalog.queue(id), 0, set[str]()
         while start_seq < _BEYOND_ALL:
             page = await self.bounded(queue.states(start_seq, _BEYOND_ALL))
-            yield selector.select([message for message in page.messages if message.topic not in seen])
+            yield Run([message for message in page.messages if message.topic not in seen], start_seq, page.stop_seq)
             seen.update(message.topic for message in page.messages)
             start_seq = page.stop_seq
 

@@ -36,7 +36,7 @@ def follow_new_queues(
 
     def consider(name: str) -> None:
         if name not in reader.subscriptions and matches(name) and bus.may_read(name):
-            subscription = bus.subscribe_refreshed(name, options)
+            subscription = bus.subscribe_to_new(name, options)
             reader.add(subscription)
             on_added(subscription)
 

@@ -7,6 +7,7 @@ import logging
 import os
 import time
 from dataclasses import dataclass
+from functools import lru_cache
 from ipaddress import IPv6Address, IPv6Network
 from typing import TypeVar
 
@@ -38,6 +39,9 @@ class Identity:
     @property
     def grants(self) -> Grants:
         return self.access.grants.get((self.name, self.proof), _NOTHING)
+
+    def account(self, address: str) -> str:
+        return account_of(self.name, address)
 
     @property
     def revoked(self) -> bool:
@@ -131,8 +135,14 @@ def _remember(known: dict[Key, Identity], key: Key, identity: Identity) -> None:
         del known[next(iter(known))]
 
 
+def account_of(user: str | None, address: str) -> str:
+    """Whose share of the server's limits a caller uses."""
+    return _network_of(address) if user is None else "user " + user
+
+
+@lru_cache(_REMEMBERED)
 def _network_of(address: str) -> str:
-    """One IPv6 host can have any address of its /64, so those are throttled as one."""
+    """One IPv6 host can have any address of its /64, so those count as one."""
     if ":" not in address:
         return address
     parsed = IPv6Address(address.partition("%")[0])

@@ -50,7 +50,7 @@ def parse_selector(fields: Mapping[str, Any], limits: Limits) -> Selector:
     )
     filter = None if fields.get("filter") is None else Filter(fields["filter"], limits)
     selector = Selector(
-        topic_patterns(fields.get("topics")), filter, Bounds(start_time, end_time, _since(fields.get("since")))
+        topic_patterns(fields.get("topics"), limits), filter, Bounds(start_time, end_time, _since(fields.get("since")))
     )
     return EVERYTHING if selector.key is None else selector
 

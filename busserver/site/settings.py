@@ -74,12 +74,19 @@ class Settings:
     max_nesting: int = _setting(Limits.max_nesting, "Levels of nesting in a message or filter.", least=4, most=100)
     max_filter_terms: int = _setting(Limits.max_filter_terms, "Conditions in a filter.")
     max_filter_size: int = _setting(Limits.max_filter_size // KB, "KB in a filter.")
+    max_regex_size: int = _setting(Limits.max_regex_size, "RE2 instructions in a filter, or in topic patterns.")
+    max_filter_steps: int = _setting(Limits.max_filter_steps, "Steps that a filter may take on one message.")
+    max_containers: int | None = _setting(None, "Objects and arrays in a JSON body; a million, growing with -p.")
+    max_expanded: int | None = _setting(None, "MB that one request may grow to in memory; 80, growing with -p.")
     max_buses: int = _setting(Limits.max_buses, "Buses.")
     max_queues: int = _setting(Limits.max_queues, "Queues in a bus.")
     max_topics: int = _setting(Limits.max_topics, "Topics with state in a queue.")
     max_connections: int = _setting(50_000, "Open connections.")
     max_sessions: int = _setting(100_000, "HMB sessions.")
-    max_pending: int = _setting(Limits.max_pending // MB, "MB waiting for a commit, and MB being uploaded.")
+    max_pending: int = _setting(Limits.max_pending // MB, "MB being uploaded, or waiting for a commit.")
+    max_subscriptions: int = _setting(Limits.max_subscriptions, "Queues that are followed, over all readers.")
+    max_nmos_subscriptions: int = _setting(10_000, "Subscriptions of the NMOS Query API.")
+    max_share: int = _setting(Limits.max_share, "Percent of max_pending and the like for one caller.", most=100)
     commit_timeout: Duration = _setting(Limits.commit_timeout, "Seconds that a request waits for the store.")
     request_timeout: Duration = _setting(60, "Seconds to send a request's head, and again its body.")
     socket_auth_timeout: Duration = _setting(20, "Seconds that a topic socket has to send stream/auth.")
@@ -102,12 +109,19 @@ class Settings:
 
     def limits(self) -> Limits:
         rules = tuple((Patterns([rule.queues]), self._keep(rule)) for rule in self.retention)
+        growth = max(1, self.max_body / Settings.max_body)  # of the limits that follow -p, unless they are given
         return Limits(
             buffer=self.buffer,
             delta=self.delta,
             max_nesting=self.max_nesting,
             max_filter_terms=self.max_filter_terms,
             max_filter_size=self.max_filter_size * KB,
+            max_regex_size=self.max_regex_size,
+            max_filter_steps=self.max_filter_steps,
+            max_containers=self.max_containers or int(Limits.max_containers * growth),
+            max_expanded=(self.max_expanded or 0) * MB or int(Limits.max_expanded * growth),
+            max_subscriptions=self.max_subscriptions,
+            max_share=self.max_share,
             max_buses=self.max_buses,
             max_queues=self.max_queues,
             max_topics=self.max_topics,

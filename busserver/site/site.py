@@ -7,8 +7,6 @@ from typing import ClassVar, Protocol
 
 from busserver.core.grants import Bus
 from busserver.core.hub import Hub
-from busserver.core.limits import MB
-from busserver.core.publishing.budget import Budget
 from busserver.core.reading.reader import Reader
 
 from .access import Access
@@ -44,11 +42,6 @@ class Site:
         self.delivered = 0
         self.refusals: Counter[int] = Counter()  # by HTTP status
         self.gauges: dict[str, tuple[str, Callable[[], int]]] = {}  # for /metrics: by name, its help and its value
-        self.uploads = Budget(
-            settings.max_pending * MB,
-            settings.commit_timeout,
-            f"the server is busy: {settings.max_pending} MB of requests are under way (max_pending)",
-        )
         self._proxies = [ip_network(network, strict=False) for network in settings.trusted_proxy]
 
     def is_proxy(self, address: str) -> bool:

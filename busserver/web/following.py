@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from typing import ClassVar
 
+from busserver.core.errors import Refusal
 from busserver.core.limits import KB
 from busserver.core.messages.message import Gap
 from busserver.core.reading.queue import LARGEST_RUN
@@ -19,6 +20,12 @@ _TIMER_SLACK = 0.001  # a timer may fire this early
 
 def gap_notice(gap: Gap) -> dict[str, object]:
     return {"type": "GAP", "gap": gap._asdict()}
+
+
+def error_fields(error: BaseException) -> dict[str, object]:
+    if not isinstance(error, Refusal):
+        raise error
+    return {"type": "ERROR", "error": str(error)}
 
 
 def joined(run: Run, parts: list[bytes]) -> list[bytes]:
@@ -54,6 +61,7 @@ class Following(Handler):
     interface: ClassVar[str]  # its label in /metrics and /status
     reader: Reader
     stopped = False
+    poll_size = LARGEST_RUN  # less for a form that makes much more of a message
     _unwritten = 0  # bytes of the latest `send` that have not been given to an open connection
 
     def begin_following(self, reader: Reader, content_type: str) -> None:
@@ -118,7 +126,7 @@ class Following(Handler):
         reader, wire, clock = self.reader, self.exchange.wire, time.monotonic
         quiet_since = clock()
         while not self.stopped:
-            pieces, now = self.encode(reader.poll()), clock()
+            pieces, now = self.encode(reader.poll(self.poll_size)), clock()
             if not pieces and heartbeat and not reader.ended and now - quiet_since >= heartbeat:
                 pieces = [self.heartbeat()]
             if pieces:
@@ -126,6 +134,9 @@ class Following(Handler):
                     return False
                 now = quiet_since = clock()
             del pieces  # a waiting reader holds no messages
+            if reader.failure is not None and not self.stopped:
+                await self.send([self.error_notice(reader.failure)])
+                return False
             if self.stopped or reader.ended:
                 return not self.stopped
             if wire.input_has_ended and not reader.busy:
@@ -138,6 +149,10 @@ class Following(Handler):
         raise NotImplementedError
 
     def heartbeat(self) -> bytes:
+        raise NotImplementedError
+
+    def error_notice(self, error: BaseException) -> bytes:
+        """The last thing that a reader gets if it cannot go on."""
         raise NotImplementedError
 
     def on_written(self, size: int) -> None:

@@ -5,7 +5,7 @@ only through `self.bus`, which checks the grant on each queue.
 """
 
 import logging
-from collections.abc import Awaitable
+from collections.abc import AsyncIterator, Awaitable
 from enum import Enum, auto
 from http.client import responses
 from types import TracebackType
@@ -31,9 +31,11 @@ JSON = "application/json"
 BSON = "application/bson"
 # A route that takes no body puts up with one of this size, because some clients always send one.
 _UNWANTED_BODY = 256 * KB
+_WRITTEN_AT_ONCE = 256 * KB
 _STATUS = {
     errors.TooLarge: 413,
     errors.TooSlow: 408,
+    errors.TooCostly: 422,
     errors.Invalid: 400,
     errors.Unauthenticated: 401,
     errors.Forbidden: 403,
@@ -95,7 +97,7 @@ class Handler(RequestHandler):
     def _admit(self, caller: Identity) -> None:
         self.caller = caller
         if (name := self.bus_name()) is not None:
-            self.bus = Bus(self.site.hub, name, caller)
+            self.bus = Bus(self.site.hub, name, caller, caller.account(self.address))
         grants = caller.grants
         if not (
             grants.admin
@@ -177,7 +179,7 @@ class Handler(RequestHandler):
     def intake(self, interface: str) -> Intake:
         """For an interface that has no client ids. Its name and the user's are the sender."""
         user = self.caller.name
-        return Intake(f"{interface}:{user}" if user else interface, self.site.settings.max_nesting)
+        return Intake(f"{interface}:{user}" if user else interface, self.site.hub.limits)
 
     def parameters(self, *known: str) -> dict[str, str]:
         """The query's parameters. One that is misspelt would silently do nothing, so it is refused."""
@@ -202,6 +204,19 @@ class Handler(RequestHandler):
     def send_json(self, value: object) -> None:
         self.set_header("Content-Type", JSON)
         self.finish(dump_json(value) + b"\n")
+
+    async def send_in_pieces(self, pieces: AsyncIterator[bytes]) -> None:
+        """JSON that may be large. No more of it is made while the client is not reading."""
+        self.set_header("Content-Type", JSON)
+        size = 0
+        async for piece in pieces:
+            self.write(piece)
+            if (size := size + len(piece)) >= _WRITTEN_AT_ONCE:
+                self.flush()
+                size = 0
+                if not await self.exchange.wire.drain() or self.exchange.wire.transport.is_closing():
+                    return
+        self.finish(b"\n")
 
     def send_error(self, status_code: int = 500, **kwargs: Any) -> None:
         error = kwargs["exc_info"][1] if "exc_info" in kwargs else None

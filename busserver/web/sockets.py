@@ -16,7 +16,9 @@ from websockets.utils import accept_key
 
 from busserver.core.errors import Invalid, Refusal
 from busserver.core.limits import KB
+from busserver.core.publishing.budget import Claim
 from busserver.core.reading.reader import Reader
+from busserver.core.tasks import paced
 
 from .handler import Handler
 
@@ -29,6 +31,7 @@ _UNREAD_PONGS = 1000
 _CLOSING_PATIENCE = 5.0
 _LONGEST_REASON = 123
 _JOINED = 64 * KB
+_PARSED_AT_ONCE = 8 * KB
 
 
 def text_header(size: int) -> bytes:
@@ -63,6 +66,7 @@ class Socket(Handler):
 
     interface: ClassVar[str]  # its label in /metrics and /status
     reader: Reader
+    claim: Claim  # for the client's message that is arriving, or is being taken
     is_open = False  # until either side has begun to close, as far as the client's frames have been taken
     _unread_pongs = 0
     _awaits_pong = False
@@ -86,7 +90,8 @@ class Socket(Handler):
         if not self._shake_hands():
             return
         self._protocol = Protocol(Side.SERVER, max_size=self.site.settings.max_body * KB)
-        self.reader, self.is_open = Reader(), True
+        self.reader, self.is_open = Reader(as_bson=False), True
+        self.claim, self._message, self._is_text = self.bus.claim(), bytearray(), False
         self.site.sockets.add(self)
         self.site.followers.add(self)
         self._task = asyncio.ensure_future(self._serve_or_close())
@@ -94,8 +99,11 @@ class Socket(Handler):
         try:
             await self._receive()
         finally:
+            self.claim.release()
+            self._message = bytearray()
             self._leave()
             self.exchange.end_socket(in_order=self._protocol.close_rcvd is not None)
+            self._protocol.reader.discard()  # it is in a cycle, and would keep a frame that was begun
 
     def _shake_hands(self) -> bool:
         headers = self.request.headers
@@ -131,27 +139,45 @@ class Socket(Handler):
 
     async def _receive(self) -> None:
         """Until the closing handshake has ended, the client has broken the protocol, or the connection has ended."""
-        protocol, message, is_text, unparsed = self._protocol, bytearray(), False, 0
+        protocol, unparsed = self._protocol, 0
         while not protocol.eof_sent:
             try:
                 data = await self.exchange.read()
             except Refusal:
                 return
-            protocol.receive_data(data)
-            frames = [each for each in protocol.events_received() if isinstance(each, Frame)]
-            unparsed = 0 if frames else unparsed + len(data)
-            for frame in frames:
-                if frame.opcode in (Opcode.TEXT, Opcode.BINARY, Opcode.CONT):
-                    is_text = is_text if frame.opcode is Opcode.CONT else frame.opcode is Opcode.TEXT
-                    message += frame.data
-                    if frame.fin:
-                        await self._take_message(message, is_text)
-                        message = bytearray()
-                else:
-                    self._take_control_frame(frame)
-            if len(message) + unparsed > self.max_message_size + KB:  # with a frame's header
-                protocol.fail(TOO_BIG, self._too_big())
+            # Thousands of small frames can come in one read, so they are parsed a part at a time.
+            async for at in paced(range(0, len(data), _PARSED_AT_ONCE)):
+                piece = data[at : at + _PARSED_AT_ONCE]
+                protocol.receive_data(piece)
+                frames = [each for each in protocol.events_received() if isinstance(each, Frame)]
+                unparsed = 0 if frames else unparsed + len(piece)
+                await self._take_frames(frames)
+            await self._check_size(len(self._message) + unparsed)
             self._write_control_frames()
+
+    async def _take_frames(self, frames: list[Frame]) -> None:
+        async for frame in paced(frames):
+            if frame.opcode not in (Opcode.TEXT, Opcode.BINARY, Opcode.CONT):
+                self._take_control_frame(frame)
+                continue
+            if frame.opcode is not Opcode.CONT:
+                self._is_text = frame.opcode is Opcode.TEXT
+            self._message += frame.data
+            if frame.fin:
+                message, self._message = self._message, bytearray()
+                await self._take_message(message, self._is_text)
+                self.claim.release()
+                self.claim = self.bus.claim()
+
+    async def _check_size(self, size: int) -> None:
+        """Of the message that has begun to arrive."""
+        if size > self.max_message_size + KB:  # with a frame's header
+            self._protocol.fail(TOO_BIG, self._too_big())
+        elif not self.claim.try_cover(size):
+            try:
+                await self.exchange.wait_for_room(self.claim, size)
+            except Refusal as refusal:
+                self._protocol.fail(TRY_LATER, str(refusal))
 
     async def _take_message(self, message: bytearray, is_text: bool) -> None:
         if len(message) > self.max_message_size:
@@ -160,6 +186,7 @@ class Socket(Handler):
             content = message.decode() if is_text else bytes(message)
         except UnicodeDecodeError:
             return self.close(NOT_TEXT, "a text frame is not valid UTF-8")
+        message.clear()
         if self.is_open:
             await self.take(content)
 

@@ -3,88 +3,89 @@
 import hashlib
 import re
 import zlib
+from collections.abc import Iterator
 
 from busserver.core.errors import Invalid, TooLarge, quoted
 from busserver.core.limits import KB
 from busserver.core.messages.jsonio import dump_json
+from busserver.core.publishing.budget import Claim
+from busserver.core.tasks import paced
 
 from .handler import Handler
 
-# Bodies up to this size are bounded by the number of connections, and need no place in the budget.
-_SMALL = 128 * KB
 _GZIP = 16 + zlib.MAX_WBITS
+_ZIPPED_AT_ONCE, _UNZIPPED_AT_ONCE = 16 * KB, 256 * KB
 _CHARSET = re.compile(r'charset\s*=\s*"?([^\s";]+)')
 
 
-class _Unzipper:
-    """One gzipped body, a piece at a time. It may be several gzip files, one after the other."""
-
-    def __init__(self) -> None:
-        self._stream = zlib.decompressobj(_GZIP)
-        self._has_begun = False
-
-    def unzip(self, piece: bytes, max_size: int) -> bytes:
-        """It stops early once it has `max_size` bytes."""
-        parts, self._has_begun = [], True
-        try:
-            while piece and max_size > 0:
-                if self._stream.eof:
-                    self._stream = zlib.decompressobj(_GZIP)
-                parts.append(self._stream.decompress(piece, max_size))
-                piece, max_size = self._stream.unused_data, max_size - len(parts[-1])
-        except zlib.error:
-            raise Invalid("the body is not valid gzip") from None
-        return b"".join(parts)
-
-    def check_end(self) -> None:
-        if self._has_begun and not self._stream.eof:
-            raise Invalid("the gzip body is cut short")
+def _unzipped(body: bytearray) -> Iterator[bytes]:
+    """A piece at a time. The body may be several gzip files, one after the other."""
+    stream = zlib.decompressobj(_GZIP)
+    try:
+        for at in range(0, len(body), _ZIPPED_AT_ONCE):
+            rest, piece = bytes(body[at : at + _ZIPPED_AT_ONCE]), b""
+            while rest or (len(piece) == _UNZIPPED_AT_ONCE and not stream.eof):
+                if stream.eof:
+                    stream = zlib.decompressobj(_GZIP)
+                piece = stream.decompress(rest, _UNZIPPED_AT_ONCE)
+                rest = stream.unused_data if stream.eof else stream.unconsumed_tail
+                yield piece
+    except zlib.error:
+        raise Invalid("the body is not valid gzip") from None
+    if body and not stream.eof:
+        raise Invalid("the gzip body is cut short")
 
 
 class Upload(Handler):
-    """The route's method awaits `body`. Until it does, none of the body is read."""
+    """The route's method awaits `body`. Until it does, none of the body is read.
+
+    From then until the request is answered, `claim` is its part of the budget.
+    """
 
     takes_body = True
-    _reserved = 0  # of the site's budget for uploads
+    claim: Claim
+    _has_claim = False
 
     async def body(self, limit: int | None = None) -> bytes:
         """Raises `TooLarge` past `limit`, which by default is `max_body`."""
         exchange, limit = self.exchange, limit or self.site.settings.max_body * KB
-        unzipper = self._unzipper() if "Content-Encoding" in self.request.headers else None
+        is_zipped = "Content-Encoding" in self.request.headers and self._is_zipped()
         if exchange.length > limit:
             raise self._too_large()
-        pieces, size, arrived = [], 0, 0
+        claim = self.claim = self.bus.claim()
+        self._has_claim = True
+        body = bytearray()  # a list of pieces would take many times the size of a body that trickles in
         while not exchange.body.is_complete:
-            piece = await exchange.read()
-            arrived += len(piece)
-            pieces.append(unzipper.unzip(piece, limit - size + 1) if unzipper else piece)
-            size += len(pieces[-1])
-            if size > limit or arrived > 2 * limit:
+            body += await exchange.read()
+            if len(body) > (2 * limit if is_zipped else limit):
                 raise self._too_large()
-            if size > _SMALL and not self._reserved:
-                await self._reserve(limit if unzipper else exchange.length or limit)
-        if unzipper:
-            unzipper.check_end()
-        return b"".join(pieces)
+            if not claim.try_cover(len(body)):
+                await exchange.wait_for_room(claim, len(body))
+        return await self._unzip(body, limit) if is_zipped else bytes(body)
 
-    def _unzipper(self) -> _Unzipper | None:
+    async def _unzip(self, body: bytearray, limit: int) -> bytes:
+        """Only once it is whole, so that an upload which stalls holds no more than it has sent."""
+        unzipped = bytearray()
+        async for piece in paced(_unzipped(body)):
+            unzipped += piece
+            if len(unzipped) > limit:
+                raise self._too_large()
+            await self.claim.cover(len(body) + len(unzipped))
+        return bytes(unzipped)
+
+    def _is_zipped(self) -> bool:
         encoding = self.request.headers["Content-Encoding"].lower()
         if encoding not in ("identity", "gzip", "x-gzip"):
             raise Invalid(f"Content-Encoding: {quoted(encoding)} is not supported; use gzip")
-        return None if encoding == "identity" else _Unzipper()
+        return encoding != "identity"
 
     def _too_large(self) -> TooLarge:
         return TooLarge(f"the body is larger than {self.site.settings.max_body} KB (max_body, -p)")
 
-    async def _reserve(self, size: int) -> None:
-        """The socket is not read until the budget has space for the whole body."""
-        await self.site.uploads.take(size)
-        self._reserved = size
-
     def on_finish(self) -> None:
-        if self._reserved:
-            self.site.uploads.give(self._reserved)
-            self._reserved = 0
+        if self._has_claim:
+            self._has_claim = False
+            self.claim.release()
 
     def content_type(self) -> tuple[str, str | None]:
         """The media type in lower case, and the charset if one is declared."""

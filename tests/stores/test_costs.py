@@ -81,7 +81,9 @@ def test_dropping_a_queue_of_many_small_runs_keeps_the_wal_small(launch, old, tm
         nonlocal largest
         largest = max(largest, (tmp_path / "bus.db-wal").stat().st_size)
         with closing(sqlite3.connect(tmp_path / "bus.db")) as db:
-            return db.execute("SELECT count(*) FROM runs WHERE size < 1000").fetchone()[0] <= 2
+            # By the index alone, because a reader that takes long would itself hold back the checkpoints.
+            query = "SELECT 1 FROM runs WHERE queue = (SELECT id FROM queues WHERE name = 'Q') LIMIT 1"
+            return not db.execute(query).fetchall()
 
     eventually(is_deleted)
     assert (largest < 40 * MB, seqs(bus.read("between", "bson", seq=4998))) == (True, [4998, 4999])

@@ -19,7 +19,7 @@ from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Options
 from busserver.core.retention import Keep, Retention
-from busserver.core.selection.selector import EVERYTHING, Selector
+from busserver.core.selection.selector import Selector
 from busserver.core.storage.store import Bounds, Read
 from busserver.core.trimming import trimmer as trimming
 from busserver.core.trimming.trimmer import Trimmer
@@ -107,7 +107,7 @@ class Machine(RuleBasedStateMachine):
     )
     def publish(self, batches):
         for batch, as_bson, keyed in batches:
-            intake, body = Intake("s", 64), json.dumps(batch).encode()
+            intake, body = Intake("s", Limits()), json.dumps(batch).encode()
             drafts = intake.bson_batch(b"".join(map(bson.encode, batch))) if as_bson else intake.json_batch(body)
             key = bytes([len(self.model.answers)]) * 16 if keyed else None
             first = self.runner.run(self.hub.publish(self.queue.bus, drafts, key))
@@ -174,7 +174,7 @@ class Machine(RuleBasedStateMachine):
     @rule()
     def state(self):
         async def listed():
-            return [each.document() async for page in self.hub.states(self.queue, EVERYTHING) for each in page]
+            return [each.document() async for page in self.hub.states(self.queue) for each in page.messages]
 
         assert self.read(state=True) == self.runner.run(listed()) == self.model.states()
 

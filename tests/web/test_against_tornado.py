@@ -15,6 +15,7 @@ from tornado import http1connection, httputil, web
 from tornado.httpserver import HTTPServer
 from tornado.netutil import bind_sockets
 
+from busserver.core.grants import Bus
 from busserver.core.hub import Hub
 from busserver.site.settings import Settings
 from busserver.site.site import Site
@@ -41,6 +42,8 @@ class Servers:
 
         class Ours(Upload):
             async def post(self):
+                self.bus = Bus(self.site.hub, "any", self.caller)
+
                 note(self.request, await self.body())
 
             put = post

@@ -72,6 +72,20 @@ def split_documents(body: bytes) -> list[bytes]:
     return documents
 
 
+def pieces_of_batch(body: bytes, size: int) -> Iterator[tuple[int, bytes]]:
+    """Up to `size` bytes of whole documents, or one larger document, with the index of the first.
+
+    The body need not be valid. From a length that cannot be right, all the rest is in the last piece.
+    """
+    start = at = first_index = index = 0
+    while at + 4 < len(body) and (length := int32_at(body, at)[0]) >= len(_EMPTY):
+        if at + length - start > size and at > start:
+            yield first_index, body[start:at]
+            start, first_index = at, index
+        at, index = at + length, index + 1
+    yield first_index, body[start:]
+
+
 def elements(raw: bytes, document: int = 0) -> Iterator[tuple[int, int, int]]:
     """Where each element of a valid document starts, where its value starts, and where it ends."""
     at, last = document + 4, document + int32_at(raw, document)[0] - 1

@@ -10,18 +10,21 @@ from typing import Any
 import bson
 
 from busserver.core.errors import Invalid, TooLarge, quoted
-from busserver.core.limits import MAX_MESSAGE, MAX_SEQ, MB
+from busserver.core.limits import MAX_MESSAGE, MAX_SEQ, MB, Limits
 from busserver.core.names import check_names, check_text
 from busserver.core.times import parse_time
 
 from . import quick
 from .bsonio import load_bson, rewrite, split_documents, too_deep
+from .census import check_containers, fewest_elements
 from .jsonbatch import load_batch
 from .jsonio import check_value, dump_json, may_be_too_deep, may_be_too_large, may_not_fit_bson, whole_number
-from .message import HEARTBEAT, TOMBSTONE, Draft
+from .message import DRAFT_OVERHEAD, HEARTBEAT, TOMBSTONE, Draft
 
 _USUAL_FIELDS = frozenset(("type", "queue", "topic", "starttime", "endtime", "data"))
 _ENVELOPE = ("type", "queue", "topic", "sender", "starttime", "endtime")
+# JSON with more is not encoded just to find its size. As BSON an element takes about seven bytes or more.
+_MOST_ELEMENTS = MAX_MESSAGE // 7
 _EMPTY_TIMESTAMP = bson.Timestamp(0, 0)
 
 
@@ -32,25 +35,28 @@ class Intake:
     message may name another, or none.
     """
 
-    def __init__(self, sender: str, max_nesting: int, keep_sender: bool = False) -> None:
+    def __init__(self, sender: str, limits: Limits, keep_sender: bool = False) -> None:
         self._sender = sender
-        self._max_nesting = max_nesting
+        self._limits = limits
+        self._max_nesting = limits.max_nesting
         self._keep_sender = keep_sender
 
     def json_batch(self, text: bytes) -> list[Draft]:
         """From UTF-8."""
+        check_containers(text, self._limits.max_containers)
         indexes, documents = load_batch(text)
+        check_batch_size(len(documents) * (DRAFT_OVERHEAD + len(self._sender)), self._limits)
         visit_values = may_not_fit_bson(text)
         is_worth_a_try = len(documents) > 1 and not visit_values
         if is_worth_a_try and (drafts := quick.json_drafts(documents, self._sender, self._max_nesting)):
             return drafts
         return _each(zip(indexes, documents, strict=True), lambda fields: self._from_json(fields, visit_values))
 
-    def bson_batch(self, body: bytes) -> list[Draft]:
+    def bson_batch(self, body: bytes, first_index: int = 0) -> list[Draft]:
         if drafts := quick.bson_drafts(body, self._sender, self._max_nesting):
             return drafts
         documents = zip(load_bson(body), split_documents(body), strict=True)
-        return _each(enumerate(documents), lambda pair: self._from_bson(*pair))
+        return _each(enumerate(documents, first_index), lambda pair: self._from_bson(*pair))
 
     def message(self, fields: dict[str, Any]) -> Draft:
         """From an envelope that an interface has put around a JSON value, or around bytes."""
@@ -81,6 +87,8 @@ class Intake:
         if not visit_values and may_be_too_deep(body, self._max_nesting):
             check_value(fields, self._max_nesting)
         if may_be_too_large(body):
+            if fewest_elements(body) > _MOST_ELEMENTS:
+                raise _too_large()
             _within_size(bson.encode(fields))
         return draft
 
@@ -135,9 +143,22 @@ class Intake:
         return seq, check_text("sender", sender) if self._keep_sender else self._sender
 
 
+def check_batch_size(size: int, limits: Limits) -> None:
+    """`size` is as `size_in_flight` gives it, for some or all of one request's messages."""
+    if size > limits.max_expanded:
+        raise TooLarge(
+            f"the messages would take more than {limits.max_expanded // MB} MB, counting {DRAFT_OVERHEAD} bytes "
+            "more for each (max_expanded); send fewer at a time"
+        )
+
+
+def _too_large() -> TooLarge:
+    return TooLarge(f"as BSON the message is larger than {MAX_MESSAGE // MB} MB, the limit for one message")
+
+
 def _within_size(document: bytes) -> bytes:
     if len(document) > MAX_MESSAGE:
-        raise TooLarge(f"as BSON the message is larger than {MAX_MESSAGE // MB} MB, the limit for one message")
+        raise _too_large()
     return document
 
 

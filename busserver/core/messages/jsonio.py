@@ -8,8 +8,10 @@ from bson import Code, DBRef, MaxKey, MinKey, Regex, Timestamp
 from bson.datetime_ms import DatetimeMS
 
 from busserver.core.errors import Invalid, quoted
-from busserver.core.limits import MAX_MESSAGE
+from busserver.core.limits import MAX_MESSAGE, Limits
 from busserver.core.times import DIGITS_AS_ZEROS, format_ms
+
+from .census import check_containers
 
 _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
 _NINETEEN_DIGITS = b"0" * 19
@@ -55,6 +57,21 @@ def load_json(text: bytes, decoder: "msgspec.json.Decoder[Any]" = _ANY) -> Any:
         raise Invalid("the JSON is nested too deeply (max_nesting)") from None
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise Invalid(f"invalid JSON: {_cause(text, str(error))}") from None
+
+
+def load_body(text: bytes, limits: Limits) -> Any:
+    """The same, for text that may be large."""
+    check_containers(text, limits.max_containers)
+    return load_json(text)
+
+
+def is_well_formed(text: bytes) -> bool:
+    """Without making its values."""
+    try:
+        msgspec.json.decode(text, type=msgspec.Raw)
+    except (msgspec.DecodeError, RecursionError):
+        return False
+    return True
 
 
 def _cause(text: bytes, reason: str) -> str:

@@ -18,6 +18,7 @@ TOMBSTONE = "TOMBSTONE"  # the type of a message that clears its topic's state
 HEARTBEAT = "HEARTBEAT"  # and of one that only keeps a connection alive, and is never stored
 # About what a message takes in memory beside the bytes of its body.
 MESSAGE_OVERHEAD = 400
+DRAFT_OVERHEAD = 200
 
 _bson_front = struct.Struct("<i5sq").pack
 _SEQ_ELEMENT = b"\x12seq\0"
@@ -80,6 +81,10 @@ class Draft(msgspec.Struct, gc=False):
         return Message(
             seq, self.is_bson, body, self.topic, self.sender, self.start_time, self.end_time, arrival, self.tombstone
         )
+
+
+def size_in_flight(drafts: list[Draft]) -> int:
+    return sum([len(draft.body) for draft in drafts]) + len(drafts) * DRAFT_OVERHEAD
 
 
 class Gap(NamedTuple):

@@ -1,52 +1,127 @@
-"""A bound on bytes in memory, for which callers wait their turn."""
+"""The one bound on what is in flight: bodies and frames as they arrive, and the messages that are made from them.
+
+A request is charged for what it holds, and never for what it says will come. One that finds no room waits.
+
+- An account holds no more than its share.
+- Large requests leave a quarter of the budget, and of their account's share, to small ones.
+- Requests that each hold a part and wait for more would wait for ever. So one that is still arriving may
+  overdraw, and so may one that is whole. These are two places, because a client can stall in the first.
+"""
 
 import asyncio
-from collections import deque
 
 from busserver.core.errors import Unavailable
+from busserver.core.limits import MB, Limits
+from busserver.core.shares import SERVER, Quota
+
+_LARGE = 1 * MB
+_LEAST_LINE = 64 * MB  # a request waits with what one read of its socket gave, however small the budget is
 
 
 class Budget:
-    """Bytes that callers take and give back. One that finds too few waits in line, for `patience` seconds.
+    """The hub owns it. Requests use it through a `Claim` each."""
 
-    The committer has one for what waits for a commit, and the site one for what is being uploaded.
-    """
+    def __init__(self, limits: Limits) -> None:
+        self._held = Quota(limits.max_pending, limits.max_share, "bytes in flight", "max_pending")
+        self._wanted = Quota(
+            max(limits.max_pending, _LEAST_LINE), limits.max_share, "bytes waiting for room", "max_pending"
+        )
+        self._patience = limits.commit_timeout
+        self._overdrawn: dict[bool, Claim] = {}  # by whether its request is whole; these are not in `_held`
+        self._line: dict[asyncio.Future[None], tuple[Claim, int]] = {}  # with the size that each asks for
+        self._will_serve = False
 
-    def __init__(self, limit: int, patience: float, refusal: str) -> None:
-        self.used = 0
-        self._limit = limit
-        self._patience = patience
-        self._refusal = refusal
-        self._line: deque[tuple[int, asyncio.Future[None]]] = deque()
+    @property
+    def used(self) -> int:
+        return self._held.total + sum(claim.size for claim in self._overdrawn.values())
 
-    def _fits(self, size: int) -> bool:
-        return self.used == 0 or self.used + size <= self._limit
-
-    def try_take(self, size: int) -> bool:
-        if self._line or not self._fits(size):
+    def try_grow(self, claim: "Claim", size: int) -> bool:
+        overdrawn = self._overdrawn
+        if overdrawn and overdrawn.get(claim.is_whole) is claim:
+            claim.size = size
+            return True
+        fits = self._fits(claim, size)
+        if not fits and claim.is_whole in overdrawn:
             return False
-        self.used += size
+        if claim.size:
+            self.empty(claim)
+        claim.size = size
+        if fits:
+            self._held.add(claim.account, size)
+        else:
+            overdrawn[claim.is_whole] = claim
         return True
 
-    async def take(self, size: int) -> None:
-        """Raises `Unavailable` if there is no room in time."""
-        if self.try_take(size):
-            return
-        turn = asyncio.get_running_loop().create_future()
-        self._line.append((size, turn))
+    def _fits(self, claim: "Claim", size: int) -> bool:
+        held, quarters = self._held, 3 if size > _LARGE else 4
+        more = size if self._overdrawn.get(False) is claim else size - claim.size
+        if 4 * (held.total + more) > quarters * held.limit:
+            return False
+        return claim.account == SERVER or 4 * (held.held.get(claim.account, 0) + more) <= quarters * held.share
+
+    async def wait_to_grow(self, claim: "Claim", size: int) -> None:
+        """Those that wait have the further bytes in hand already, so the line is bounded too."""
+        self._wanted.check(claim.account)
+        more, turn = size - claim.size, asyncio.get_running_loop().create_future()
+        self._wanted.add(claim.account, more)
+        self._line[turn] = (claim, size)
         try:
             await asyncio.wait([turn], timeout=self._patience)
-        except asyncio.CancelledError:
-            self.give(0 if turn.cancel() else size)
-            raise
-        if turn.cancel():
-            self.give(0)
-            raise Unavailable(self._refusal)
+        finally:
+            self._wanted.add(claim.account, -more)
+            self._line.pop(turn, None)
+        if not turn.done():
+            raise self._refusal(claim.account)
 
-    def give(self, size: int) -> None:
-        self.used -= size
-        while self._line and (self._line[0][1].cancelled() or self._fits(self._line[0][0])):
-            wanted, turn = self._line.popleft()
-            if not turn.cancelled():
-                self.used += wanted
+    def _refusal(self, account: str) -> Unavailable:
+        if 2 * self._held.held.get(account, 0) > self._held.share:
+            return Unavailable("this caller has too much being uploaded or committed (max_share of max_pending)")
+        return Unavailable(f"the server is busy: {self._held.limit // MB} MB may be in flight (max_pending)")
+
+    def empty(self, claim: "Claim") -> None:
+        overdrawn = self._overdrawn
+        if overdrawn and claim in overdrawn.values():
+            del overdrawn[overdrawn.get(True) is claim]
+        else:
+            self._held.add(claim.account, -claim.size)
+        claim.size = 0
+        if self._line and not self._will_serve:  # once, however many claims a commit ends
+            self._will_serve = True
+            asyncio.get_running_loop().call_soon(self._serve_line)
+
+    def _serve_line(self) -> None:
+        self._will_serve = False
+        for turn, (claim, size) in list(self._line.items()):
+            if self.try_grow(claim, size):
+                del self._line[turn]
                 turn.set_result(None)
+
+
+class Claim:
+    """One request's part of the budget. Its maker releases it, and so does each that has called `hold`."""
+
+    __slots__ = ("_budget", "_holders", "account", "is_whole", "size")
+
+    def __init__(self, budget: Budget, account: str) -> None:
+        self.account = account
+        self.size = 0
+        self.is_whole = False  # the request has arrived, so its client can no longer hold it up
+        self._budget = budget
+        self._holders = 1
+
+    def try_cover(self, size: int) -> bool:
+        """Grow to at least `size` bytes, if there is room now."""
+        return size <= self.size or self._budget.try_grow(self, size)
+
+    async def cover(self, size: int) -> None:
+        """Grow to at least `size` bytes. Raises `Unavailable` if there is no room in time."""
+        if not self.try_cover(size):
+            await self._budget.wait_to_grow(self, size)
+
+    def hold(self) -> None:
+        self._holders += 1
+
+    def release(self) -> None:
+        self._holders -= 1
+        if not self._holders and self.size:
+            self._budget.empty(self)

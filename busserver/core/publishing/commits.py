@@ -11,15 +11,16 @@ from dataclasses import dataclass
 
 from busserver.core.errors import Refusal, Unavailable
 from busserver.core.limits import MB, Limits
+from busserver.core.messages.message import DRAFT_OVERHEAD
 from busserver.core.storage.store import Request, Store
 from busserver.core.tasks import detached
 
-from .budget import Budget
+from .budget import Claim
 
 log = logging.getLogger(__name__)
 
-# What a message takes in memory beside its bytes.
-_OVERHEAD = 200
+# A commit takes no further request once it has this many messages, so that its steps on the event loop stay short.
+_FULL_COMMIT = 20_000
 _LARGEST_PROBE = 4 * MB
 _PROBE_PATIENCE = _SHUTDOWN_PATIENCE = 3.0
 
@@ -29,7 +30,7 @@ class _Waiting:
     """A request, from its arrival until its publisher is answered."""
 
     request: Request
-    size: int
+    claim: Claim
     deadline: float
     answer: "asyncio.Future[int]"
 
@@ -39,11 +40,6 @@ class Committer:
 
     def __init__(self, store: Store, limits: Limits) -> None:
         self.on_commit: Callable[[float], None] = lambda seconds: None
-        self.budget = Budget(
-            limits.max_pending,
-            limits.commit_timeout,
-            f"the store is behind: {limits.max_pending // MB} MB are waiting for a commit (max_pending)",
-        )
         self._store = store
         self._timeout = limits.commit_timeout
         self._waiting: list[_Waiting] = []
@@ -53,15 +49,15 @@ class Committer:
         self._failed_size: int | None = None  # of the latest commit, if it failed
         self._probe: asyncio.Future[None] | None = None
 
-    async def commit(self, request: Request, count: int, size: int) -> int:
-        """The first message's number, once all `count` are stored. They have `size` bytes."""
-        size += count * _OVERHEAD
-        if not self.budget.try_take(size):
-            await self.budget.take(size)
+    async def commit(self, request: Request, claim: Claim) -> int:
+        """The first message's number, once all are stored. The claim is held until the store has let go of them."""
+        size, claim.is_whole = request.size + request.count * DRAFT_OVERHEAD, True
+        if not claim.try_cover(size):
+            await claim.cover(size)
         if self._closed:
-            self.budget.give(size)
             raise Unavailable("the server is shutting down")
-        waiting = _Waiting(request, size, time.monotonic() + self._timeout, asyncio.get_running_loop().create_future())
+        claim.hold()
+        waiting = _Waiting(request, claim, time.monotonic() + self._timeout, asyncio.get_running_loop().create_future())
         self._waiting.append(waiting)
         if self._task is None:
             self._task = asyncio.ensure_future(self._drain())
@@ -69,13 +65,21 @@ class Committer:
 
     async def _drain(self) -> None:
         while self._waiting:
-            self._running, self._waiting = self._waiting, []
+            self._begin_commit()
             outcomes = await self._append([waiting.request for waiting in self._running])
             for waiting, outcome in zip(self._running, outcomes, strict=True):
-                self.budget.give(waiting.size)
+                waiting.claim.release()
                 _answer(waiting, outcome)
             self._running = []
         self._task = None
+
+    def _begin_commit(self) -> None:
+        taken = count = 0
+        for waiting in self._waiting:
+            taken, count = taken + 1, count + waiting.request.count
+            if count >= _FULL_COMMIT:
+                break
+        self._running, self._waiting = self._waiting[:taken], self._waiting[taken:]
 
     async def _append(self, requests: list[Request]) -> list[int | Refusal]:
         started = time.monotonic()
@@ -95,7 +99,7 @@ class Committer:
             log.error("cannot commit, so publishers get 503: %s", error)
         elif not error and self._failed_size is not None:
             log.info("commits work again")
-        self._failed_size = sum(waiting.size for waiting in self._running) if error else None
+        self._failed_size = sum(waiting.claim.size for waiting in self._running) if error else None
 
     async def check_health(self) -> None:
         """Raise `Unavailable` unless the store can commit. A full disk may still take a small write."""
@@ -116,9 +120,10 @@ class Committer:
             self._note(error)
             for waiting in late:
                 _answer(waiting, error)
-            withdrawn = sum(waiting.size for waiting in self._waiting if waiting.deadline < now)
+            for waiting in self._waiting:
+                if waiting.deadline < now:
+                    waiting.claim.release()
             self._waiting = [waiting for waiting in self._waiting if waiting.deadline >= now]
-            self.budget.give(withdrawn)
 
     async def close(self) -> None:
         """Take nothing more, and commit what is waiting."""

@@ -11,10 +11,12 @@ from typing import NamedTuple, Protocol
 from busserver.core.limits import KB
 from busserver.core.messages.message import copies
 from busserver.core.names import ANNOUNCEMENT, QueueId
+from busserver.core.shares import Quota
 from busserver.core.storage.store import Bounds, Change, Read, Store
 from busserver.core.storage.summary import NEVER_WRITTEN
 
 from .loading import Loader, RunKey
+from .preparing import Preparer
 from .recent import Recent, RecentMessages
 from .run import Run, seq_of
 
@@ -33,11 +35,13 @@ class Watcher(Protocol):
 
 
 class Sources(NamedTuple):
-    """Where messages are read from. All the queues of a server have the same."""
+    """What reading needs. All the queues of a server have the same."""
 
     store: Store
     loader: Loader
     recent: RecentMessages
+    preparer: Preparer
+    subscriptions: Quota
 
 
 class Queue:
@@ -50,7 +54,6 @@ class Queue:
     __slots__ = (
         "__weakref__",
         "_no_start_after",
-        "_sources",
         "_watchers",
         "by_another_server",
         "dropped",
@@ -58,6 +61,7 @@ class Queue:
         "head",
         "id",
         "recent",
+        "sources",
         "spare_topics",
         "summary",
     )  # fmt: skip
@@ -69,7 +73,7 @@ class Queue:
         self.by_another_server = False  # the latest change
         self.spare_topics = 0  # how many more topics can surely have state, by the latest count
         self.recent = Recent()
-        self._sources = sources
+        self.sources = sources
         self._watchers: dict[Watcher, None] = {}  # an ordered set
         self._no_start_after: str | None = None  # no message starts after this time, if that is known
 
@@ -84,7 +88,7 @@ class Queue:
     def unwatch(self, watcher: Watcher) -> None:
         self._watchers.pop(watcher, None)
         if not self._watchers:
-            self._sources.recent.forget(self.recent)
+            self.sources.recent.forget(self.recent)
 
     def apply(self, change: Change) -> None:
         """Take in a committed change, and wake the subscriptions."""
@@ -95,10 +99,10 @@ class Queue:
             if self._no_start_after is not None:
                 self._no_start_after = max(self._no_start_after, *[message.start_time for message in change.messages])
             if self._watchers:
-                self._sources.recent.add(self.recent, Run(copies(change.messages), before.head, after.head))
+                self.sources.recent.add(self.recent, Run(copies(change.messages), before.head, after.head))
         elif after.head != before.head or after.fills != before.fills:  # there are messages that we have not seen
             self._no_start_after = None
-            self._sources.recent.forget(self.recent)
+            self.sources.recent.forget(self.recent)
         for watcher in self._watchers:
             watcher.notice()
 
@@ -110,7 +114,7 @@ class Queue:
         newest, recent = self.recent.newest, self.recent.messages
         if newest is not None and newest.start_seq == start_seq and newest.size <= RUN_SIZE:
             return newest
-        key, in_use = RunKey(self.id, self.summary.fills, start_seq, None), self._sources.loader.in_use
+        key, in_use = RunKey(self.id, self.summary.fills, start_seq, None), self.sources.loader.in_use
         if (run := in_use.get(key)) is None:
             index = bisect_left(recent, start_seq, key=seq_of)
             messages = recent[index : index + _LONGEST_RUN]
@@ -128,10 +132,10 @@ class Queue:
     async def stored_run(self, start_seq: int, bounds: Bounds) -> Run:
         """The run at a number below the head."""
         read = Read(self.id.name, start_seq, self.head, self.read_size(start_seq), bounds)
-        return await self._sources.loader.load(RunKey(self.id, self.summary.fills, start_seq, bounds), read)
+        return await self.sources.loader.load(RunKey(self.id, self.summary.fills, start_seq, bounds), read)
 
     async def states(self, start_seq: int, stop_seq: int) -> Run:
-        page = await self._sources.store.states(self.id, start_seq, stop_seq, RUN_SIZE)
+        page = await self.sources.store.states(self.id, start_seq, stop_seq, RUN_SIZE)
         return Run(page.messages, start_seq, page.stop_seq)
 
     def may_start_after(self, time: str) -> bool:
@@ -140,7 +144,7 @@ class Queue:
     async def starts_after(self, time: str) -> bool:
         """If so, the head is now above the message that does."""
         before = self.summary
-        found = await self._sources.store.starts_after(self.id, time)
+        found = await self.sources.store.starts_after(self.id, time)
         if found:
             await self.refresh()
         elif (self.head, self.summary.fills) == (before.head, before.fills):
@@ -149,4 +153,4 @@ class Queue:
 
     async def refresh(self) -> None:
         """Catch up with what other servers have acknowledged."""
-        await self._sources.store.refresh(self.id.bus, [self.id.name])
+        await self.sources.store.refresh(self.id.bus, [self.id.name])

@@ -18,6 +18,9 @@ from .subscription import Subscription
 _LOAD_SIZE = 4 * RUN_SIZE
 # How many runs one `poll` looks at in vain before it lets other readers in.
 _EMPTY_TURNS = 2
+_LONGEST_POLL = 0.01  # seconds
+# What a gap counts as, in bytes.
+_GAP_SIZE = 100
 
 
 class Delivery(NamedTuple):
@@ -43,14 +46,20 @@ class Reader:
         "_timer",
         "_timer_due",
         "_waiter",
+        "as_bson",
+        "failure",
         "own_sender",
+        "preparing",
         "subscriptions",
         "trouble",
         "unfinished",
     )  # fmt: skip
 
-    def __init__(self, own_sender: str | None = None) -> None:
+    def __init__(self, own_sender: str | None = None, as_bson: bool | None = None) -> None:
         self.own_sender = own_sender
+        self.as_bson = as_bson  # the format that its owner will ask the messages for, if it will
+        self.failure: BaseException | None = None  # why a subscription cannot go on, which its owner must tell
+        self.preparing = 0  # how many of its subscriptions wait for work in a thread
         self.subscriptions: dict[str, Subscription] = {}
         self.trouble: Unavailable | None = None  # why the store cannot be read; it is tried again
         self.unfinished = 0  # how many of its subscriptions have not ended
@@ -71,7 +80,7 @@ class Reader:
 
     def remove(self, name: str) -> None:
         if subscription := self.subscriptions.pop(name, None):
-            subscription.end()
+            subscription.detach()
             self._ready.pop(subscription, None)
 
     def keep_open(self, release: Callable[[], None]) -> None:
@@ -94,13 +103,13 @@ class Reader:
     @property
     def busy(self) -> bool:
         """Whether more may come without anything being published."""
-        return bool(self._ready or self._loading)
+        return bool(self._ready or self._loading or self.preparing)
 
     def poll(self, size_left: int = LARGEST_RUN) -> list[Delivery]:
         """What there is now, up to about `size_left` bytes. It moves the cursors, and does not wait."""
         deliveries = []
-        ready, empty_turns = self._ready, 0
-        while ready and size_left > 0 and empty_turns < _EMPTY_TURNS:
+        ready, empty_turns, until = self._ready, 0, time.monotonic() + _LONGEST_POLL
+        while ready and size_left > 0 and empty_turns < _EMPTY_TURNS and time.monotonic() < until:
             subscription, _ = ready.popitem(last=False)
             start_seq = subscription.cursor
             content = None if subscription.ended else subscription.take(size_left)
@@ -109,8 +118,11 @@ class Reader:
                 if not content.count:
                     empty_turns += 1
                     continue
-            if content is not None:
-                deliveries.append(Delivery(subscription, start_seq, content))
+            elif content is None:
+                continue
+            else:
+                size_left -= _GAP_SIZE
+            deliveries.append(Delivery(subscription, start_seq, content))
         return deliveries
 
     def wait(self, timeout: float | None = None, rest: bool = False) -> Awaitable[None]:

@@ -3,16 +3,20 @@
 from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from itertools import accumulate
 from operator import attrgetter
 from typing import Any, TypeVar
 
 from busserver.core.messages.message import Message
 from busserver.core.selection.selector import Selector
+from busserver.core.steps import allowing
 from busserver.core.storage.store import Packed
 
 T = TypeVar("T")
 seq_of = attrgetter("seq")
+
+_STEPS_ON_THE_LOOP = 20_000
 
 
 class Run:
@@ -69,6 +73,9 @@ class Run:
         result: T = self._shared[key]
         return result
 
+    def has_shared(self, key: Hashable) -> bool:
+        return key in self._shared
+
     def part(self, start_seq: int, stop_seq: int, size: int) -> "Run":
         """The messages from `start_seq` up to `stop_seq`, ending early with the one that passes `size` bytes."""
         if start_seq == self.start_seq and stop_seq == self.stop_seq and (self.size <= size or self.count == 1):
@@ -83,17 +90,21 @@ class Run:
         return self if (start_seq, stop_seq) == (self.start_seq, self.stop_seq) else Run(messages, start_seq, stop_seq)
 
     def selected(self, selector: Selector, own_sender: str | None) -> "Run":
-        """What a reader gets of it: the messages that it selects, and did not send itself."""
+        """What a reader gets of it: the messages that it selects, and did not send itself.
+
+        Raises `OutOfSteps` if that is too much work for the event loop. `preparing.py` then does it in a thread.
+        """
         run = self
         if selector.key is not None:
-            run = self.shared(
-                selector.key, lambda whole: Run(selector.select(whole.messages), self.start_seq, self.stop_seq)
-            )
+            run = self.shared(selector.key, lambda whole: whole._select(selector))
         if own_sender is not None and run._has_sender(own_sender):
             run = Run(
                 [message for message in run.messages if message.sender != own_sender], self.start_seq, self.stop_seq
             )
         return run
+
+    def _select(self, selector: Selector) -> "Run":
+        return Run(allowing(_STEPS_ON_THE_LOOP, partial(selector.select, self.messages)), self.start_seq, self.stop_seq)
 
     def _has_sender(self, sender: str) -> bool:
         if self._senders is None:

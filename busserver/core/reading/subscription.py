@@ -18,9 +18,12 @@ from busserver.core.errors import Unavailable
 from busserver.core.limits import KB
 from busserver.core.messages.message import Gap
 from busserver.core.selection.selector import EVERYTHING, Selector
+from busserver.core.steps import OutOfSteps
 from busserver.core.storage.store import UNBOUNDED
+from busserver.core.tasks import detached
 from busserver.core.times import now_ms
 
+from .preparing import selected_at_once
 from .queue import RUN_SIZE, Queue
 from .run import Run
 
@@ -64,7 +67,10 @@ class Owner(Protocol):
     """The reader that a subscription belongs to."""
 
     own_sender: str | None
+    as_bson: bool | None
     trouble: Unavailable | None
+    failure: BaseException | None
+    preparing: int
     unfinished: int  # how many of its subscriptions have not ended
 
     def wake(self, subscription: "Subscription") -> None: ...
@@ -82,16 +88,21 @@ class Subscription:
     """
 
     __slots__ = (
-        "_first_seq", "_hole", "_live_seq", "_load", "_load_fills", "_owner", "_reloaded_at", "_stop_seq", "_timer",
-        "_turn_size", "_unconditional", "_window_closed", "cursor", "ended", "options", "queue", "state_until",
+        "_account", "_first_seq", "_hole", "_live_seq", "_load", "_load_fills", "_owner", "_preparation",
+        "_reloaded_at", "_stop_seq", "_timer", "_turn_size", "_unconditional", "_window_closed", "cursor", "ended",
+        "options", "queue", "state_until",
     )  # fmt: skip
 
-    def __init__(self, queue: Queue, options: Options, cursor: int, first_seq: int, state_until: int) -> None:
+    def __init__(
+        self, queue: Queue, options: Options, account: str, cursor: int, first_seq: int, state_until: int
+    ) -> None:
         self.queue = queue
         self.options = options
         self.cursor = cursor
         self.state_until = state_until
         self.ended = True  # until it is attached
+        self._account = account
+        self._preparation: asyncio.Task[Run] | None = None  # of the part at the cursor, in a thread
         self._first_seq = first_seq  # the queue's oldest message when this was made; 0 once the cursor is there
         self._stop_seq = _NEVER if options.endseq is None else options.endseq + 1
         self._load: asyncio.Task[Run | None] | None = None
@@ -114,9 +125,22 @@ class Subscription:
 
     def attach(self, owner: Owner) -> None:
         self._owner = owner
+        self._count(1)
         self.rewind(self.cursor)
 
+    def detach(self) -> None:
+        self.end()
+        self._count(-1)
+
+    def _count(self, change: int) -> None:
+        """A selector counts as one more subscription for each KB, once for all that share it."""
+        selector = self.options.selector
+        selector.subscribers += change
+        is_first_or_last = selector.subscribers == max(0, change)
+        self.queue.sources.subscriptions.add(self._account, change * (1 + is_first_or_last * selector.size // KB))
+
     def rewind(self, cursor: int) -> None:
+        self._forget_preparation()
         self.cursor = cursor
         if self.ended:
             self.ended = False
@@ -130,6 +154,7 @@ class Subscription:
             self._owner.unfinished -= 1
             self.queue.unwatch(self)
         self._unload()
+        self._forget_preparation()
         if self._timer:
             self._timer.cancel()
 
@@ -153,7 +178,10 @@ class Subscription:
 
         After None, the subscription has ended or will wake its owner when there is more.
         """
-        if self._unconditional and (commit := self._take_latest_commit(max_size)) is not None:
+        if self._preparation is not None:
+            if not self._preparation.done() or self._preparation.exception():
+                return None
+        elif self._unconditional and (commit := self._take_latest_commit(max_size)) is not None:
             return commit
         if self.cursor >= self._stop_seq:
             self.end()
@@ -183,8 +211,12 @@ class Subscription:
             return None
         if commit.size > max_size or commit.size > RUN_SIZE or commit.size > self._turn_size:
             return None
+        try:
+            selected = commit.selected(self.options.selector, self._owner.own_sender)
+        except OutOfSteps:
+            return None
         self.cursor = commit.stop_seq
-        return commit.selected(self.options.selector, self._owner.own_sender)
+        return selected
 
     def _skip_what_is_gone(self) -> Gap | None:
         """Move the cursor past what retention or `qlen` has taken."""
@@ -192,8 +224,7 @@ class Subscription:
         if position == cursor:
             self._first_seq = 0
             return None
-        self.cursor = position
-        self._owner.wake(self)
+        self.rewind(position)
         return Gap(self.queue.id.name, cursor, min(position, self._stop_seq) - 1)
 
     def _rest_at_head(self) -> None:
@@ -262,9 +293,18 @@ class Subscription:
         self._timer = loop.call_later(self._hole[1] - loop.time(), self._owner.wake, self)
         return hole
 
-    def _pass_over(self, run: Run, stop_seq: int, max_size: int) -> Run:
-        selector = self._selector()
-        part = run.part(self.cursor, stop_seq, min(max_size, self._turn_size))
+    def _pass_over(self, run: Run, stop_seq: int, max_size: int) -> Run | None:
+        """None while the next part is being prepared."""
+        selector, owner = self._selector(), self._owner
+        if self._preparation is not None and self._preparation.result().stop_seq <= stop_seq:
+            part = self._preparation.result()
+        else:
+            part = run.part(self.cursor, stop_seq, min(max_size, self._turn_size))
+        self._forget_preparation()
+        selected = selected_at_once(part, selector, owner.own_sender, owner.as_bson)
+        if selected is None:
+            self._prepare(part, selector)
+            return None
         self.cursor = part.stop_seq
         if (end_time := selector.bounds.end_time) and not self._window_closed:
             self._window_closed = any(message.start_time > end_time for message in part.messages)
@@ -272,8 +312,26 @@ class Subscription:
             self._unload()
             if self._needs_store() and self.cursor < self.queue.head:
                 self._owner.admit(self)  # read ahead, while this run is being written
+        owner.wake(self)
+        return selected
+
+    def _prepare(self, part: Run, selector: Selector) -> None:
+        preparer = self.queue.sources.preparer
+        task = detached(preparer.prepare(self._account, part, selector, self._owner.as_bson))
+        task.add_done_callback(self._on_prepared)
+        self._preparation = task
+        self._owner.preparing += 1
+
+    def _on_prepared(self, task: "asyncio.Task[Run]") -> None:
+        self._owner.preparing -= 1
+        if self._preparation is task and not task.cancelled():
+            self._owner.failure = self._owner.failure or task.exception()
         self._owner.wake(self)
-        return part.selected(selector, self._owner.own_sender)
+
+    def _forget_preparation(self) -> None:
+        if self._preparation is not None:
+            self._preparation.cancel()
+            self._preparation = None
 
     def _selector(self) -> Selector:
         selector = self.options.selector

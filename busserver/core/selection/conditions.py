@@ -9,7 +9,8 @@ import bson
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.messages.jsonio import whole_number
-from busserver.core.patterns import Regex
+from busserver.core.regexes import Regex, TooComplex, least_size
+from busserver.core.steps import spend
 
 from .ordering import HIGHEST, LOWEST, NAN, sort_key
 
@@ -39,6 +40,7 @@ def follow(value: Any, path: list[str]) -> Found:
 
 
 def _through_array(array: list[Any], path: list[str]) -> Found:
+    spend(len(array))
     found: Found = []
     position = int(path[0]) if path[0].isascii() and path[0].isdigit() and len(path[0]) < 10 else None
     for index, element in enumerate(array):
@@ -54,16 +56,23 @@ def _through_array(array: list[Any], path: list[str]) -> Found:
 
 def any_value(test: Test) -> Condition:
     def condition(found: Found) -> bool:
-        for value, spread in found:  # noqa: SIM110 (a generator would double the cost of a filter)
-            if test(value) or (spread and type(value) is list and any(map(test, value))):
+        if len(found) > 1:
+            spend(len(found))
+        for value, spread in found:
+            if test(value) or (spread and type(value) is list and any_element(test, value)):
                 return True
         return False
 
     return condition
 
 
+def any_element(test: Test, array: list[Any], steps_each: int = 1) -> bool:
+    spend(len(array) * steps_each)
+    return any(map(test, array))
+
+
 def any_array(test: Test) -> Condition:
-    return lambda found: any(type(value) is list and test(value) for value, _ in found)
+    return lambda found: any_element(lambda each: type(each[0]) is list and test(each[0]), found)
 
 
 def negated(condition: Condition) -> Condition:
@@ -112,7 +121,7 @@ def exists(operand: Any) -> Condition:
     return negated(present) if sort_key(operand) in map(sort_key, (None, False, 0)) else present
 
 
-def regex(pattern: Any, options: Any = "") -> Test:
+def regex(pattern: Any, options: Any, max_size: int) -> Regex:
     if not isinstance(options, str) or not set(options) <= set("imsxu"):
         raise Invalid(f"$options: expected letters from 'imsx', not {quoted(options)}")
     if isinstance(pattern, bson.Regex):
@@ -120,11 +129,13 @@ def regex(pattern: Any, options: Any = "") -> Test:
         pattern = pattern.pattern
     if type(pattern) is not str:
         raise Invalid(f"$regex: expected a string, not {quoted(pattern)}")
+    source = _for_re2(pattern, options)
     try:
-        compiled = Regex(_for_re2(pattern, options))
+        return Regex(source, max_size, least_size(source))
+    except TooComplex:
+        raise Invalid("$regex: the expressions are too complex (max_regex_size)") from None
     except Invalid as error:
         raise Invalid(f"$regex: {error}") from None
-    return lambda value: type(value) is str and compiled.found_in(value)
 
 
 def _for_re2(pattern: str, options: str) -> str:

@@ -18,13 +18,15 @@ from busserver.core.errors import Invalid, quoted
 from busserver.core.limits import KB, Limits
 from busserver.core.messages.jsonio import check_value
 from busserver.core.messages.message import Message
+from busserver.core.steps import spend
 
 from . import conditions
-from .conditions import Condition, Test, all_of, any_array, any_value, negated
+from .conditions import Condition, Test, all_of, any_array, any_element, any_value, negated
 from .projection import json_projection
 
 _LOGICAL = ("$and", "$or", "$nor")
 _MOST_PROJECTED = 16  # paths
+_DECODED_IN_A_STEP = 32  # bytes
 # msgspec matches a key by its bytes, and can miss one that is not ASCII, or that JSON has to escape.
 _is_simple_path = re.compile(r"[\w .:/#@-]*", re.ASCII).fullmatch
 
@@ -44,20 +46,25 @@ class Filter:
 
     def __init__(self, source: object, limits: Limits) -> None:
         self._max_terms = limits.max_filter_terms
-        self.terms = 0
+        self._max_regex_size = limits.max_regex_size
+        self.terms = self.regex_size = 0
+        self.parts = 0  # its terms, and the logical operators above them
         try:
             if not isinstance(source, dict):
                 raise Invalid(f"expected an object, not {quoted(source)}")
+            if _has_more_values(source, limits.max_filter_size):  # before any work in proportion to them
+                raise _too_large(limits)
             check_value(source, limits.max_nesting)
             self.source = source
             self.key = bson.encode({"filter": source})
             if len(self.key) > limits.max_filter_size:
-                raise Invalid(f"larger than {limits.max_filter_size // KB} KB (max_filter_size)")
+                raise _too_large(limits)
             self.match = self._test(source)
         except (Invalid, UnicodeEncodeError) as error:
             raise Invalid(f"filter: {error}") from None
 
     def select(self, messages: list[Message]) -> list[Message]:
+        spend(len(messages) * self.parts + sum([len(each.body) for each in messages]) // _DECODED_IN_A_STEP)
         matches, decode = self.match, self._decode_json
         return [each for each in messages if matches(each.document() if each.is_bson else decode(each.body))]
 
@@ -76,6 +83,7 @@ class Filter:
 
     def _count_term(self) -> None:
         self.terms += 1
+        self.parts += 1
         if self.terms > self._max_terms:
             raise Invalid(f"more than {self._max_terms} terms (max_filter_terms)")
 
@@ -87,6 +95,7 @@ class Filter:
         return {name: self._clause(name, operand) for name, operand in source.items()}
 
     def _clause(self, name: str, operand: Any) -> Any:
+        self.parts += name.startswith("$")
         if name in _LOGICAL:
             if not isinstance(operand, list) or not operand:
                 raise Invalid(f"{name} takes an array that is not empty")
@@ -127,19 +136,29 @@ class Filter:
             case "$exists":
                 return conditions.exists(operand)
             case "$regex":
-                return any_value(conditions.regex(operand, options))
+                return self._regex(operand, options)
             case "$size":
                 return conditions.size(operand)
             case "$all":
                 return self._all(operand)
             case "$elemMatch":
-                test = self._element_test(operand)
-                return any_array(lambda array: any(map(test, array)))
+                return self._element_match(operand)
             case "$not" if _has_operators(operand) or isinstance(operand, bson.Regex):
                 return negated(self._condition(operand))
             case "$not":
                 raise Invalid("$not on a field takes operators or a regular expression")
         raise Invalid(f"the operator {quoted(name)} is not supported here")
+
+    def _regex(self, pattern: Any, options: Any) -> Condition:
+        regex = conditions.regex(pattern, options, self._max_regex_size - self.regex_size)
+        self.regex_size += regex.size
+        return any_value(lambda value: type(value) is str and regex.found_in(value))
+
+    def _element_match(self, source: Any) -> Condition:
+        parts_before = self.parts
+        test = self._element_test(source)
+        steps_each = self.parts - parts_before
+        return any_array(lambda array: any_element(test, array, steps_each))
 
     def _in(self, operands: list[Any]) -> Condition:
         if any(map(_has_operators, operands)):
@@ -165,6 +184,7 @@ class Filter:
 
         def test(element: Any) -> bool:
             if isinstance(element, list):  # MongoDB reads it as an object whose keys are its indexes
+                spend(len(element))
                 element = {str(index): value for index, value in enumerate(element)}
             return isinstance(element, dict) and query.match(element)
 
@@ -179,6 +199,21 @@ def _field_names(source: dict[str, Any]) -> Iterator[str]:
                 yield from _field_names(each)
         else:
             yield name
+
+
+def _too_large(limits: Limits) -> Invalid:
+    return Invalid(f"larger than {limits.max_filter_size // KB} KB (max_filter_size)")
+
+
+def _has_more_values(source: dict[str, Any], most: int) -> bool:
+    unvisited: list[Any] = [source]
+    while unvisited:
+        value = unvisited.pop()
+        if isinstance(value, dict | list):
+            if (most := most - len(value)) < 0:
+                return True
+            unvisited += value.values() if isinstance(value, dict) else value
+    return False
 
 
 def _has_operators(operand: Any) -> bool:

@@ -5,6 +5,8 @@ from typing import Any
 from bson import Binary, Code, DBRef, Decimal128, MaxKey, MinKey, ObjectId, Regex, Timestamp
 from bson.datetime_ms import DatetimeMS
 
+from busserver.core.steps import spend
+
 Key = tuple[Any, ...]
 
 LOWEST, NULL, NUMBER, STRING, OBJECT, ARRAY, BINARY, OBJECT_ID, BOOLEAN, DATE, TIMESTAMP, REGEX, CODE, HIGHEST = range(
@@ -27,9 +29,11 @@ def sort_key(value: object) -> Key:
         case str():
             return (STRING, value)
         case dict():
+            spend(len(value))
             keys = map(sort_key, value.values())
             return (OBJECT, *((key[0], name, key) for name, key in zip(value, keys, strict=True)))
         case list():
+            spend(len(value))
             return (ARRAY, *map(sort_key, value))
         case bytes():
             return (BINARY, len(value), value.subtype if isinstance(value, Binary) else 0, bytes(value))

@@ -4,31 +4,38 @@ from collections.abc import Callable
 from functools import lru_cache
 
 from busserver.core.errors import Invalid, quoted
-from busserver.core.limits import MAX_PATTERNS
+from busserver.core.limits import KB, MAX_PATTERNS, Limits
 from busserver.core.messages.message import Message
 from busserver.core.names import check_text
 from busserver.core.patterns import Patterns
+from busserver.core.regexes import TooComplex
 from busserver.core.storage.store import Bounds
 
 from .filters import Filter
 
 _shared_patterns = lru_cache(256)(Patterns)
+_LONGEST_SHARED = 1000  # characters in all the patterns
 
 
-def topic_patterns(value: object) -> Patterns | None:
+def topic_patterns(value: object, limits: Limits) -> Patterns | None:
     if value is None or value == []:
         return None
     if not isinstance(value, list):
         raise Invalid(f"topics: expected an array of strings, not {quoted(value)}")
     if len(value) > MAX_PATTERNS:
         raise Invalid(f"topics: more than {MAX_PATTERNS} patterns")
-    return _shared_patterns(tuple(check_text("topics", pattern, 257) for pattern in value))
+    patterns = tuple(check_text("topics", pattern, 257) for pattern in value)
+    make = _shared_patterns if sum(map(len, patterns)) <= _LONGEST_SHARED else Patterns
+    try:
+        return make(patterns, limits.max_regex_size)
+    except TooComplex:
+        raise Invalid("topics: the patterns are too complex (max_regex_size)") from None
 
 
 class Selector:
     """Readers whose selectors have the same `key` share the work of matching."""
 
-    __slots__ = ("bounds", "filter", "guard", "key", "topics")
+    __slots__ = ("bounds", "filter", "guard", "key", "subscribers", "topics")
 
     def __init__(
         self,
@@ -45,6 +52,14 @@ class Selector:
         self.guard = guard
         parts = (topics and topics.source, filter and filter.key, *bounds, guard)
         self.key = parts if any(part is not None for part in parts) else None
+        self.subscribers = 0
+
+    @property
+    def size(self) -> int:
+        """About how many bytes it takes in memory."""
+        topics, filter = self.topics, self.filter
+        size = 16 * topics.size + sum(100 + len(each) for each in topics.source) if topics else 0
+        return size + (16 * filter.regex_size + KB * filter.parts + 16 * len(filter.key) if filter else 0)
 
     def guarded(self, guard: Callable[[Message], bool]) -> "Selector":
         return Selector(self.topics, self.filter, self.bounds, guard)

@@ -21,6 +21,7 @@ from .summary import Outline, Summary
 # An idempotency key is promised for ten minutes. The rest allows for servers' clocks to differ.
 KEY_LIFETIME_MS = 15 * 60 * 1000
 LISTED_TOPICS = 10_000
+_MOST_ON_THE_LOOP = 5000  # messages, and one more for every 512 bytes
 
 
 class Request(msgspec.Struct, gc=False):
@@ -29,6 +30,13 @@ class Request(msgspec.Struct, gc=False):
     bus: str
     batches: dict[str, list[Draft]]
     key: bytes | None = None
+    count: int = 0  # of all its messages, if it may have many
+    size: int = 0
+
+
+def takes_long(requests: list[Request]) -> bool:
+    """Whether a store should number and encode these in a thread, and not hold the event loop."""
+    return sum([each.count + each.size // 512 for each in requests]) > _MOST_ON_THE_LOOP
 
 
 def announcement(queue: str) -> Draft:
@@ -150,6 +158,9 @@ class Store(Protocol):
 
     async def count_topics(self, bus: str, adding: Mapping[str, Collection[str]]) -> dict[str, int]:
         """For each queue, how many topics would have state if these had it too."""
+
+    async def most_topics(self, bus: str, queues: Collection[str]) -> dict[str, int]:
+        """For each queue, about how many topics `topics` would look at. It is much cheaper than that."""
 
     async def topics(self, bus: str, queues: Collection[str]) -> dict[str, dict[str, Times]]:
         """For each queue, the LISTED_TOPICS topics whose state is newest."""

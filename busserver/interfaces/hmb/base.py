@@ -6,9 +6,6 @@ from busserver.web.upload import Upload, is_json
 
 from .sessions import Sessions
 
-# Other requests get a turn between this many queues.
-QUEUES_AT_ONCE = 1000
-
 
 class SessionHandler(Handler):
     """A route that uses the interface's sessions."""

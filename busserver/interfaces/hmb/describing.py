@@ -1,20 +1,24 @@
 """`/features`, `/status` and `/info`."""
 
-import asyncio
+from collections.abc import AsyncIterator, Callable, Mapping
+from itertools import count
 from typing import Any
 
 from busserver._version import __version__
 from busserver.core.grants import Bus
+from busserver.core.messages.jsonio import dump_json
 from busserver.core.names import ANNOUNCEMENT
+from busserver.core.reading.reader import Reader
 from busserver.core.reading.subscription import Subscription
 from busserver.core.storage.store import Times
 from busserver.core.storage.summary import NEVER_WRITTEN, Summary
-from busserver.core.tasks import slices
+from busserver.core.tasks import paced
 from busserver.core.times import format_ms
 from busserver.site.options import parse_boolean
+from busserver.site.site import Follower
 from busserver.web.handler import Handler, Need
 
-from .base import QUEUES_AT_ONCE, SessionHandler
+from .base import SessionHandler
 from .sessions import Session
 
 CAPABILITIES = ["JSON", "BSON", "INFO", "STREAM", "WINDOW", "FILTER", "REGEX", "OOD"]
@@ -35,21 +39,27 @@ class Features(Handler):
 class Status(SessionHandler):
     """The bus's sessions and other readers, as far as the caller may see them."""
 
-    def get(self) -> None:
-        sessions = {sid: _session_status(each) for sid, each in self.sessions.all.items() if self._shows(each.bus)}
-        readers = [
-            {
-                "interface": each.interface,
-                "user": each.bus.caller.name,
-                "address": each.address,
-                "queue": {
-                    name: {"seq": own.position, "lag": own.lag} for name, own in each.reader.subscriptions.items()
-                },
-            }
-            for each in self.site.followers
-            if each.interface != "hmb" and self._shows(each.bus)
-        ]
-        self.send_json({"session": sessions, "readers": readers})
+    async def get(self) -> None:
+        await self.send_in_pieces(self._pieces())
+
+    async def _pieces(self) -> AsyncIterator[bytes]:
+        yield b'{"session":{'
+        separator = b""
+        async for session in paced(list(self.sessions.all.values())):
+            if self._shows(session.bus):
+                yield b"%b%b:" % (separator, dump_json(session.sid))
+                async for piece in _with_queues(_session_status(session), session.reader, _subscription_status):
+                    yield piece
+                separator = b","
+        yield b'},"readers":['
+        separator = b""
+        async for follower in paced(list(self.site.followers)):
+            if follower.interface != "hmb" and self._shows(follower.bus):
+                yield separator
+                async for piece in _with_queues(_follower_status(follower), follower.reader, _position):
+                    yield piece
+                separator = b","
+        yield b"]}"
 
     head = get
 
@@ -57,6 +67,28 @@ class Status(SessionHandler):
         # Callers without credentials cannot be told apart, so none of their sessions is theirs to see.
         own = self.caller.name is not None and used.caller.name == self.caller.name
         return used.name == self.bus.name and (own or self.caller.grants.admin)
+
+
+async def _with_queues(
+    fields: dict[str, Any], reader: Reader, describe: Callable[[Subscription], dict[str, Any]]
+) -> AsyncIterator[bytes]:
+    """An object with these fields, and then `queue`."""
+    yield dump_json(fields)[:-1] + b',"queue":{'
+    async for index, (name, subscription) in paced(enumerate(list(reader.subscriptions.items()))):
+        yield _member(index, name, describe(subscription))
+    yield b"}}"
+
+
+def _member(index: int, name: str, value: object) -> bytes:
+    return b"%b%b:%b" % (b"," if index else b"", dump_json(name), dump_json(value))
+
+
+def _follower_status(follower: Follower) -> dict[str, Any]:
+    return {"interface": follower.interface, "user": follower.bus.caller.name, "address": follower.address}
+
+
+def _position(subscription: Subscription) -> dict[str, Any]:
+    return {"seq": subscription.position, "lag": subscription.lag}
 
 
 def _session_status(session: Session) -> dict[str, Any]:
@@ -71,7 +103,6 @@ def _session_status(session: Session) -> dict[str, Any]:
         "format": "BSON" if session.is_bson else "JSON",
         "heartbeat": session.heartbeat,
         "recv_limit": session.recv_limit,
-        "queue": {name: _subscription_status(each) for name, each in session.reader.subscriptions.items()},
     }
 
 
@@ -106,15 +137,26 @@ class Info(Handler):
         summaries = await self.bus.summaries(only)
         if only in (None, ANNOUNCEMENT) and self.bus.may_read(ANNOUNCEMENT):
             summaries.setdefault(ANNOUNCEMENT, NEVER_WRITTEN)
-        times = await self.bus.topics(summaries) if topics else {}
-        queues: dict[str, Any] = {}
-        for some in slices(summaries.items(), QUEUES_AT_ONCE):
-            if queues:
-                await asyncio.sleep(0)
-            queues |= {name: _queue_info(summary, times.get(name)) for name, summary in some}
-        self.send_json({"queue": queues})
+        await self.send_in_pieces(self._pieces(summaries, topics))
 
     head = get
+
+    async def _pieces(self, summaries: dict[str, Summary], with_topics: bool) -> AsyncIterator[bytes]:
+        yield b'{"queue":{'
+        indexes = count()
+        async for group in self._groups(summaries, with_topics):
+            async for name, topics in paced(group.items()):
+                yield _member(next(indexes), name, _queue_info(summaries[name], topics))
+        yield b"}}"
+
+    async def _groups(
+        self, summaries: dict[str, Summary], with_topics: bool
+    ) -> AsyncIterator[Mapping[str, dict[str, Times] | None]]:
+        if not with_topics:
+            yield dict.fromkeys(summaries)
+            return
+        async for group in self.bus.topics(summaries):
+            yield group
 
 
 def _queue_info(queue: Summary, topics: dict[str, Times] | None) -> dict[str, Any]:

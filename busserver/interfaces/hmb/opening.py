@@ -1,53 +1,63 @@
 """`/open`: making a session, with a subscription for each queue that it names."""
 
-import asyncio
 import secrets
-from typing import Any
+import time
+from functools import partial
+from typing import Any, NamedTuple
 
 import bson
 
-from busserver.core.errors import Invalid, Refusal, quoted
+from busserver.core.errors import Invalid, Refusal, TooLarge, Unavailable, quoted
+from busserver.core.limits import MB
 from busserver.core.messages.bsonio import load_bson
-from busserver.core.messages.jsonio import load_json
+from busserver.core.messages.jsonio import load_body
 from busserver.core.messages.text import to_utf8
 from busserver.core.names import check_queue, check_text
 from busserver.core.reading.subscription import Options, Subscription
-from busserver.core.tasks import slices
+from busserver.core.tasks import paced
 from busserver.core.times import format_ms
 from busserver.site.options import LONGEST_WAIT, boolean, integer, parse_options
 from busserver.web.handler import BSON
 
-from .base import QUEUES_AT_ONCE, SessionUpload
+from .base import SessionUpload
 from .sessions import Session
 
 _RECV_LIMIT = 1024
+_COMPILED_IN_A_SECOND = 40 * MB
+
+
+class _Wanted(NamedTuple):
+    """One queue's options as they came. A client usually gives all its queues the same, and they are parsed once."""
+
+    fields: object
+    spelling: str | None  # unlike ==, it tells true from 1; None if they are nested too deeply to have one
+
+    @classmethod
+    def of(cls, fields: object) -> "_Wanted":
+        try:
+            return cls(fields, repr(fields))
+        except RecursionError:
+            return cls(fields, None)
 
 
 class Open(SessionUpload):
     """The session that it makes outlives the request."""
 
+    _size = 0  # of its selectors
+
     async def post(self) -> None:
         body = await self.body()
         is_bson = self.is_bson(body)
-        fields = self._fields(body, is_bson)
+        fields, wanted = await self.site.hub.checker.parsed(self.claim, len(body), partial(self._read, body, is_bson))
         session = self._session(fields, is_bson)
-        wanted = {} if fields.get("queue") is None else fields["queue"]
-        if not isinstance(wanted, dict):
-            raise Invalid(f"queue: expected an object from queue name to options, not {quoted(wanted)}")
-        if len(wanted) > self.site.settings.max_queues + 1:
-            raise Invalid(f"queue: a session has at most {self.site.settings.max_queues} queues (max_queues)")
-        if any("\0" in name for name in wanted):
-            raise Invalid("queue: a name holds a NUL character")
-        outcomes = await self._subscribe_all(wanted)
-        self.sessions.add(session)
+        del fields
+        try:
+            answers = await self._subscribe_all(session, wanted)
+            self.sessions.add(session)
+        except BaseException:
+            session.reader.close()
+            raise
         session.sent += len(body)
-        answers: dict[str, Any] = {}
-        for name, outcome in outcomes.items():
-            if isinstance(outcome, Subscription):
-                session.reader.add(outcome)
-                answers[name] = _opened(outcome)
-            else:
-                answers[name] = {"seq": None, "error": outcome}
         self.sessions.check_access([session])  # a reload may have come while it was subscribing
         answer = {"queue": answers, "sid": session.sid, "cid": session.cid}
         if is_bson:
@@ -56,10 +66,22 @@ class Open(SessionUpload):
         else:
             self.send_json(answer)
 
+    def _read(self, body: bytes, is_bson: bool) -> tuple[dict[str, Any], dict[str, _Wanted]]:
+        """The session's fields, and what it asks of each queue."""
+        fields = self._fields(body, is_bson)
+        wanted = {} if fields.get("queue") is None else fields["queue"]
+        if not isinstance(wanted, dict):
+            raise Invalid(f"queue: expected an object from queue name to options, not {quoted(wanted)}")
+        if len(wanted) > self.site.settings.max_queues + 1:
+            raise Invalid(f"queue: a session has at most {self.site.settings.max_queues} queues (max_queues)")
+        if any("\0" in name for name in wanted):
+            raise Invalid("queue: a name holds a NUL character")
+        return fields, {name: _Wanted.of(options) for name, options in wanted.items()}
+
     def _fields(self, body: bytes, is_bson: bool) -> dict[str, Any]:
         if not body:
             return {}
-        documents = load_bson(body) if is_bson else [load_json(to_utf8(body, self.charset))]
+        documents = load_bson(body) if is_bson else [load_body(to_utf8(body, self.charset), self.site.hub.limits)]
         if len(documents) != 1 or not isinstance(documents[0], dict):
             raise Invalid("the body of /open is one object")
         return documents[0]
@@ -81,32 +103,48 @@ class Open(SessionUpload):
             keep_sender=keep_sender,
         )
 
-    async def _subscribe_all(self, wanted: dict[str, Any]) -> dict[str, Subscription | str]:
-        """A problem with one queue is that queue's error, and the others open."""
+    async def _subscribe_all(self, session: Session, wanted: dict[str, _Wanted]) -> dict[str, Any]:
+        """Each queue's answer. A problem with one queue is that queue's error, and the others open."""
         await self.bus.refresh(wanted)
-        outcomes: dict[str, Subscription | str] = {}
-        parsed: dict[str, Options] = {}  # a client usually gives all its queues the same options
-        for some in slices(wanted.items(), QUEUES_AT_ONCE):
-            if outcomes:
-                await asyncio.sleep(0)
-            for name, fields in some:
-                try:
-                    self.bus.readable(check_queue(name))  # before any work is done on its options
-                    outcomes[name] = self.bus.subscribe_refreshed(name, self._options(fields, parsed))
-                except Refusal as error:
-                    outcomes[name] = str(error)
-        return outcomes
+        answers: dict[str, Any] = {}
+        parsed: dict[str, Options | str] = {}
+        async for name, asked in paced(wanted.items()):
+            try:
+                self.bus.readable(check_queue(name))  # before any work is done on its options
+                subscription = self.bus.subscribe_refreshed(name, self._options(asked, parsed))
+            except (TooLarge, Unavailable):  # these are about the whole request
+                raise
+            except Refusal as error:
+                answers[name] = {"seq": None, "error": str(error)}
+            else:
+                session.reader.add(subscription)
+                answers[name] = _opened(subscription)
+        return answers
 
-    def _options(self, fields: object, parsed: dict[str, Options]) -> Options:
+    def _options(self, asked: _Wanted, parsed: dict[str, Options | str]) -> Options:
+        """`parsed` has, for each spelling so far, its options or why it is refused."""
+        fields, spelling = asked
         if fields is not None and not isinstance(fields, dict):
             raise Invalid(f"expected an object of options, not {quoted(fields)}")
-        try:
-            spelling = repr(fields)  # unlike ==, it tells true from 1
-        except RecursionError:
-            raise Invalid("the options are nested too deeply (max_nesting)") from None
+        if spelling is None:
+            raise Invalid("the options are nested too deeply (max_nesting)")
         if spelling not in parsed:
-            parsed[spelling] = parse_options(fields or {}, self.site.hub.limits)
-        return parsed[spelling]
+            parsed[spelling] = self._parse(fields or {})
+        if isinstance(options := parsed[spelling], str):
+            raise Invalid(options)
+        return options
+
+    def _parse(self, fields: dict[str, Any]) -> Options | str:
+        limits, began = self.site.hub.limits, time.thread_time()
+        try:
+            outcome: Options | str = (options := parse_options(fields, limits))
+            self._size += options.selector.size
+        except Invalid as error:  # it takes no memory, and may have been compiled up to its last term
+            outcome = str(error)
+            self._size += int((time.thread_time() - began) * _COMPILED_IN_A_SECOND)
+        if self._size > (most := limits.max_expanded // 2):  # unlike messages, they stay
+            raise TooLarge(f"the filters and patterns would take more than {most // MB} MB (half of max_expanded)")
+        return outcome
 
 
 def _opened(subscription: Subscription) -> dict[str, Any]:

@@ -2,17 +2,24 @@
 
 import asyncio
 import time
+from copy import copy
 
 from busserver.core.errors import Invalid, Unavailable, quoted
+from busserver.core.reading.queue import LARGEST_RUN
 from busserver.core.reading.reader import Delivery
 from busserver.core.reading.run import Run
-from busserver.web.following import Following, gap_notice
+from busserver.web.following import Following, error_fields, gap_notice
 
 from .framing import BsonFraming, JsonFraming
 from .sessions import Session, Sessions
 
-# Once it has a message, a reply waits this long at most for more that is already being read from the store.
+# After its latest message, a reply waits this long at most for more that is already being read from the store.
 _GATHERING = 0.02
+
+
+def _check_failure(session: Session) -> None:
+    if session.reader.failure is not None:
+        raise copy(session.reader.failure)
 
 
 class Receiving(Following):
@@ -31,6 +38,7 @@ class Receiving(Following):
         session = self._session = self.sessions.enter(sid, self.bus)
         try:
             self._take_over(session, queue, seq)
+            _check_failure(session)
             self._framing = BsonFraming() if session.is_bson else JsonFraming()
             self.begin_following(session.reader, self._framing.content_type)
             await self.reply(session)
@@ -84,6 +92,9 @@ class Receiving(Following):
     def heartbeat(self) -> bytes:
         return self._framing.notice({"type": "HEARTBEAT"})
 
+    def error_notice(self, error: BaseException) -> bytes:
+        return self._framing.notice(error_fields(error))
+
     def _ending(self, complete: bool) -> list[bytes]:
         return [(self._framing.notice({"type": "EOF"}) if complete else b"") + self._framing.closing()]
 
@@ -129,14 +140,16 @@ class Recv(Receiving):
         pieces: list[bytes] = []
         deadline = time.monotonic() + session.heartbeat if session.heartbeat else None
         while not self.stopped:
-            if deliveries := reader.poll(size_left):
+            if deliveries := reader.poll(min(size_left, LARGEST_RUN)):
                 more = self._frame(deliveries)
-                if more and not pieces:
+                if more:
                     deadline = time.monotonic() + _GATHERING
                 pieces += more
                 size_left -= sum(map(len, more))
             if reader.ended or size_left <= 0 or (pieces and not reader.busy):
                 break
+            if not pieces:
+                _check_failure(session)
             if reader.trouble and not pieces:
                 trouble, reader.trouble = reader.trouble, None
                 raise Unavailable(str(trouble))

@@ -9,9 +9,10 @@ from typing import Protocol
 
 from busserver.core.errors import Invalid, Unavailable
 from busserver.core.grants import Bus, refusal
-from busserver.core.limits import KB
+from busserver.core.limits import KB, Limits
 from busserver.core.messages.intake import Intake
 from busserver.core.reading.reader import Reader
+from busserver.core.shares import Quota
 from busserver.core.times import now_ms
 from busserver.site.settings import Settings
 
@@ -19,6 +20,7 @@ from .history import History
 
 # A larger `recv_limit` is allowed, and gets this.
 _LARGEST_REPLY = 16 * 1024 * KB
+_LONGEST_EXPIRY = 0.03  # seconds; the sessions that are left go at the next tick
 
 
 class Receiver(Protocol):
@@ -57,7 +59,7 @@ class Session:
     history: History = field(init=False)
 
     def __post_init__(self) -> None:
-        self.reader = Reader(own_sender=self.cid)
+        self.reader = Reader(own_sender=self.cid, as_bson=self.is_bson)
         self.history = History(2 * self.reply_size)
 
     @property
@@ -68,8 +70,8 @@ class Session:
     def origin(self) -> tuple[str, str]:
         return self.bus.name, self.host
 
-    def intake(self, max_nesting: int) -> Intake:
-        return Intake(self.cid, max_nesting, self.keep_sender)
+    def intake(self, limits: Limits) -> Intake:
+        return Intake(self.cid, limits, self.keep_sender)
 
 
 class Sessions:
@@ -78,6 +80,7 @@ class Sessions:
     def __init__(self, settings: Settings) -> None:
         self.all: dict[str, Session] = {}
         self._settings = settings
+        self._quota = Quota(settings.max_sessions, settings.max_share, "sessions", "max_sessions")
         self._counts: Counter[tuple[str, str]] = Counter()
         # Both are in order of becoming idle.
         self._idle: dict[Session, float] = {}
@@ -89,8 +92,8 @@ class Sessions:
             if session.origin not in self._idle_by_origin:
                 raise Unavailable(f"this address has {limit} sessions in use on this bus (sessions_per_address, -c)")
             self.remove(next(iter(self._idle_by_origin[session.origin])))
-        if len(self.all) >= self._settings.max_sessions:
-            raise Unavailable(f"the server has {self._settings.max_sessions} sessions (max_sessions)")
+        self._quota.check(session.bus.account)
+        self._quota.add(session.bus.account, 1)
         self.all[session.sid] = session
         self._counts[session.origin] += 1
         self._mark_idle(session)
@@ -124,6 +127,7 @@ class Sessions:
 
     def remove(self, session: Session) -> None:
         del self.all[session.sid]
+        self._quota.add(session.bus.account, -1)
         self._mark_busy(session)
         self._counts[session.origin] -= 1
         if not self._counts[session.origin]:
@@ -135,8 +139,10 @@ class Sessions:
 
     def expire(self) -> None:
         cutoff = time.monotonic() - self._settings.session_timeout
+        until = time.monotonic() + _LONGEST_EXPIRY
         for session, _ in list(takewhile(lambda item: item[1] <= cutoff, self._idle.items())):
-            self.remove(session)
+            if time.monotonic() < until:
+                self.remove(session)
 
     def check_access(self, only: list[Session] | None = None) -> None:
         """Remove the sessions that could not be opened now."""

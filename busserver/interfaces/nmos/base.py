@@ -1,9 +1,11 @@
 """What the NMOS routes have in common: JSON errors, open CORS, and the one bus."""
 
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
+from typing import Any
 
 from busserver.core.errors import NotFound, quoted
 from busserver.core.messages.jsonio import dump_json
+from busserver.core.tasks import paced
 from busserver.web.handler import JSON, Handler, Need
 
 from .mirror import Entry, Mirror
@@ -52,9 +54,20 @@ class NmosHandler(Handler):
     def not_found(self, id: str) -> NotFound:
         return NotFound(f"there is nothing with the id {quoted(id)}")
 
-    def send_entries(self, entries: Iterable[Entry]) -> None:
-        self.set_header("Content-Type", JSON)
-        self.finish(b"[%b]\n" % b",".join([entry.json for entry in entries]))
+    async def send_entries(self, entries: Iterable[Entry], wanted: Callable[[Any], bool] = lambda data: True) -> None:
+        await self.send_list(entry.json async for entry in paced(list(entries)) if wanted(entry.data))
+
+    async def send_list(self, items: AsyncIterator[bytes]) -> None:
+        """Each item is JSON."""
+
+        async def pieces() -> AsyncIterator[bytes]:
+            separator = b"["
+            async for item in items:
+                yield separator + item
+                separator = b","
+            yield b"[]" if separator == b"[" else b"]"
+
+        await self.send_in_pieces(pieces())
 
     def send_listing(self, names: Iterable[str]) -> None:
         self.send_json([f"{name}/" for name in names])

@@ -1,13 +1,13 @@
 """The Events API and the events socket."""
 
 import time
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import msgspec
 
 from busserver.core.errors import Invalid, Refusal
-from busserver.core.messages.jsonio import dump_json, load_json
+from busserver.core.messages.jsonio import dump_json, load_body
 from busserver.web.sockets import NORMAL, text_frame
 
 from .advertising import event_sources
@@ -78,11 +78,13 @@ class EventsSocket(MirrorSocket[bytes]):
             flow_id = self._flows[source] = self._flows[source] or self.nmos.node.flow_id(source)
             self.enqueue(_on_the_socket(after.json, flow_id))
 
+    def _command(self, frame: str | bytes) -> Any:
+        text = frame.encode() if isinstance(frame, str) else frame
+        return shaped("command", load_body(text, self.site.hub.limits), Health | Subscribe)
+
     async def take(self, frame: str | bytes) -> None:
         try:
-            command = shaped(
-                "command", load_json(frame.encode() if isinstance(frame, str) else frame), Health | Subscribe
-            )
+            command = await self.site.hub.checker.parsed(self.claim, len(frame), partial(self._command, frame))
             if isinstance(command, Health):
                 self._healthy_at = time.monotonic()
                 timing = {"origin_timestamp": command.timestamp, "creation_timestamp": tai_now()}

@@ -20,7 +20,7 @@ class OwnResources(Readable):
         if queue == "self":
             queue, id = "nodes", node.id
         if id is None:
-            return self.send_entries(
+            return await self.send_entries(
                 each for each in (await self.entries(queue)).values() if node.owns(queue, each.data)
             )
         if not node.owns(queue, data := (await self.entry(queue, id)).data):

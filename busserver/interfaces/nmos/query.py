@@ -7,10 +7,11 @@ from typing import Annotated, Any, Literal
 
 from msgspec import UNSET, Meta, Raw, Struct, UnsetType
 
-from busserver.core.errors import Forbidden, Invalid, Unavailable
+from busserver.core.errors import Forbidden, Invalid
 from busserver.core.limits import KB
 from busserver.core.messages.jsonio import check_value, dump_json
 from busserver.core.messages.message import TOMBSTONE, server_draft
+from busserver.core.tasks import paced
 from busserver.web.sockets import NORMAL, text_frame
 
 from .base import NmosHandler, Readable
@@ -18,10 +19,9 @@ from .mirror import OWN_QUEUE, Entry
 from .outbox import MirrorSocket
 from .queries import Query
 from .registration import JsonUpload
-from .service import SUBSCRIPTION
 from .shapes import tai_now
+from .subscriptions import PRIVATE_FIELDS, SUBSCRIPTION
 
-_MOST_SUBSCRIPTIONS = 10_000
 _LARGEST_QUERY = 16 * KB
 # Many WebSocket clients refuse a message of more than 1 MB.
 _GRAIN_SIZE = 512 * KB
@@ -35,7 +35,7 @@ class Resources(Readable):
         self.bus.readable(queue)
         query = Query(self.parameters(*self.request.query_arguments))
         if id is None:
-            self.send_entries(entry for entry in (await self.entries(queue)).values() if query.matches(entry.data))
+            await self.send_entries((await self.entries(queue)).values(), query.matches)
         else:
             self.send_json((await self.entry(queue, id)).data)
 
@@ -54,21 +54,18 @@ class _Request(Struct):
 class _WithSubscriptions(NmosHandler):
     """Subscriptions are state in the internal queue, so every server has them."""
 
-    async def subscriptions(self) -> dict[str, Any]:
-        """Those on resources that the caller may read."""
-        await self.mirror.catch_up([OWN_QUEUE])
-        stored = (
-            (id, entry.data) for id, entry in self.mirror.entries[OWN_QUEUE].items() if entry.type == SUBSCRIPTION
-        )
-        return {id: data for id, data in stored if self.bus.may_read(data["resource_path"][1:])}
+    def may_see(self, entry: Entry) -> bool:
+        """Whether it is a subscription, to resources that the caller may read."""
+        return entry.type == SUBSCRIPTION and self.bus.may_read(entry.data["resource_path"][1:])
 
     async def subscription(self, id: str) -> Any:
-        if (found := (await self.subscriptions()).get(id)) is None:
+        await self.mirror.catch_up([OWN_QUEUE])
+        if (entry := self.mirror.entries[OWN_QUEUE].get(id)) is None or not self.may_see(entry):
             raise self.not_found(id)
-        return found
+        return entry.data
 
     def shown(self, id: str, stored: Any) -> dict[str, Any]:
-        return {name: value for name, value in stored.items() if name != "user"} | {
+        return {name: value for name, value in stored.items() if name not in PRIVATE_FIELDS} | {
             "id": id,
             "ws_href": f"ws{self.base_url.removeprefix('http')}/x-nmos/query/v1.3/subscriptions/{id}/ws",
             "secure": self.base_url.startswith("https"),
@@ -81,8 +78,10 @@ class Subscriptions(_WithSubscriptions, Readable, JsonUpload):
 
     async def get(self) -> None:
         query = Query(self.parameters(*self.request.query_arguments))
-        shown = (self.shown(*each) for each in (await self.subscriptions()).items())
-        self.send_json([each for each in shown if query.matches(each)])
+        await self.mirror.catch_up([OWN_QUEUE])
+        entries = paced(list(self.mirror.entries[OWN_QUEUE].items()))
+        shown = (self.shown(id, entry.data) async for id, entry in entries if self.may_see(entry))
+        await self.send_list(dump_json(each) async for each in shown if query.matches(each))
 
     async def post(self) -> None:
         request = await self.json_body(_Request)
@@ -96,16 +95,24 @@ class Subscriptions(_WithSubscriptions, Readable, JsonUpload):
         for name in ("secure", "authorization"):
             if getattr(request, name) not in (UNSET, offered := self.shown("", wanted)[name]):
                 raise Invalid(f"{name}: on this server it is {dump_json(offered).decode()}")
-        existing = await self.subscriptions()
-        id = next((id for id, stored in existing.items() if dump_json(stored) == dump_json(wanted)), None)
-        if id is None:
-            if len(self.mirror.entries[OWN_QUEUE]) >= _MOST_SUBSCRIPTIONS:
-                raise Unavailable(f"the registry has {_MOST_SUBSCRIPTIONS} subscriptions, which is the limit")
-            await self.nmos.write([server_draft(OWN_QUEUE, SUBSCRIPTION, id := str(uuid.uuid4()), wanted)])
+        await self.mirror.catch_up([OWN_QUEUE])
+        if (id := self.nmos.subscriptions.same_as(wanted)) is None:
+            id = await self._create(wanted)
             self.set_status(201)
         self.nmos.liveness.hear(id)
         self.set_header("Location", f"{self.request.path.rstrip('/')}/{id}")
         self.send_json(self.shown(id, wanted))
+
+    async def _create(self, wanted: dict[str, Any]) -> str:
+        quota, account, id = self.nmos.subscriptions.quota, self.bus.account, str(uuid.uuid4())
+        stored = wanted if self.caller.name is not None else wanted | {"address": self.address}
+        quota.check(account)
+        quota.add(account, 1)  # until the index has it, so that requests which come at once cannot pass the limit
+        try:
+            await self.nmos.write([server_draft(OWN_QUEUE, SUBSCRIPTION, id, stored)])
+        finally:
+            quota.add(account, -1)
+        return id
 
 
 class OneSubscription(_WithSubscriptions, Readable):
@@ -142,10 +149,9 @@ class Grains(_WithSubscriptions, MirrorSocket[_Change]):
         try:
             with self.listening(self.queue, self._on_change), self.listening(OWN_QUEUE, self._on_subscription):
                 self._on_subscription(self._id, None, self.mirror.entries[OWN_QUEUE].get(self._id))
-                entries = self.mirror.entries[self.queue].items()
-                self.waiting += [
-                    (id, entry.json, entry.json) for id, entry in entries if self._query.matches(entry.data)
-                ]
+                entries = paced(list(self.mirror.entries[self.queue].items()))
+                present = [(id, each.json, each.json) async for id, each in entries if self._query.matches(each.data)]
+                self.waiting.extendleft(reversed(present))  # before the changes that have come meanwhile
                 while True:
                     if not self.waiting:
                         await self.reader.wait()

@@ -1,13 +1,16 @@
 """The Registration API."""
 
 import time
+from functools import partial
 from typing import Any, Literal
 
 from msgspec import Struct
 
 from busserver.core.grants import refusal
-from busserver.core.messages.jsonio import load_json
+from busserver.core.lanes import in_thread
+from busserver.core.messages.jsonio import load_body
 from busserver.core.messages.text import to_utf8
+from busserver.core.publishing.checking import SMALL_BODY
 from busserver.web.upload import Upload
 
 from . import registry
@@ -26,7 +29,12 @@ class JsonUpload(NmosHandler, Upload):
     """A route whose body is JSON of a given shape."""
 
     async def json_body(self, shape: Any) -> Any:
-        return shaped("body", load_json(to_utf8(await self.body(), self.content_type()[1])), shape)
+        body, hub = await self.body(), self.site.hub
+        return await hub.checker.parsed(
+            self.claim,
+            len(body),
+            lambda: shaped("body", load_body(to_utf8(body, self.content_type()[1]), hub.limits), shape),
+        )
 
 
 class Register(JsonUpload):
@@ -44,10 +52,10 @@ class Register(JsonUpload):
         registry.check_registration(self.mirror, queue, data)
         before = self.mirror.entries[queue].get(data["id"])
         if before is None or (before.type, before.data) != (registry.REGISTERED, data):
-            intake = self.intake("nmos")
-            await self.bus.publish(
-                [intake.message({"type": registry.REGISTERED, "queue": queue, "topic": data["id"], "data": data})]
-            )
+            fields = {"type": registry.REGISTERED, "queue": queue, "topic": data["id"], "data": data}
+            check = partial(self.intake("nmos").message, fields)
+            draft = check() if self.claim.size <= SMALL_BODY else await in_thread(check)
+            await self.bus.publish([draft], claim=self.claim)
         if queue == "nodes":
             self.nmos.liveness.hear(data["id"])
         self.set_status(200 if before else 201)

@@ -16,6 +16,7 @@ from busserver.core.errors import CannotStart, Invalid, Refusal
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import TOMBSTONE, Draft, server_draft
 from busserver.core.names import QueueId
+from busserver.core.tasks import paced
 from busserver.site.site import Site
 
 from . import registry
@@ -24,10 +25,10 @@ from .liveness import Liveness
 from .mirror import OWN_QUEUE, Entry, Mirror
 from .rules import EVENTS, PUBLIC_QUEUES, STATUS, TYPES, check_same_type, check_shape
 from .shapes import RESOURCES
+from .subscriptions import SUBSCRIPTION, SubscriptionIndex
 
 log = logging.getLogger(__name__)
 
-SUBSCRIPTION = "SUBSCRIPTION"
 _SELF = "self"
 _TICK = 0.5
 # A tick that takes longer than this may have missed heartbeats.
@@ -41,6 +42,7 @@ class Nmos:
         self.site = site
         self.bus = bus
         self.mirror = Mirror(site.hub, bus)
+        self.subscriptions = SubscriptionIndex(self.mirror, site.settings)
         self.watched: Counter[str] = Counter()  # the subscriptions that have a socket on this server
         self._outdated = asyncio.Event()
         self._advertising = asyncio.Lock()
@@ -93,7 +95,7 @@ class Nmos:
         if queue in (TYPES, EVENTS):
             await self.mirror.catch_up((TYPES, EVENTS))
         batch: dict[tuple[str, str], Any] = {}  # what the messages before each have made of the state
-        for index, draft in enumerate(drafts):
+        async for index, draft in paced(enumerate(drafts)):
             data = None if draft.tombstone else msgspec.json.decode(draft.numbered(0, 0).json()).get("data")
             try:
                 if not draft.tombstone:

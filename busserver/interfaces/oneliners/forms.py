@@ -18,7 +18,7 @@ from busserver.core.reading.reader import Delivery, Reader
 from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Subscription
 from busserver.core.times import format_ms
-from busserver.web.following import gap_notice, joined
+from busserver.web.following import error_fields, gap_notice, joined
 from busserver.web.handler import BSON
 
 FINISHED = "end"
@@ -48,6 +48,7 @@ class Lines:
     """A JSON message a line. A response makes one form, and keeps it."""
 
     content_type = "application/x-ndjson"
+    growth = 1  # at most how many times larger than the messages their output is, roughly
     _ending = b"\n"
 
     def __init__(self, arrival: bool) -> None:
@@ -73,6 +74,9 @@ class Lines:
 
     def heartbeat(self) -> bytes:
         return b" "
+
+    def error(self, error: BaseException) -> bytes:
+        return self._notice(error_fields(error))
 
     def closing(self) -> list[bytes]:
         return []
@@ -112,6 +116,7 @@ class Events:
         self._parts = {each: bytes(Position(each.cursor, each.state_until)) for each in reader.subscriptions.values()}
         since = next(iter(self._parts)).options.selector.bounds.since
         self._since = b"" if since is None else b"@%d" % since
+        self.growth = 1 + len(self._parts) // 4  # each event has an id, with a part for each queue
 
     def _id(self) -> bytes:
         return b",".join(self._parts.values()) + self._since
@@ -146,6 +151,10 @@ class Events:
 
     def heartbeat(self) -> bytes:
         return b":\n\n"
+
+    def error(self, error: BaseException) -> bytes:
+        """With the id that ends it, because reconnecting would only meet the same."""
+        return b"id: %b\nevent: error\ndata: %b\n\n" % (FINISHED.encode(), dump_json(error_fields(error)))
 
     def closing(self) -> list[bytes]:
         """An EventSource always reconnects. With this id it is told not to."""

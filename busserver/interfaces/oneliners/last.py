@@ -21,7 +21,7 @@ class Last(Following):
         if not topic:
             return await self._all(queue, as_bson)
         self.parameters()
-        message = await self.bus.state(queue, check_text("topic", topic))
+        message = await self.bus.state(queue, check_text("topic", topic), as_bson)
         if message is None:
             raise NotFound(f"the topic {quoted(topic)} has no message")
         self.set_header("Content-Type", BSON if as_bson else JSON)
@@ -33,7 +33,7 @@ class Last(Following):
     async def _all(self, queue: str, as_bson: bool) -> None:
         """It is written a page at a time, because a queue may have many topics."""
         selector = parse_selector(from_query(self.parameters("topics", "filter")), self.site.hub.limits)
-        pages, separator = self.bus.states(queue, selector), b"{"
+        pages, separator = self.bus.states(queue, selector, as_bson), b"{"
         self.begin_following(Reader(), BSON if as_bson else JSON)
         if self.request.method == "HEAD":
             self.flush()

@@ -51,13 +51,11 @@ class Sub(Following):
         event_id = self.request.headers.get("Last-Event-ID", "")
         if event_id == FINISHED:
             return self.set_status(204)
-        with closing(Reader()) as reader:
+        as_bson = not as_events and Documents.content_type in accept
+        with closing(Reader(as_bson=as_bson)) as reader:
             await self._subscribe(reader, names, options, event_id)
-            encoder = self._form = (
-                Events(reader, arrival)
-                if as_events
-                else (Documents if Documents.content_type in accept else Lines)(arrival)
-            )
+            encoder = self._form = Events(reader, arrival) if as_events else (Documents if as_bson else Lines)(arrival)
+            self.poll_size //= encoder.growth
             self.begin_following(reader, encoder.content_type)
             self.check_access()  # a reload may have come while it was subscribing
             finite = not options.keep or options.endseq is not None or options.selector.bounds.end_time is not None
@@ -71,7 +69,7 @@ class Sub(Following):
             del first
             if await self.follow(heartbeat and max(heartbeat, _SHORTEST_HEARTBEAT)):
                 await self.send(encoder.closing())
-            elif finite:  # an orderly end would say that all has been sent
+            elif finite or reader.failure:  # an orderly end would say that all has been sent
                 self.exchange.wire.cut()
 
     head = get
@@ -84,6 +82,9 @@ class Sub(Following):
 
     def heartbeat(self) -> bytes:
         return self._form.heartbeat()
+
+    def error_notice(self, error: BaseException) -> bytes:
+        return self._form.error(error)
 
     def _readable(self, queues: str) -> list[str]:
         names = [check_queue(name) for name in dict.fromkeys(queues.split(","))]
@@ -105,7 +106,7 @@ class Sub(Following):
 
     async def _first(self, reader: Reader) -> list[Delivery]:
         """What is there already. If that is nothing and the end, the EventSource had finished."""
-        while not (deliveries := reader.poll()) and reader.busy and not self.stopped:
+        while not (deliveries := reader.poll(self.poll_size)) and reader.busy and not self.stopped:
             if reader.trouble:
                 raise Unavailable(str(reader.trouble))
             await reader.wait()

@@ -12,9 +12,9 @@ class MetricsPage(Handler):
 
     metrics: Metrics
 
-    def get(self) -> None:
+    async def get(self) -> None:
         self.set_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-        self.finish(self.metrics.render())
+        self.finish(await self.metrics.render())
 
     head = get
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from busserver.core.tasks import paced
 from busserver.site.site import Site
 
 _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
@@ -21,6 +22,7 @@ class Metrics:
 
     def __init__(self, site: Site) -> None:
         self._site = site
+        self._lag = 0  # of the slowest reader, for the page that is being made
         self._registry = CollectorRegistry(auto_describe=False)
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
@@ -42,7 +44,11 @@ class Metrics:
             await asyncio.sleep(_LAG_INTERVAL)
             self._lags.observe(max(0, time.monotonic() - due))
 
-    def render(self) -> bytes:
+    async def render(self) -> bytes:
+        lag = 0
+        async for follower in paced(list(self._site.followers)):
+            lag = max([lag, *[each.lag for each in follower.reader.subscriptions.values()]])
+        self._lag = lag
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
@@ -63,11 +69,11 @@ class Metrics:
         for interface in dict.fromkeys([*_INTERFACES, *counts]):
             readers.add_metric([interface], counts[interface])
         yield readers
-        lags = (each.lag for follower in site.followers for each in follower.reader.subscriptions.values())
         for name, text, value in (
-            ("reader_lag_messages", "How far the slowest connected reader is behind", max(lags, default=0)),
+            ("reader_lag_messages", "How far the slowest connected reader is behind", self._lag),
             *((name, text, measure()) for name, (text, measure) in site.gauges.items()),
-            ("pending_bytes", "Bytes waiting for a commit", hub.committer.budget.used),
+            ("pending_bytes", "Bytes being uploaded, or waiting for a commit", hub.budget.used),
+            ("subscriptions", "Queues that are followed, over all readers", hub.subscriptions.total),
             ("stored_bytes", "Bytes of retained messages", hub.stored_bytes),
             ("tasks", "Tasks on the event loop", len(asyncio.all_tasks())),
         ):

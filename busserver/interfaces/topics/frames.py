@@ -7,7 +7,8 @@ import msgspec
 
 from busserver.core import errors
 from busserver.core.errors import Invalid, Refusal, quoted
-from busserver.core.messages.jsonio import dump_json, load_json
+from busserver.core.limits import Limits
+from busserver.core.messages.jsonio import dump_json, load_body
 from busserver.core.messages.message import Message
 from busserver.core.reading.run import Run
 from busserver.web.sockets import text_frame, text_header
@@ -21,6 +22,7 @@ class TimedOut(Refusal):
     """The client did not sign in soon enough."""
 
 
+_COMMAND_FIELDS = ("access_token", "message_id", "target_topic", "messages_retained")
 _ERRORS = (
     (Invalid, 1001, "The message is not valid."),
     (errors.NotFound, 1005, "It was not found."),
@@ -41,10 +43,27 @@ class _Payload(msgspec.Struct):
 _payload = msgspec.json.Decoder(_Payload).decode
 
 
-def parse(frame: str | bytes) -> dict[str, Any]:
+class Request(msgspec.Struct):
+    """What has been read of a client's frame. An error names its `message_id`, if that has been."""
+
+    topic: str = ""
+    message_id: int | None = None
+    body: Any = None  # of a command
+
+
+def command_body(body: Any) -> Any:
+    """Without the content of arrays and objects. No command has a use for that, and it could take much memory."""
+
+    def emptied(value: Any) -> Any:
+        return type(value)() if isinstance(value, dict | list) else value
+
+    return {name: emptied(body.get(name)) for name in _COMMAND_FIELDS} if isinstance(body, dict) else emptied(body)
+
+
+def parse(frame: str | bytes, limits: Limits) -> dict[str, Any]:
     if isinstance(frame, bytes):
         raise Invalid("a message is JSON in a text frame, not a binary one")
-    fields = load_json(frame.removeprefix("\ufeff").encode())
+    fields = load_body(frame.removeprefix("\ufeff").encode(), limits)
     if not isinstance(fields, dict) or not isinstance(fields.get("topic"), str):
         raise Invalid(f"a message is an object with a topic, not {quoted(frame)}")
     return fields

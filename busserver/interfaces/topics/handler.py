@@ -5,11 +5,14 @@ import math
 import secrets
 import time
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from busserver.core.errors import Forbidden, Invalid, Refusal, Unauthenticated, quoted
 from busserver.core.grants import Bus
 from busserver.core.limits import MB
+from busserver.core.messages.message import Draft
+from busserver.core.names import check_queue
 from busserver.site.credentials import hash_token
 from busserver.site.options import integer
 from busserver.web.handler import Need
@@ -67,21 +70,37 @@ class TopicSocket(Socket):
             )
 
     async def take(self, frame: str | bytes) -> None:
-        message_id = None
+        request = frames.Request()
         try:
-            fields = frames.parse(frame)
-            message_id = integer(fields, "message_id")
-            await self._take(fields["topic"], fields.get("body"), message_id)
+            drafts = await self.site.hub.checker.drafts(self.claim, len(frame), partial(self._read, frame, request))
+            if not drafts:
+                return await self._obey(request.topic, request.body)
+            await self.bus.publish(drafts, claim=self.claim)
+            if request.message_id is not None:
+                await self.send(frames.control("delivery_ack", {"message_id": request.message_id}))
         except Refusal as refusal:
-            await self.send(frames.error(refusal, message_id))
+            await self.send(frames.error(refusal, request.message_id))
 
-    async def _take(self, topic: str, body: Any, message_id: int | None) -> None:
+    def _read(self, frame: str | bytes, request: frames.Request) -> list[Draft]:
+        """Fill in the request. Returns its message, unless it is a command. This may run in a thread."""
+        fields = frames.parse(frame, self.site.hub.limits)
+        request.topic, request.message_id = fields["topic"], integer(fields, "message_id")
+        if self._session is None and request.topic != "stream/auth":
+            raise Unauthenticated("send stream/auth first")
+        if request.topic.partition("/")[0] == RESERVED:
+            request.body = frames.command_body(fields.get("body"))
+            return []
+        queue, topic = split_topic(request.topic)
+        self.bus.check_write(check_queue(queue))
+        return [
+            self.intake("socket").message({"type": "MSG", "queue": queue, "topic": topic, "data": fields.get("body")})
+        ]
+
+    async def _obey(self, topic: str, body: Any) -> None:
         if topic == "stream/auth":
             return await self._sign_in(_object(body).get("access_token"))
-        if (session := self._session) is None:
-            raise Unauthenticated("send stream/auth first")
-        if topic.partition("/")[0] != RESERVED:
-            return await self._publish(topic, body, message_id)
+        if (session := self._session) is None:  # another server's connection has just taken it
+            return
         if topic == "stream/delivery_ack":
             if (acknowledged := integer(_object(body), "message_id")) is None:
                 raise Invalid("message_id: it is required in the body")
@@ -99,19 +118,12 @@ class TopicSocket(Socket):
                 if topic == "stream/subscribe":
                     await session.subscribe(target)
                 else:
-                    session.unsubscribe(target)
+                    await session.unsubscribe(target)
                 self._save_soon()
                 await self._save()
                 await self.send(frames.control(topic.removeprefix("stream/") + "_ack", {"target_topic": target.text}))
         else:
             raise Invalid(f"topic: {quoted(topic)} is not a command that a client sends")
-
-    async def _publish(self, full_topic: str, body: Any, message_id: int | None) -> None:
-        queue, topic = split_topic(full_topic)
-        intake = self.intake("socket")
-        await self.bus.publish([intake.message({"type": "MSG", "queue": queue, "topic": topic, "data": body})])
-        if message_id is not None:
-            await self.send(frames.control("delivery_ack", {"message_id": message_id}))
 
     async def _sign_in(self, token: object) -> None:
         if not isinstance(token, str) or not token:
@@ -125,7 +137,8 @@ class TopicSocket(Socket):
             raise InvalidToken("the access token is not valid")
         if not caller.grants.any_in(self.bus.name):
             raise Forbidden(f"the user {quoted(caller.name)} may not use this bus")
-        self.caller, self.bus, self._token_hash = caller, Bus(self.site.hub, self.bus.name, caller), token_hash
+        self.caller, self._token_hash = caller, token_hash
+        self.bus = Bus(self.site.hub, self.bus.name, caller, caller.account(self.address))
         async with self._turn:
             await self._take_over()
             await self.send(frames.control("auth_ack", {}))
@@ -205,7 +218,7 @@ class TopicSocket(Socket):
     def _has_its_grants(self, session: Session) -> bool:
         grants, could_read = self.caller.grants, self._could_read
         self._could_read = grants.reads_in(self.bus.name)
-        if session.has_wildcard and could_read and not self._could_read:
+        if session.targets.wildcards and could_read and not self._could_read:
             return False
         return grants.any_in(self.bus.name) and all(map(self.bus.may_read, self.reader.subscriptions))
 

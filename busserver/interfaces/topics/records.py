@@ -11,7 +11,6 @@ from busserver.core.messages.message import TOMBSTONE, Message, server_draft
 from busserver.core.names import INTERNAL, QueueId
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.subscription import Options
-from busserver.core.selection.selector import EVERYTHING
 from busserver.core.times import now_ms
 from busserver.site.site import Site
 
@@ -87,10 +86,10 @@ class Records:
                 watch.cancel()
 
     async def _sweep(self, bus: str) -> None:
-        async for messages in self._site.hub.states(QueueId(bus, QUEUE), EVERYTHING):
+        async for page in self._site.hub.states(QueueId(bus, QUEUE)):
             gone = [
                 server_draft(QUEUE, TOMBSTONE, each.topic)
-                for each in messages
+                for each in page.messages
                 if not self._site.access.of_token_hash(each.topic)
                 or (self._expired(each) and (bus, each.topic) not in self.connected)
             ]

@@ -8,23 +8,29 @@ of the cursors and `unacked` is right whenever it was made: an older one only me
 import time
 from collections.abc import Awaitable, Callable
 
-from busserver.core.errors import Invalid, NotFound, quoted
+from busserver.core.errors import Invalid, NotFound, Refusal, quoted
 from busserver.core.grants import Bus
+from busserver.core.limits import KB
 from busserver.core.messages.message import Gap
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Options, Subscription
+from busserver.core.selection.selector import EVERYTHING
+from busserver.core.tasks import paced
 from busserver.core.wildcards import follow_new_queues, matching_queues
 from busserver.web.sockets import coalesced
 
 from . import frames
 from .records import Record
-from .targets import Target
+from .targets import Target, Targets, wildcards_cover
 from .unacked import Position, Unacked
 
 MOST_TARGETS = 1000
 # With this many unacknowledged, the cursors wait for acknowledgements. Nothing is lost by that.
 MOST_UNACKED = 10_000
+# The bytes of messages in one step, times the targets that each is matched with.
+_POLL_SIZE = 512 * KB
+_FROM_THE_HEAD = Options(wait=True)
 
 
 class Session:
@@ -33,7 +39,7 @@ class Session:
     def __init__(
         self, bus: Bus, reader: Reader, record: Record, resend: float, send: Callable[[list[bytes]], Awaitable[None]]
     ) -> None:
-        self.targets = {text: Target(text, retained) for text, retained in record.targets.items()}
+        self.targets = Targets()
         self.unacked = Unacked(resend, record.next_id)
         self.delivered = 0
         self._bus = bus
@@ -42,47 +48,40 @@ class Session:
         self._follows_new_queues = False  # once it has had a wildcard
         self._cursors = dict(record.cursors)  # as far as messages have been dealt with
         self._backlog: dict[str, int] = {}  # for a queue that is being caught up with, its head at connecting
+        self._poll_size = _POLL_SIZE
+        for text, retained in record.targets.items():
+            self.targets.add(Target(text, retained))
         for id, queue, topic, seq in record.unacked:
             self.unacked.add(queue, topic, seq, len(record.unacked), id)
 
     def record(self, claim: tuple[int, str], spare_ids: int) -> Record:
+        is_retained = self.targets.retaining()
         return Record(
             claim,
             self.unacked.next_id + spare_ids,
-            {text: target.retained for text, target in self.targets.items()},
-            [
-                (queue, seq)
-                for queue, seq in self._cursors.items()
-                if any(each.retained for each in self._covering(queue))
-            ],
+            {text: target.retained for text, target in self.targets.by_text.items()},
+            [(queue, seq) for queue, seq in self._cursors.items() if is_retained(queue)],
             [(each.id, each.queue, each.topic, each.seq) for each in self.unacked.by_id.values()],
         )
 
-    def _covering(self, queue: str) -> list[Target]:
-        return [target for target in self.targets.values() if target.covers(queue)]
-
-    def _covers(self, queue: str) -> bool:
-        return any(target.covers(queue) for target in self.targets.values())
-
-    @property
-    def has_wildcard(self) -> bool:
-        return any(target.queue is None for target in self.targets.values())
-
-    async def _at_heads(self, target: Target) -> list[Subscription]:
-        """For each queue that the target covers. A caller that takes them on before it next waits misses none."""
-        if target.queue is None:
-            queues = await matching_queues(self._bus, target.covers)
-            if not self._follows_new_queues:
-                self._follows_new_queues = True
-                follow_new_queues(self._bus, self._reader, self._covers, Options(), self._note_cursor)
-        else:
+    async def _queues_of(self, target: Target) -> list[str]:
+        """Those that it covers, ready to be followed. Under a wildcard, later ones are followed as they appear."""
+        if target.queue is not None:
             queues = [target.queue] if self._bus.may_read(target.queue) else []
             await self._bus.refresh(queues)
-        return [self._bus.subscribe_refreshed(queue, Options(wait=True)) for queue in queues]
+            return queues
+        queues = await matching_queues(self._bus, wildcards_cover)
+        if not self._follows_new_queues:
+            self._follows_new_queues = True
+            follow_new_queues(self._bus, self._reader, self.targets.covers, Options(), self._note_cursor)
+        return queues
 
-    def _follow(self, subscription: Subscription) -> None:
+    def _follow(self, queue: str) -> Subscription:
+        """From its head."""
+        subscription = self._bus.subscribe_refreshed(queue, _FROM_THE_HEAD)
         self._reader.add(subscription)
         self._note_cursor(subscription)
+        return subscription
 
     def _note_cursor(self, subscription: Subscription) -> None:
         self._cursors[subscription.queue.id.name] = subscription.cursor
@@ -90,61 +89,67 @@ class Session:
     async def resume(self) -> None:
         """Go back to the cursors of retained subscriptions. The others begin now."""
         saved, self._cursors = self._cursors, {}
-        resumed: set[str] = set()
-        for target in self.targets.values():
-            for subscription in await self._at_heads(target):
-                if (queue := subscription.queue.id.name) not in resumed:
+        is_retained, resumed = self.targets.retaining(), set[str]()
+        for target in {target.queue: target for target in self.targets.by_text.values()}.values():
+            async for queue in paced(await self._queues_of(target)):
+                if queue not in resumed and self._bus.may_read(queue):
                     resumed.add(queue)
-                    self._resume_queue(subscription, saved.get(queue))
-        self._forget_uncovered()
+                    subscription = self._follow(queue)
+                    if is_retained(queue):
+                        self._go_back(subscription, saved.get(queue))
+        await self._after_change()
 
-    def _resume_queue(self, subscription: Subscription, saved_cursor: int | None) -> None:
+    def _go_back(self, subscription: Subscription, saved_cursor: int | None) -> None:
         """The subscription is at the head."""
         queue, head = subscription.queue, subscription.cursor
-        covering = self._covering(queue.id.name)
-        self._reader.add(subscription)
-        if any(each.retained for each in covering):
-            if saved_cursor is None:  # it was created meanwhile; if retention has taken some, the client is told
-                saved_cursor = queue.dropped if queue.floor > queue.dropped else queue.summary.first_seq
-            subscription.rewind(min(head, saved_cursor))
-            self._backlog[queue.id.name] = head
-            for each in covering:
+        if saved_cursor is None:  # it was created meanwhile; if retention has taken some, the client is told
+            saved_cursor = queue.dropped if queue.floor > queue.dropped else queue.summary.first_seq
+        subscription.rewind(min(head, saved_cursor))
+        self._note_cursor(subscription)
+        self._backlog[queue.id.name] = head
+        if subscription.cursor < head:
+            for each in self.targets.covering(queue.id.name):
                 if not each.retained:
                     each.starts[queue.id.name] = head
-        self._note_cursor(subscription)
 
     async def subscribe(self, target: Target) -> None:
         if target.queue is not None:
             self._bus.readable(target.queue)
-        if (known := self.targets.get(target.text)) is not None:
+        if (known := self.targets.by_text.get(target.text)) is not None:
             known.retained = target.retained
-            return self._forget_uncovered()
-        if len(self.targets) >= MOST_TARGETS:
+            return await self._after_change()
+        if len(self.targets.by_text) >= MOST_TARGETS:
             raise Invalid(f"a session has at most {MOST_TARGETS} subscriptions")
-        for subscription in await self._at_heads(target):
-            queue = subscription.queue.id.name
-            head = subscription.cursor
-            if queue not in self._reader.subscriptions:
-                self._follow(subscription)
-            if self._cursors[queue] < head:
-                target.starts[queue] = head
-        self.targets[target.text] = target
+        queues = await self._queues_of(target)
+        self.targets.add(target)  # before any wait, so that no new queue is missed
+        try:
+            async for queue in paced(queues):
+                subscription = self._reader.subscriptions.get(queue)  # it has none once the socket has closed
+                if queue not in self._cursors:
+                    self._follow(queue)
+                elif subscription and self._cursors[queue] < subscription.queue.head:
+                    target.starts[queue] = subscription.queue.head
+        except Refusal:
+            await self.unsubscribe(target)
+            raise
+        self._poll_size = _POLL_SIZE // self.targets.most_covering
 
-    def unsubscribe(self, target: Target) -> None:
-        if self.targets.pop(target.text, None):
-            self._forget_uncovered()
+    async def unsubscribe(self, target: Target) -> None:
+        if self.targets.remove(target.text):
+            await self._after_change()
 
-    def _forget_uncovered(self) -> None:
-        for queue in list(self._reader.subscriptions):
-            if not self._covering(queue):
+    async def _after_change(self) -> None:
+        """Let go of the queues and the messages that no target wants any more."""
+        self._poll_size = _POLL_SIZE // max(1, self.targets.most_covering)
+        async for queue in paced(list(self._reader.subscriptions)):
+            if not self.targets.covers(queue):
                 self._reader.remove(queue)
                 del self._cursors[queue]
                 self._backlog.pop(queue, None)
-        self.unacked.limit(self._retained)
-
-    def _retained(self, queue: str, topic: str) -> int:
-        covering = self._covering(queue) if queue in self._cursors else []
-        return max((each.retained for each in covering if each.matches(queue, topic)), default=0)
+        async for queue, topic in paced(self.unacked.topics()):
+            covering = self.targets.covering(queue) if queue in self._cursors else []
+            retained = [each.retained for each in covering if each.matches(queue, topic)]
+            self.unacked.limit(queue, topic, max(retained, default=0))
 
     @property
     def blocked(self) -> bool:
@@ -153,7 +158,7 @@ class Session:
     async def step(self) -> None:
         """Send what is due."""
         await self._resend(self.unacked.take_due(time.monotonic()))
-        for subscription, _, content in [] if self.blocked else self._reader.poll():
+        for subscription, _, content in [] if self.blocked else self._reader.poll(self._poll_size):
             queue = subscription.queue.id.name
             if isinstance(content, Gap):
                 self._cursors[queue] = content.endseq + 1
@@ -182,7 +187,7 @@ class Session:
     def _take_in(self, queue: str, run: Run, quietly: bool = False) -> list[bytes]:
         """Take note of the retained messages, and return the frames of all that are wanted."""
         self._cursors[queue] = run.stop_seq
-        targets = self._covering(queue)
+        targets = self.targets.covering(queue)
         if not any(each.retained or each.starts.get(queue, 0) > run.start_seq for each in targets):
             count, pieces = run.shared(
                 ("frames", *(each.text for each in targets)), lambda _: _unretained_frames(queue, run, targets)
@@ -208,6 +213,7 @@ class Session:
             by_queue.setdefault(position.queue, {})[position.seq] = position
         for queue, wanted in by_queue.items():
             async for run in self._bus.runs_holding(queue, sorted(wanted)):
+                await self._bus.prepared(run, EVERYTHING, as_bson=False)
                 pieces = []
                 for message in run.messages:
                     if (found := wanted.pop(message.seq, None)) and found.id in self.unacked.by_id:

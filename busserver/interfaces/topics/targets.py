@@ -1,7 +1,9 @@
 """The socket's topics, `queue/topic`, and subscriptions to them with `+` and `#`."""
 
+from collections.abc import Callable
+
 from busserver.core.errors import Invalid, quoted
-from busserver.core.names import ANNOUNCEMENT, QueueId, check_queue, check_text
+from busserver.core.names import ANNOUNCEMENT, INTERNAL, check_queue, check_text
 
 RESERVED = "stream"
 _LONGEST = 120 + 1 + 256
@@ -20,6 +22,10 @@ def split_topic(value: object) -> tuple[str, str]:
     if any(mark in level for level in (queue, *levels) for mark in "+#*"):
         raise Invalid(f"topic: a message cannot be sent to the wildcard {quoted(value)}")
     return queue, "/".join(levels)
+
+
+def wildcards_cover(queue: str) -> bool:
+    return queue not in (RESERVED, ANNOUNCEMENT) and not queue.startswith(INTERNAL)
 
 
 class Target:
@@ -47,10 +53,52 @@ class Target:
     def covers(self, queue: str) -> bool:
         if self.queue is not None:
             return queue == self.queue
-        return queue not in (RESERVED, ANNOUNCEMENT) and not QueueId("", queue).internal
+        return wildcards_cover(queue)
 
     def matches(self, queue: str, topic: str) -> bool:
         levels = [queue, *topic.split("/")] if topic else [queue]
         if len(levels) <= len(self._levels) if self._open_ended else len(levels) != len(self._levels):
             return False
         return all(wanted in ("+", level) for wanted, level in zip(self._levels, levels, strict=False))
+
+
+class Targets:
+    """A session's targets, found by the queue that they cover. A *wildcard* begins with `+` or `#`."""
+
+    def __init__(self) -> None:
+        self.by_text: dict[str, Target] = {}
+        self.wildcards: list[Target] = []
+        self._by_queue: dict[str, list[Target]] = {}
+
+    def add(self, target: Target) -> None:
+        self.by_text[target.text] = target
+        (self.wildcards if target.queue is None else self._by_queue.setdefault(target.queue, [])).append(target)
+
+    def remove(self, text: str) -> bool:
+        target = self.by_text.pop(text, None)
+        if target is None:
+            return False
+        if target.queue is None:
+            self.wildcards.remove(target)
+        elif len(self._by_queue[target.queue]) > 1:
+            self._by_queue[target.queue].remove(target)
+        else:
+            del self._by_queue[target.queue]
+        return True
+
+    def covering(self, queue: str) -> list[Target]:
+        own = self._by_queue.get(queue, [])
+        return own + self.wildcards if self.wildcards and wildcards_cover(queue) else own
+
+    def covers(self, queue: str) -> bool:
+        return queue in self._by_queue or (bool(self.wildcards) and wildcards_cover(queue))
+
+    def retaining(self) -> Callable[[str], bool]:
+        """Tells of a queue whether any target retains its messages, for as long as the targets do not change."""
+        queues = {target.queue for target in self.by_text.values() if target.retained}
+        return lambda queue: queue in queues or (None in queues and wildcards_cover(queue))
+
+    @property
+    def most_covering(self) -> int:
+        """How many targets one message may have to be matched with."""
+        return len(self.wildcards) + max(map(len, self._by_queue.values()), default=0)

@@ -1,7 +1,6 @@
 """Retained messages that a client has yet to acknowledge. They are positions in the log, not copies."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 _LONGEST_INTERVAL = 300
@@ -49,11 +48,15 @@ class Unacked:
                 del self._by_topic[position.queue, position.topic]
         return position is not None
 
-    def limit(self, keep: Callable[[str, str], int]) -> None:
+    def topics(self) -> list[tuple[str, str]]:
+        """Each with its queue first."""
+        return list(self._by_topic)
+
+    def limit(self, queue: str, topic: str, keep: int) -> None:
         """After the subscriptions have changed."""
-        for (queue, topic), positions in list(self._by_topic.items()):
-            for id in list(positions)[: max(0, len(positions) - keep(queue, topic))]:
-                self.remove(id)
+        positions = list(self._by_topic.get((queue, topic), ()))
+        for id in positions[: max(0, len(positions) - keep)]:
+            self.remove(id)
 
     def sent(self, position: Position, now: float) -> None:
         position.interval = min(

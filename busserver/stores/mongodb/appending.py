@@ -8,12 +8,15 @@ links where it was aimed, so it cannot double a message.
 import hashlib
 import os
 from collections.abc import Collection, Mapping
+from functools import partial
 
 from busserver.core.errors import Refusal, Unavailable
+from busserver.core.lanes import in_thread
 from busserver.core.messages.message import Draft, Message
 from busserver.core.names import ANNOUNCEMENT
 from busserver.core.storage.numbering import Numbering, wanted_numbers
-from busserver.core.storage.store import Amendment, Request, announcement
+from busserver.core.storage.store import Amendment, Request, announcement, takes_long
+from busserver.core.tasks import slices
 from busserver.core.times import now_ms
 
 from . import reading, receipts
@@ -21,6 +24,8 @@ from .bus import Behind, BusChains, Extension
 from .chain import Chain
 from .documents import Origin
 from .receipts import Parts, Stored
+
+_ANNOUNCED_AT_ONCE = 2000
 
 
 class _Pending:
@@ -48,6 +53,7 @@ class Append:
 
     def __init__(self, bus: BusChains, requests: list[Request]) -> None:
         self._bus = bus
+        self._is_large = takes_long(requests)
         self._pending = list(map(_Pending, requests))
         self.chains = {name: bus.chain(name) for request in requests for name in request.batches}
         self._in_doubt: dict[Chain, int] = {}  # the first link of the earliest try that may have stored something
@@ -66,7 +72,8 @@ class Append:
         # If another server adds a link meanwhile, the insert fails, and nothing is stored on stale knowledge.
         extensions = {name: Extension.of(chain) for name, chain in self.chains.items()}
         await self._find_what_is_stored()
-        unwritten = self._number(extensions, await self._holders(extensions))
+        number = partial(self._number, extensions, await self._holders(extensions))
+        unwritten = await in_thread(number) if self._is_large else number()
         # From here on this try may store something, unless the insert is plainly rejected at its first link.
         doubt_before = self._in_doubt
         self._in_doubt = {each.chain: each.first_link for each in extensions.values() if each.documents} | doubt_before
@@ -138,11 +145,11 @@ class Append:
 async def announce(bus: BusChains, chains: Collection[Chain]) -> None:
     """Each has a key, which makes it once, whichever servers try, and however often a crash makes them."""
     new = {chain: chain.summary.dropped for chain in chains if chain.is_unannounced}
-    requests = [
-        Request(bus.name, {ANNOUNCEMENT: [announcement(chain.id.name)]}, _key_of(f"{chain.id}/{dropped}"))
-        for chain, dropped in new.items()
-    ]
-    if requests:
+    for some in slices(new.items(), _ANNOUNCED_AT_ONCE):
+        requests = [
+            Request(bus.name, {ANNOUNCEMENT: [announcement(chain.id.name)]}, _key_of(f"{chain.id}/{dropped}"))
+            for chain, dropped in some
+        ]
         await Append(bus, requests).run()
     for chain, dropped in new.items():
         chain.announced = max(chain.announced, dropped)

@@ -33,9 +33,10 @@ T = TypeVar("T")
 # The `_id` of the bus's own document in the ledger. No queue has this name.
 IDENTITY = "/"
 
+_DIGESTED_AT_ONCE = 20_000
 _PATIENCE = 10.0
 _DUPLICATE_KEY = 11000
-_INSERT_SIZE, _INSERT_COUNT = 16 * MB, 50_000
+_INSERT_SIZE, _INSERT_COUNT = 16 * MB, 10_000
 _NAMES_AT_ONCE = 25_000
 RANGES_AT_ONCE = 1000
 
@@ -257,7 +258,8 @@ class BusChains:
         follows = chain.next_link == extension.first_link
         self._advance(chain, extension.next_link, summary)
         chain.is_ours = True
-        if chain.digested == extension.first_link and self.digests_own_links:
+        is_quick = len(extension.messages) <= _DIGESTED_AT_ONCE  # more are read back later, a part at a time
+        if chain.digested == extension.first_link and self.digests_own_links and is_quick:
             chain.add_to_digest(extension.messages, extension.next_link, summary.fills != extension.before.fills)
         return Change(chain.id, summary, extension.messages if follows else None, extension.renumbered)
 

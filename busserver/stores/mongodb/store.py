@@ -156,6 +156,11 @@ class MongoStore:
         return await topics.count(found, {found.chain(name): own for name, own in adding.items()})
 
     @_store_call
+    async def most_topics(self, bus: str, queues: Collection[str]) -> dict[str, int]:
+        found = self._buses.open.get(bus)
+        return await topics.most(found, list(map(found.chain, queues))) if found else dict.fromkeys(queues, 0)
+
+    @_store_call
     async def topics(self, bus: str, queues: Collection[str]) -> dict[str, dict[str, Times]]:
         found = self._buses.open.get(bus)
         return await topics.listed(found, list(map(found.chain, queues))) if found else {name: {} for name in queues}

@@ -19,7 +19,7 @@ from busserver.core.errors import Unavailable
 from busserver.core.messages.message import Message
 from busserver.core.storage.store import LISTED_TOPICS, Page, Times
 from busserver.core.storage.summary import Summary
-from busserver.core.tasks import slices
+from busserver.core.tasks import paced, slices
 from busserver.stores.digest import Digest, TopicTimes
 
 from .bus import RANGES_AT_ONCE, BusChains
@@ -110,6 +110,18 @@ async def count(bus: BusChains, adding: Mapping[Chain, Collection[str]]) -> dict
     return counts
 
 
+async def most(bus: BusChains, chains: Collection[Chain]) -> dict[str, int]:
+    await digest_all(bus, chains)
+    counts = {chain.id.name: len(chain.digest.latest) for chain in chains}
+    pipeline: list[Document] = [
+        {"$match": {"queue": {"$in": list(counts)}}},
+        {"$group": {"_id": "$queue", "count": {"$sum": 1}}},
+    ]
+    for row in await bus.db.aggregate(TOPICS, pipeline):
+        counts[row["_id"]] += row["count"]
+    return counts
+
+
 async def listed(bus: BusChains, chains: Collection[Chain]) -> dict[str, dict[str, Times]]:
     digests = await _digests(bus, chains)
     with_state: dict[str, dict[str, TopicTimes]] = {chain.id.name: {} for chain in chains}
@@ -123,7 +135,7 @@ async def listed(bus: BusChains, chains: Collection[Chain]) -> dict[str, dict[st
             found[topic] = times
     return {
         chain.id.name: digest.listed_topics(with_state[chain.id.name], cleared[chain.id.name], chain.summary)
-        for chain, digest in digests.items()
+        async for chain, digest in paced(digests.items())
     }
 
 

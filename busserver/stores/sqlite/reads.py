@@ -130,6 +130,12 @@ def count_other_topics(db: Connection, queues: dict[str, tuple[int, int, list[st
     }
 
 
+def count_states(db: Connection, queues: list[int]) -> list[int]:
+    """For each queue's id, how many topics have a row."""
+    query = "SELECT json_group_array((SELECT count(*) FROM state WHERE queue = value)) FROM json_each(?)"
+    return msgspec.json.decode(db.execute(query, (_json(queues),)).fetchone()[0], type=list[int])
+
+
 def topics(db: Connection, queues: list[tuple[int, int]], cleared: bool) -> dict[int, list[tuple[str, TopicTimes]]]:
     """For each queue's id and `dropped`, its newest topics that have state, or those that have a tombstone."""
     return dict(

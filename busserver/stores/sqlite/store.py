@@ -149,6 +149,11 @@ class SqliteStore:
         others = await self._readers.run(reads.count_other_topics, questions)
         return {name: count + others[name] for name, count in counts.items()}
 
+    async def most_topics(self, bus: str, queues: Collection[str]) -> dict[str, int]:
+        logs = [self._log(bus, name) for name in queues]
+        counts = await self._readers.run(reads.count_states, [log.id for log in logs])
+        return {log.queue.name: count + len(log.unfiled) for log, count in zip(logs, counts, strict=True)}
+
     async def topics(self, bus: str, queues: Collection[str]) -> dict[str, dict[str, Times]]:
         listed = {}
         for names in slices(queues, _LISTED_AT_ONCE):

@@ -6,14 +6,16 @@ import time
 from collections import OrderedDict, deque
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
 from busserver.core.errors import Unavailable
+from busserver.core.lanes import in_thread
 from busserver.core.limits import KB, MB
 from busserver.core.names import QueueId
 from busserver.core.reading.run import seq_of
-from busserver.core.storage.store import Amendment, Change, Listener, Request
+from busserver.core.storage.store import Amendment, Change, Listener, Request, takes_long
 from busserver.core.tasks import detached
 
 from . import reads, sweeping
@@ -50,10 +52,28 @@ class _JournalRow(NamedTuple):
     written: float  # by the monotonic clock
 
 
+def _rows_of(steps: list[Step], row: int) -> tuple[Rows, Filing, list[Log]]:
+    """A commit's row of the journal, its filing, and the queues that this files."""
+    journal, filing, entries, filed = Rows(), Filing(row), [], []
+    for step in steps:
+        log, before, after = step.log, step.log.summary, step.summary
+        if after.size - before.size >= _FULL_BATCH or after.fills != before.fills:
+            messages = sorted(log.unfiled + step.entry.messages, key=seq_of)
+            filing.add(log, after, messages, log.receipts + (step.entry.receipts or []))
+            filed.append(log)
+        else:
+            entries.append(step.entry)
+            if not before.head:
+                filing.add_new_queue(log)
+    if entries:
+        journal.values.append((row, *journal.packed(entries)))
+    return journal, filing, filed
+
+
 class Writer:
     """Holds every queue's `Log`, and makes every write. The store owns it.
 
-    Its methods plan on the event loop, and hand the writer thread only SQL and bytes.
+    Its methods plan on the event loop, unless a commit is large, and hand the writer thread only SQL and bytes.
     """
 
     def __init__(
@@ -87,9 +107,10 @@ class Writer:
                 await self._file_some()
             self._created = {}
             plan = Plan(requests, self._log_to_write)
-            answers, steps = plan.number(await self._look_up(plan))
+            known, is_large = await self._look_up(plan), takes_long(requests)
+            answers, steps = await in_thread(partial(plan.number, known)) if is_large else plan.number(known)
             if steps:
-                await self._commit(steps, adds_data=True)
+                await self._commit(steps, adds_data=True, is_large=is_large)
         if self._filer is None and self._filing_is_due():
             self._filer = detached(self._file_in_background())
         return answers
@@ -130,26 +151,14 @@ class Writer:
                 await self._commit(steps, adds_data=False)
             self._unswept.update((step.log, None) for step in steps)
 
-    async def _commit(self, steps: list[Step], adds_data: bool) -> None:
+    async def _commit(self, steps: list[Step], adds_data: bool, is_large: bool = False) -> None:
         """One row of the journal, and the filing of the queues that should not wait in it."""
         row = self._last_row = self._last_row + 1
-        journal, filing, entries, filed = Rows(), Filing(row), [], []
-        for step in steps:
-            log, before, after = step.log, step.log.summary, step.summary
-            if after.size - before.size >= _FULL_BATCH or after.fills != before.fills:
-                messages = sorted(log.unfiled + step.entry.messages, key=seq_of)
-                filing.add(log, after, messages, log.receipts + (step.entry.receipts or []))
-                filed.append(log)
-            else:
-                entries.append(step.entry)
-                if not before.head:
-                    filing.add_new_queue(log)
-        if entries:
-            journal.values.append((row, *journal.packed(entries)))
+        journal, filing, filed = await in_thread(partial(_rows_of, steps, row)) if is_large else _rows_of(steps, row)
         unfiled_size = self._weight + len(journal.blobs) if adds_data else None
         await self._thread.run(self._write, row, [*filing.tables, journal], unfiled_size)
 
-        if entries:
+        if journal.values:
             self._journal.append(_JournalRow(row, len(journal.blobs), time.monotonic()))
             self._journal_size += len(journal.blobs)
         for step in steps:

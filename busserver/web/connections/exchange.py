@@ -8,6 +8,7 @@ from tornado.httputil import HTTPConnection, HTTPHeaders
 
 from busserver.core.errors import Invalid, Refusal
 from busserver.core.limits import MB
+from busserver.core.publishing.budget import Claim
 
 from .bodies import Body, BodyOfLength, ChunkedBody, EndlessBody
 from .head import Head
@@ -75,6 +76,14 @@ class Exchange(HTTPConnection):
                 self.wire.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             await self.wire.more_input()
         return b""
+
+    async def wait_for_room(self, claim: Claim, size: int) -> None:
+        """Until the claim covers `size` bytes. Meanwhile the socket is not read."""
+        self.wire.hold_input()
+        try:
+            await claim.cover(size)
+        finally:
+            self.wire.leave(self.wire.input)
 
     def _take_input(self) -> bytes:
         try:

@@ -50,9 +50,8 @@ class Wire(asyncio.Protocol):
             return
         if self.tls is not None:
             data = self._decrypt(self.tls, data)
-        if len(self.input) + len(data) > _MOST_INPUT and self.input and not self._is_paused:
-            self._is_paused = True
-            self.transport.pause_reading()
+        if len(self.input) + len(data) > _MOST_INPUT and self.input:
+            self.hold_input()
         self.input += data
         self.wake_reader()
         self.on_change()
@@ -82,6 +81,12 @@ class Wire(asyncio.Protocol):
         if self._is_paused and len(rest) <= _MOST_INPUT and not self.transport.is_closing():
             self._is_paused = False
             self.transport.resume_reading()
+
+    def hold_input(self) -> None:
+        """Read no more from the socket until `leave`."""
+        if not self._is_paused and not self.transport.is_closing():
+            self._is_paused = True
+            self.transport.pause_reading()
 
     def more_input(self) -> asyncio.Future[None]:
         """It ends when there is some, when there will be none, or on `wake_reader`."""

@@ -156,7 +156,7 @@ def delivered(drafts):
 @settings(max_examples=2000)
 @given(st.tuples(st.just("json_batch"), json_bodies) | st.tuples(st.just("bson_batch"), bson_bodies))
 def test_the_quick_check_of_a_batch_agrees_with_the_full_one(case):
-    parse = getattr(Intake("me", 4), case[0])
+    parse = getattr(Intake("me", Limits(max_nesting=4)), case[0])
     by_either = delivered(outcome(parse, case[1]))
     with patch.object(quick, "json_drafts", return_value=None), patch.object(quick, "bson_drafts", return_value=None):
         assert delivered(outcome(parse, case[1])) == by_either
@@ -173,7 +173,8 @@ def test_options_are_refused_or_usable(fields):
     parsed = outcome(parse_options, fields, Limits())
     if not isinstance(parsed, str):
         messages = [
-            draft.numbered(0, 0) for draft in Intake("me", 64).json_batch(json.dumps(CASES["messages"][:8]).encode())
+            draft.numbered(0, 0)
+            for draft in Intake("me", Limits()).json_batch(json.dumps(CASES["messages"][:8]).encode())
         ]
         assert all(each in messages for each in parsed.selector.select(messages))
 

@@ -75,6 +75,15 @@ def test_the_tail_has_history_pauses_and_outlives_a_restart(page, launch):
     expect(page.locator("#connection")).to_have_text("Connected")
 
 
+def test_a_filter_that_asks_too_much_is_told_in_place(page, launch):
+    bus = launch("--max-filter-steps", 1000).bus()
+    bus.send(message(list(range(30_000))))
+    visit(page, bus)
+    page.get_by_label("Filter").fill('{"data": -1}')
+    page.keyboard.press("Enter")
+    expect(page.locator("#filter-error")).to_contain_text("max_filter_steps")
+
+
 def test_a_selection_is_in_the_url_and_in_the_curl_line_and_its_errors_are_in_place(page, any_bus):
     any_bus.send(*(message({"n": n, "m": -n, "s": MARKUP}, topic="ab"[n % 2], starttime=at(n)) for n in range(1000)))
     visit(page, any_bus)

@@ -7,6 +7,7 @@ const HISTORY = 100;
 const LIVE_ROWS = 200;
 const MOST_ROWS = 2000;
 const MOST_BYTES = 32 * 2 ** 20;
+const LONGEST_NOTICE = 1000; // bytes
 
 // A copy, so that a row does not hold on to the whole chunk that it came in.
 const item = (bytes) => ({ message: decode(bytes.slice()), size: bytes.length });
@@ -33,8 +34,13 @@ export class Tail {
     this.windowed = "starttime" in selection || "endtime" in selection;
   }
 
-  #read(parameters, signal) {
-    return documents(`${this.url}?${new URLSearchParams({ ...this.selection, arrival: true, heartbeat: 5, ...parameters })}`, signal);
+  async *#read(parameters, signal) {
+    const query = new URLSearchParams({ ...this.selection, arrival: true, heartbeat: 5, ...parameters });
+    for await (const arrived of documents(`${this.url}?${query}`, signal)) {
+      yield arrived;
+      const last = arrived.at(-1)?.length < LONGEST_NOTICE && item(arrived.at(-1)).message;
+      if (last && !last.has("seq") && last.get("type") === "ERROR") throw new Refusal(last.get("error"), 422);
+    }
   }
 
   #enter(state) {
