@@ -2,7 +2,7 @@ import argparse
 import platform
 import resource
 
-from . import cluster, mongo, network, nmos, single, soak, sockets, stations
+from . import cluster, mongo, neighbours, network, nmos, single, soak, sockets, stations
 from .report import Report
 from .workloads import WORKLOADS
 
@@ -13,6 +13,7 @@ SECTIONS = {
     "network-sqlite": network.on_sqlite,
     "network-mongodb": network.on_mongodb,
     "network-scale": network.at_scale,
+    "neighbours": neighbours.beside_costly_requests,
     "cluster": cluster.two_servers,
     "sockets": sockets.against_bare_tornado,
     "nmos": nmos.large_registry,
