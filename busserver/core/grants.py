@@ -14,7 +14,7 @@ from .reading.run import Run
 from .reading.subscription import Options, Subscription
 from .selection.selector import EVERYTHING, Selector
 from .shares import SERVER
-from .storage.store import LISTED_TOPICS, Times
+from .storage.store import LISTED_TOPICS, Numbers, Times
 from .storage.summary import Summary
 
 
@@ -116,14 +116,16 @@ class Bus:
     def claim(self) -> Claim:
         return Claim(self._hub.budget, self.account)
 
-    async def publish(self, drafts: list[Draft], key: bytes | None = None, claim: Claim | None = None) -> int:
+    async def publish(
+        self, drafts: list[Draft], key: bytes | None = None, claim: Claim | None = None, numbers: Numbers | None = None
+    ) -> int:
         """`claim` is the one that the body arrived under, if there was a body."""
         if not self.caller.grants.admin:
             for queue in {draft.queue for draft in drafts}:
                 self.check_write(queue)
         own = claim or self.claim()
         try:
-            return await self._hub.publish_claimed(self.name, drafts, key, own)
+            return await self._hub.publish_claimed(self.name, drafts, key, own, numbers)
         finally:
             if claim is None:
                 own.release()

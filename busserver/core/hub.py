@@ -2,8 +2,6 @@
 
 import asyncio
 import logging
-import time
-from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from functools import partial
 from typing import TypeVar
@@ -23,8 +21,9 @@ from .reading.recent import RecentMessages
 from .reading.run import Run
 from .reading.subscription import Options, Subscription, starting_point
 from .shares import SERVER, Quota
-from .storage.store import UNBOUNDED, Change, Request, Store
+from .storage.store import UNBOUNDED, Change, Numbers, Request, Store
 from .storage.summary import Summary
+from .tallies import Tally
 from .tasks import detached, slices
 from .trimming.trimmer import Trimmer
 
@@ -34,7 +33,6 @@ T = TypeVar("T")
 
 _TICK = 1.0
 _BEYOND_ALL = 2**62
-_RENUMBERING_LOG_INTERVAL = 60
 _DROPPED_AT_ONCE = 1000
 
 
@@ -53,15 +51,16 @@ class Hub:
         self.committer = Committer(store, limits)
         self.preparer = Preparer(limits)
         self.subscriptions = Quota(limits.max_subscriptions, limits.max_share, "subscriptions", "max_subscriptions")
-        self.published = self.published_bytes = self.renumbered = 0
+        self.published = self.published_bytes = 0
+        self.renumbered = Tally("asked for numbers already used or long passed, and were renumbered")
+        self.transcoded = Tally("had text that is not UTF-8, which was read as Latin-1")
+        self.escaped = Tally("of miniSEED had a name that is not allowed, which was escaped")
         # A check sees every batch for its queue, from any interface, and may refuse it.
         self.checks: dict[QueueId, Callable[[list[Draft]], Awaitable[None]]] = {}
         self._recent = RecentMessages(limits.buffer)
         self._catalog = Catalog(Sources(store, Loader(store), self._recent, self.preparer, self.subscriptions), limits)
         self.trimmer = Trimmer(store, self._catalog, limits.retention)
         self._keyed: dict[bytes, asyncio.Task[int]] = {}
-        self._renumberings: Counter[QueueId] = Counter()
-        self._renumberings_logged = -float("inf")
         self._chores: list[asyncio.Task[None]] = []
 
     async def open(self) -> None:
@@ -86,9 +85,8 @@ class Hub:
         for change in changes:
             self._catalog.apply(change)
             if change.renumbered:
-                self.renumbered += change.renumbered
-                self._renumberings[change.queue] += change.renumbered
-        self._log_renumberings()
+                self.renumbered.add(change.queue, change.renumbered)
+        self.renumbered.log_if_due()
 
     async def publish(self, bus: str, drafts: list[Draft], key: bytes | None = None) -> int:
         """As `publish_claimed`, for what the server writes in its own name."""
@@ -98,12 +96,17 @@ class Hub:
         finally:
             claim.release()
 
-    async def publish_claimed(self, bus: str, drafts: list[Draft], key: bytes | None, claim: Claim) -> int:
-        """Store the messages, and return the first one's number. A repeat of `key` stores what is missing."""
+    async def publish_claimed(
+        self, bus: str, drafts: list[Draft], key: bytes | None, claim: Claim, numbers: Numbers | None = None
+    ) -> int:
+        """Store the messages, and return the first one's number. A repeat of `key` stores what is missing.
+
+        `numbers` is as in `Request`.
+        """
         batches: dict[str, list[Draft]] = {}
         for draft in drafts:
             batches.setdefault(draft.queue, []).append(draft)
-        request = Request(bus, batches, key, len(drafts), sum([len(draft.body) for draft in drafts]))
+        request = Request(bus, batches, key, len(drafts), sum([len(draft.body) for draft in drafts]), numbers)
         for name in batches if self.checks else ():
             if check := self.checks.get(QueueId(bus, name)):
                 await check(batches[name])
@@ -123,14 +126,20 @@ class Hub:
         return first_seq
 
     def _commit(self, request: Request, claim: Claim) -> Awaitable[int]:
-        key = request.key
-        if key is None:
+        if request.key is None:
             return self.committer.commit(request, claim)
-        # A repeat that overtakes its original joins it, so no commit holds a key twice.
-        if key not in self._keyed:
-            self._keyed[key] = detached(self.committer.commit(request, claim))
-            self._keyed[key].add_done_callback(lambda _: self._keyed.pop(key))
-        return asyncio.shield(self._keyed[key])
+        return self._commit_keyed(request, request.key, claim)
+
+    async def _commit_keyed(self, request: Request, key: bytes, claim: Claim) -> int:
+        """A repeat that overtakes its original joins it, so no commit holds a key twice."""
+        while (original := self._keyed.get(key)) is not None:
+            first_seq = await asyncio.shield(original)
+            if request.numbers is None:  # otherwise it must ask the store itself
+                return first_seq
+            await asyncio.sleep(0)  # until the original has left `_keyed`
+        self._keyed[key] = commit = detached(self.committer.commit(request, claim))
+        commit.add_done_callback(lambda _: self._keyed.pop(key))
+        return await asyncio.shield(commit)
 
     def _may_pass_max_topics(self, request: Request, existing: dict[str, Queue]) -> dict[str, set[str]]:
         """The request's topics, in the queues where only a count can tell whether there is room for them."""
@@ -273,14 +282,8 @@ class Hub:
             await asyncio.sleep(_TICK / 2)
             self._recent.evict()
             self.committer.expire()
-            self._log_renumberings()
-
-    def _log_renumberings(self) -> None:
-        if self._renumberings and time.monotonic() > self._renumberings_logged + _RENUMBERING_LOG_INTERVAL:
-            for queue, count in self._renumberings.most_common(10):
-                log.warning("%s: %d messages asked for numbers already used, and were renumbered", queue, count)
-            self._renumberings.clear()
-            self._renumberings_logged = time.monotonic()
+            for tally in (self.renumbered, self.transcoded, self.escaped):
+                tally.log_if_due()
 
 
 def _dropped(seen: Summary, current: Summary) -> Summary | None:

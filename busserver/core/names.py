@@ -8,6 +8,7 @@ from .errors import Invalid, quoted
 
 ANNOUNCEMENT = "ANNOUNCEMENT"
 INTERNAL = "busserver."
+NOT_IN_A_QUEUE = "/$,"
 
 # Enough for a large network, whose every channel comes round once in a while.
 REMEMBERED_NAMES = 2**16
@@ -56,11 +57,18 @@ def check_text(field: str, value: object, limit: int = 256) -> str:
     return value
 
 
+def escaped(name: object, also: str = "") -> object:
+    """With each control character, and each of `also`, as in a URL: `AB$` becomes `AB%24`."""
+    if type(name) is not str or len(name) > 256:
+        return name
+    return "".join(f"%{ord(char):02X}" if char in also or _CONTROL.match(char) else char for char in name)
+
+
 def check_queue(value: object) -> str:
     if value is None or value == "":
         raise Invalid("queue: a name is required")
     name = check_text("queue", value, 120)
-    if any(mark in name for mark in "/$,"):
+    if any(mark in name for mark in NOT_IN_A_QUEUE):
         raise Invalid(f"queue: {quoted(name)} may not hold /, $ or a comma")
     if name.startswith(("system.", INTERNAL)):
         raise Invalid(f"queue: {quoted(name)} may not start with 'system.' or '{INTERNAL}'")

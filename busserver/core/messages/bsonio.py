@@ -4,6 +4,7 @@ pymongo does the decoding. Decoding and encoding again would change some types, 
 keeps its bytes, and fields are added to it or taken from it as raw elements.
 """
 
+import codecs
 import struct
 from collections.abc import Iterator
 from typing import Any
@@ -17,12 +18,22 @@ from busserver.core.errors import Invalid, quoted
 # Python's datetime cannot hold every BSON date.
 OPTIONS: CodecOptions[dict[str, Any]] = CodecOptions(datetime_conversion=DatetimeConversion.DATETIME_MS)
 
+
+def _as_latin_1(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+# SeisComP sends Latin-1 in BSON, and httpmsgbus takes it.
+codecs.register_error("busserver.latin-1", _as_latin_1)
+LENIENT = OPTIONS.with_options(unicode_decode_error_handler="busserver.latin-1")
+
 int32_at = struct.Struct("<i").unpack_from
 int32 = struct.Struct("<i").pack
 
 REF = b"$ref\0"
 
 _DOCUMENT, _ARRAY, _REGEX, _CODE_WITH_SCOPE = 3, 4, 11, 15
+_TEXTS = (2, 13, 14)  # a string, code and a symbol
 _FIXED_SIZE = {1: 8, 6: 0, 7: 12, 8: 1, 9: 8, 10: 0, 16: 4, 17: 8, 18: 8, 19: 16, 127: 0, 255: 0}
 _BEYOND_LENGTH = {2: 4, 3: 0, 4: 0, 5: 5, 12: 16, 13: 4, 14: 4, 15: 0}
 _TYPES = {*_FIXED_SIZE, *_BEYOND_LENGTH, _REGEX}
@@ -39,10 +50,10 @@ def looks_like_bson(body: bytes) -> bool:
     return body.startswith(_EMPTY) or (body[3] == 0 and body[4] in _TYPES and body[5] != 0)
 
 
-def load_bson(body: bytes) -> list[dict[str, Any]]:
+def load_bson(body: bytes, options: CodecOptions[Any] = OPTIONS) -> list[dict[str, Any]]:
     """The documents that are concatenated in `body`."""
     try:
-        return bson.decode_all(body, OPTIONS)
+        return bson.decode_all(body, options)
     except bson.InvalidBSON as error:
         if "recursion" in str(error):
             raise Invalid("the BSON is nested too deeply (max_nesting)") from None
@@ -111,6 +122,25 @@ def rewrite(raw: bytes, front: dict[str, Any], without: set[str]) -> bytes:
 def as_document(elements: bytes) -> bytes:
     """A document is its size, its elements and a zero."""
     return b"".join((int32(4 + len(elements) + 1), elements, b"\0"))
+
+
+def with_utf8_text(raw: bytes, document: int = 0) -> bytes:
+    """A document that is valid under `LENIENT`, with its names and strings as that reads them. Other bytes stay."""
+    parts = []
+    for at, value, end in elements(raw, document):
+        parts.append(raw[at : at + 1] + _as_utf8(raw[at + 1 : value]))
+        if raw[at] in (_DOCUMENT, _ARRAY):
+            parts.append(with_utf8_text(raw, value))
+        elif raw[at] in _TEXTS:
+            text = _as_utf8(raw[value + 4 : end])
+            parts.append(int32(len(text)) + text)
+        else:
+            parts.append(_as_utf8(raw[value:end]) if raw[at] == _REGEX else raw[value:end])
+    return as_document(b"".join(parts))
+
+
+def _as_utf8(text: bytes) -> bytes:
+    return text.decode(errors="busserver.latin-1").encode()
 
 
 def too_deep(raw: bytes, max_nesting: int) -> bool:

@@ -11,16 +11,17 @@ import bson
 
 from busserver.core.errors import Invalid, TooLarge, quoted
 from busserver.core.limits import MAX_MESSAGE, MAX_SEQ, MB, Limits
-from busserver.core.names import check_names, check_text
+from busserver.core.names import NOT_IN_A_QUEUE, check_names, check_text, escaped
 from busserver.core.times import parse_time
 
 from . import quick
-from .bsonio import load_bson, rewrite, split_documents, too_deep
+from .bsonio import LENIENT, load_bson, rewrite, split_documents, too_deep, with_utf8_text
 from .census import check_containers, fewest_elements
 from .jsonbatch import load_batch
 from .jsonio import check_value, dump_json, may_be_too_deep, may_be_too_large, may_not_fit_bson, whole_number
 from .message import DRAFT_OVERHEAD, HEARTBEAT, TOMBSTONE, Draft
 
+_MSEED = "MSEED"
 _USUAL_FIELDS = frozenset(("type", "queue", "topic", "starttime", "endtime", "data"))
 _ENVELOPE = ("type", "queue", "topic", "sender", "starttime", "endtime")
 # JSON with more is not encoded just to find its size. As BSON an element takes about seven bytes or more.
@@ -40,6 +41,9 @@ class Intake:
         self._limits = limits
         self._max_nesting = limits.max_nesting
         self._keep_sender = keep_sender
+        # The queue of each message that was mended, for the log.
+        self.transcoded: list[str] = []
+        self.escaped: list[str] = []
 
     def json_batch(self, text: bytes) -> list[Draft]:
         """From UTF-8."""
@@ -55,7 +59,11 @@ class Intake:
     def bson_batch(self, body: bytes, first_index: int = 0) -> list[Draft]:
         if drafts := quick.bson_drafts(body, self._sender, self._max_nesting):
             return drafts
-        documents = zip(load_bson(body), split_documents(body), strict=True)
+        try:
+            documents = zip(load_bson(body), split_documents(body), strict=True)
+        except Invalid:
+            load_bson(body, LENIENT)  # it raises, unless the fault was only in the text
+            return _each(enumerate(split_documents(body), first_index), self._from_latin_1)
         return _each(enumerate(documents, first_index), lambda pair: self._from_bson(*pair))
 
     def message(self, fields: dict[str, Any]) -> Draft:
@@ -92,13 +100,24 @@ class Intake:
             _within_size(bson.encode(fields))
         return draft
 
+    def _from_latin_1(self, raw: bytes) -> Draft | None:
+        self._check_depth(raw)
+        mended = with_utf8_text(raw)
+        draft = self._from_bson(load_bson(mended)[0], mended)
+        if draft and mended != raw:
+            self.transcoded.append(draft.queue)
+        return draft
+
+    def _check_depth(self, raw: bytes) -> None:
+        if too_deep(raw, self._max_nesting):
+            raise Invalid(f"nested more than {self._max_nesting} levels deep (max_nesting)")
+
     def _from_bson(self, fields: dict[str, Any], raw: bytes) -> Draft | None:
         as_sent = set(fields)
         draft = self._draft(fields, is_bson=True)
         if draft is None:
             return None
-        if too_deep(raw, self._max_nesting):
-            raise Invalid(f"nested more than {self._max_nesting} levels deep (max_nesting)")
+        self._check_depth(raw)
         if any(type(value) is bson.Timestamp and value == _EMPTY_TIMESTAMP for value in fields.values()):
             raise Invalid("a top-level field holds an empty BSON timestamp, which MongoDB would overwrite")
         fields["sender"] = draft.sender
@@ -119,6 +138,10 @@ class Intake:
             queue, topic = check_names(*names)
         except TypeError:  # one of them cannot be a cache key, so it is no string
             queue, topic = check_names.__wrapped__(*names)
+        except Invalid:
+            if kind != _MSEED:
+                raise
+            queue, topic = self._escape_names(fields)
         if None in fields.values():
             for name in [name for name, value in fields.items() if value is None]:
                 del fields[name]
@@ -133,6 +156,13 @@ class Intake:
         return Draft(
             queue, seq, topic, sender, start_time or end_time, end_time or start_time, kind == TOMBSTONE, is_bson, b""
         )
+
+    def _escape_names(self, fields: dict[str, Any]) -> tuple[str, str]:
+        """They come from a record's header. A feeder would retry a refusal for ever, and so stop every station."""
+        queue, topic = check_names(_MSEED, escaped(fields.get("queue"), NOT_IN_A_QUEUE), escaped(fields.get("topic")))
+        fields |= {"queue": queue, "topic": topic}
+        self.escaped.append(queue)
+        return queue, topic
 
     def _other_fields(self, fields: dict[str, Any]) -> tuple[int | None, str]:
         for name in fields:

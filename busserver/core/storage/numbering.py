@@ -2,9 +2,26 @@
 
 from collections.abc import Iterable
 
+from busserver.core.limits import MAX_SEQ
 from busserver.core.messages.message import Draft, Message, same_content
 
 from .summary import Summary
+
+# A hole this close to the head is always filled: the message is just late.
+_NEAR = 100
+
+
+class Restart:
+    """A feeder's numbers that are going to the head, because it seems to have begun again.
+
+    A store keeps one for each queue, in memory only. With it, the records of a station's other channels follow
+    the first one, although they start before that ends.
+    """
+
+    __slots__ = ("latest_seq",)
+
+    def __init__(self) -> None:
+        self.latest_seq: int | None = None  # as it was asked for
 
 
 def wanted_numbers(drafts: Iterable[Draft], queue: Summary) -> set[int]:
@@ -18,15 +35,30 @@ class Numbering:
     A message goes to the head, or to the free number that it asks for. If the same message has
     that number already, nothing is stored. If another has it, or retention has passed it, the
     message goes to the head: a restarted feeder reuses numbers, and would retry a refusal for ever.
+    So does new data that asks for a free number far below the head, where no live reader would get it.
     """
 
-    __slots__ = ("_arrival", "_floor", "_indexed", "_taken", "head", "placed", "renumbered")
+    __slots__ = (
+        "_arrival",
+        "_floor",
+        "_indexed",
+        "_lowest_seq",
+        "_queue",
+        "_restart",
+        "_taken",
+        "head",
+        "placed",
+        "renumbered",
+    )
 
-    def __init__(self, queue: Summary, arrival: int, taken: Iterable[Message] = ()) -> None:
+    def __init__(self, queue: Summary, restart: Restart, arrival: int, taken: Iterable[Message] = ()) -> None:
         self.head = queue.head
         self.placed: list[Message] = []
         self.renumbered = 0
+        self._queue = queue
+        self._restart = restart
         self._floor = queue.floor
+        self._lowest_seq = queue.first_seq if queue.count else MAX_SEQ  # of the oldest message
         self._taken = {message.seq: message for message in taken} if taken else {}
         self._indexed = 0  # how much of `placed` is in `_taken`
         self._arrival = arrival
@@ -37,15 +69,29 @@ class Numbering:
             if draft.seq >= self._floor:
                 message = draft.numbered(draft.seq, self._arrival)
                 holder = self._holder(draft.seq)
-                if holder is None:
+                if holder is None and (draft.seq >= self.head - _NEAR or self._is_late(message)):
                     self.placed.append(message)
                     self.head = max(self.head, draft.seq + 1)
-                if holder is None or same_content(holder, message):
+                    self._lowest_seq = min(self._lowest_seq, draft.seq)
                     return draft.seq
+                if holder is not None and same_content(holder, message):
+                    return draft.seq
+            self._restart.latest_seq = draft.seq
             self.renumbered += 1
         self.placed.append(draft.numbered(self.head, self._arrival))
         self.head += 1
         return self.head - 1
+
+    def _is_late(self, message: Message) -> bool:
+        """Whether a message for a hole far below the head belongs there, and is not a restarted feeder's new data."""
+        latest_seq = self._restart.latest_seq
+        if latest_seq is not None and message.seq == latest_seq + 1:
+            return False
+        last = self._holder(self.head - 1) if self.head > self._queue.head else None
+        last_end_time = last.end_time if last else self._queue.last_end_time
+        if message.start_time and last_end_time:  # one that only touches the last one's end comes after it too
+            return message.start_time < last_end_time or message.end_time <= last_end_time
+        return message.seq > min([self._lowest_seq, *[each.seq for each in self.placed[:1]]])
 
     def place_all(self, drafts: list[Draft]) -> int:
         """The first draft's number."""

@@ -24,6 +24,10 @@ LISTED_TOPICS = 10_000
 _MOST_ON_THE_LOOP = 5000  # messages, and one more for every 512 bytes
 
 
+# The number of each of a request's messages, by its queue and its index in that queue's batch.
+Numbers = dict[tuple[str, int], int]
+
+
 class Request(msgspec.Struct, gc=False):
     """One publisher's messages, by queue. Those that are already stored under `key` are not stored again."""
 
@@ -32,6 +36,7 @@ class Request(msgspec.Struct, gc=False):
     key: bytes | None = None
     count: int = 0  # of all its messages, if it may have many
     size: int = 0
+    numbers: Numbers | None = None  # if given, the store fills it in. Then no draft asks for a number.
 
 
 def takes_long(requests: list[Request]) -> bool:

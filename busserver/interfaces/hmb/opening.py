@@ -9,7 +9,7 @@ import bson
 
 from busserver.core.errors import Invalid, Refusal, TooLarge, Unavailable, quoted
 from busserver.core.limits import MB
-from busserver.core.messages.bsonio import load_bson
+from busserver.core.messages.bsonio import LENIENT, load_bson
 from busserver.core.messages.jsonio import load_body
 from busserver.core.messages.text import to_utf8
 from busserver.core.names import check_queue, check_text
@@ -81,7 +81,9 @@ class Open(SessionUpload):
     def _fields(self, body: bytes, is_bson: bool) -> dict[str, Any]:
         if not body:
             return {}
-        documents = load_bson(body) if is_bson else [load_body(to_utf8(body, self.charset), self.site.hub.limits)]
+        documents = (
+            load_bson(body, LENIENT) if is_bson else [load_body(to_utf8(body, self.charset), self.site.hub.limits)]
+        )
         if len(documents) != 1 or not isinstance(documents[0], dict):
             raise Invalid("the body of /open is one object")
         return documents[0]

@@ -1,6 +1,8 @@
 """`/send`: the start of a message's path."""
 
-from collections.abc import Awaitable
+from collections import Counter, defaultdict
+from collections.abc import Awaitable, Iterator
+from itertools import count
 
 from busserver.core.errors import Invalid, TooLarge
 from busserver.core.grants import refusal
@@ -8,6 +10,9 @@ from busserver.core.limits import KB
 from busserver.core.messages.intake import Intake
 from busserver.core.messages.message import Draft
 from busserver.core.messages.text import to_utf8
+from busserver.core.names import QueueId
+from busserver.core.storage.store import Numbers
+from busserver.core.tasks import paced
 
 from .base import SessionUpload
 
@@ -24,14 +29,35 @@ class Send(SessionUpload):
             session.sent += len(body)
             if not body:
                 raise Invalid("the body is empty")
-            drafts = await self._drafts(body, session.intake(self.site.hub.limits))
+            intake = session.intake(self.site.hub.limits)
+            drafts = await self._drafts(body, intake)
             key = self.idempotency_key(f"/{self.bus.name}/send?{self.request.query}", body)
             del body
+            numbers = self._numbers_if_wanted(drafts)
             if drafts:
-                await self.bus.publish(drafts, key, self.claim)
+                await self.bus.publish(drafts, key, self.claim, numbers)
         finally:
             self.sessions.leave(session)
-        self.set_status(204)
+        if intake.transcoded or intake.escaped:
+            self._report_mended(intake)
+        if numbers is None:
+            return self.set_status(204)
+        indexes = defaultdict[str, Iterator[int]](count)  # in each queue's batch
+        self.send_json({"seq": [numbers.get((each.queue, next(indexes[each.queue]))) async for each in paced(drafts)]})
+
+    def _numbers_if_wanted(self, drafts: list[Draft]) -> Numbers | None:
+        """It is asked for with a header, which any other server passes over."""
+        headers = self.request.headers
+        if "Prefer" not in headers or "return=representation" not in headers["Prefer"].lower():
+            return None
+        return {} if all(draft.seq is None for draft in drafts) else None
+
+    def _report_mended(self, intake: Intake) -> None:
+        hub = self.site.hub
+        for tally, queues in ((hub.transcoded, intake.transcoded), (hub.escaped, intake.escaped)):
+            for queue, messages in Counter(queues).items():
+                tally.add(QueueId(self.bus.name, queue), messages)
+            tally.log_if_due()
 
     def _drafts(self, body: bytes, intake: Intake) -> Awaitable[list[Draft]]:
         checker = self.site.hub.checker

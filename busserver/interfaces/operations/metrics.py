@@ -57,7 +57,9 @@ class Metrics:
             ("published_messages", "Messages acknowledged", hub.published),
             ("published_bytes", "Bytes of messages acknowledged", hub.published_bytes),
             ("delivered_messages", "Messages sent to readers", site.delivered),
-            ("renumbered_messages", "Messages that asked for a number already used", hub.renumbered),
+            ("renumbered_messages", "Messages that asked for a number already used", hub.renumbered.total),
+            ("transcoded_messages", "Messages whose text was read as Latin-1", hub.transcoded.total),
+            ("escaped_messages", "miniSEED messages whose queue or topic was escaped", hub.escaped.total),
         ):
             yield CounterMetricFamily(f"busserver_{name}", text, total)
         refusals = CounterMetricFamily("busserver_refusals", "Requests answered with an error", labels=["status"])

@@ -32,7 +32,7 @@ class _Pending:
     """A request, and how much of it is known to be stored."""
 
     def __init__(self, request: Request) -> None:
-        self.batches = request.batches
+        self.batches, self.numbers = request.batches, request.numbers
         self.tag, self.is_keyed = request.key or os.urandom(16), request.key is not None
         self.stored: dict[str, set[int]] = {}  # by queue, the indexes in its batch
         self.outcome: int | Refusal = 0  # the first message's number, once it has one
@@ -40,6 +40,8 @@ class _Pending:
     def take_evidence(self, evidence: list[Parts]) -> None:
         for queue, start_part, stop_part, seq in evidence:
             self.stored.setdefault(queue, set()).update(range(start_part, stop_part))
+            if self.numbers is not None:
+                self.numbers |= {(queue, start_part + offset): seq + offset for offset in range(stop_part - start_part)}
             if start_part == 0 and queue == next(iter(self.batches)):
                 self.outcome = seq
 
@@ -117,7 +119,10 @@ class Append:
     def _number(self, extensions: dict[str, Extension], holders: dict[str, list[Message]]) -> Stored:
         """Fill the extensions. Returns the receipts for keyed messages that are not stored, being there already."""
         arrival = now_ms()
-        numberings = {name: Numbering(each.before, arrival, holders.get(name, ())) for name, each in extensions.items()}
+        numberings = {
+            name: Numbering(each.before, each.chain.restart, arrival, holders.get(name, ()))
+            for name, each in extensions.items()
+        }
         placed: dict[str, list[tuple[Message, Origin]]] = {}
         unwritten: Stored = {}
         for pending in self._pending:
@@ -127,6 +132,8 @@ class Append:
                 for part, draft in pending.rest(name):
                     count = len(numbering.placed)
                     seq = numbering.place(draft)
+                    if pending.numbers is not None:
+                        pending.numbers[name, part] = seq
                     if part == 0 and name == first_queue:
                         pending.outcome = seq
                     if len(numbering.placed) > count:

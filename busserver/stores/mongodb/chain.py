@@ -4,6 +4,7 @@ import time
 
 from busserver.core.messages.message import Message
 from busserver.core.names import QueueId
+from busserver.core.storage.numbering import Restart
 from busserver.core.storage.summary import NEVER_WRITTEN, Summary
 from busserver.stores.digest import Digest
 
@@ -20,13 +21,14 @@ class Chain:
     """
 
     __slots__ = (
-        "__weakref__", "announced", "digest", "digest_has_fills", "digested", "id", "is_ours", "next_link", "settled",
-        "summary", "swept", "swept_as_of", "tidied", "untidy_link", "untidy_since", "untidy_size",
+        "__weakref__", "announced", "digest", "digest_has_fills", "digested", "id", "is_ours", "next_link", "restart",
+        "settled", "summary", "swept", "swept_as_of", "tidied", "untidy_link", "untidy_since", "untidy_size",
     )  # fmt: skip
 
     def __init__(self, id: QueueId, base_link: int) -> None:
         self.id = id
         self.summary = NEVER_WRITTEN  # as the last link has it
+        self.restart = Restart()
         self.start_at(base_link)
 
     def start_at(self, base_link: int) -> None:

@@ -1,13 +1,12 @@
 """A document of format 1 or of httpmsgbus, as a message. httpmsgbus stored much that our intake would refuse."""
 
-import codecs
 from typing import Any
 
 import bson
 
 from busserver.core.errors import Invalid
 from busserver.core.limits import KB, MB
-from busserver.core.messages.bsonio import OPTIONS, rewrite
+from busserver.core.messages.bsonio import LENIENT, OPTIONS, rewrite
 from busserver.core.messages.jsonio import whole_number
 from busserver.core.messages.message import Message, with_seq
 from busserver.core.times import parse_time
@@ -18,17 +17,9 @@ from .documents import Origin, from_any_document, from_bodies
 _LARGEST = 16 * MB - 4 * KB
 
 
-def _as_latin_1(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("latin-1"), error.end
-
-
-codecs.register_error("busserver.latin-1", _as_latin_1)
-_LENIENT = OPTIONS.with_options(unicode_decode_error_handler="busserver.latin-1")
-
-
 def number_of(raw: bytes) -> Any:
     """Of a document that was found by its number."""
-    return bson.decode(raw, _LENIENT)["seq"]
+    return bson.decode(raw, LENIENT)["seq"]
 
 
 def as_message(queue: str, raw: bytes) -> tuple[Message, Origin]:
@@ -36,7 +27,7 @@ def as_message(queue: str, raw: bytes) -> tuple[Message, Origin]:
     try:
         fields = bson.decode(raw, OPTIONS)
     except bson.InvalidBSON:  # SeisComP sends Latin-1
-        fields = bson.decode(raw, _LENIENT)
+        fields = bson.decode(raw, LENIENT)
         raw = bson.encode(fields)
     whole_number("seq", fields["seq"], 0, 2**62)
     body, arrival = from_any_document(raw)

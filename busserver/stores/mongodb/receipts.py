@@ -30,7 +30,7 @@ class Parts(NamedTuple):
     queue: str
     start_part: int
     stop_part: int
-    seq: int  # of the one at `start_part`
+    seq: int  # of the one at `start_part`; the others follow it
 
 
 Stored = dict[bytes, list[Parts]]  # by the request's key or tag
@@ -103,8 +103,9 @@ def _joined(messages: list[tuple[str, int, int]]) -> list[Parts]:
     """From each message's queue, part and number, in order."""
     joined: list[Parts] = []
     for queue, part, seq in messages:
-        if joined and (joined[-1].queue, joined[-1].stop_part) == (queue, part):
-            joined[-1] = Parts(queue, joined[-1].start_part, part + 1, joined[-1].seq)
+        last = joined[-1] if joined else None
+        if last and (last.queue, last.stop_part, last.seq - last.start_part) == (queue, part, seq - part):
+            joined[-1] = last._replace(stop_part=part + 1)
         else:
             joined.append(Parts(queue, part, part + 1, seq))
     return joined

@@ -8,6 +8,7 @@ import msgspec
 from busserver.core.messages.message import MESSAGE_OVERHEAD, Message, copies
 from busserver.core.names import QueueId
 from busserver.core.reading.run import seq_of
+from busserver.core.storage.numbering import Restart
 from busserver.core.storage.summary import NEVER_WRITTEN, Summary
 from busserver.stores.digest import Digest
 
@@ -37,12 +38,24 @@ _unpack_entries = msgspec.msgpack.Decoder(list[Entry]).decode
 class Log:
     """One queue. The store has one for every row of `queues`, for as long as it is open."""
 
-    __slots__ = ("filed", "filed_head", "id", "queue", "receipts", "summary", "unfiled", "unfiled_since", "weight")
+    __slots__ = (
+        "filed",
+        "filed_head",
+        "id",
+        "queue",
+        "receipts",
+        "restart",
+        "summary",
+        "unfiled",
+        "unfiled_since",
+        "weight",
+    )
 
     def __init__(self, id: int, queue: QueueId, summary: Summary = NEVER_WRITTEN, filed: int = 0) -> None:
         self.id = id
         self.queue = queue
         self.summary = summary
+        self.restart = Restart()
         self.mark_filed(filed)
 
     def mark_filed(self, row: int) -> None:

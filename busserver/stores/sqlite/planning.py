@@ -27,7 +27,7 @@ class Step(msgspec.Struct, gc=False):
 class Known(NamedTuple):
     """What a commit needs to know of earlier ones."""
 
-    answers: dict[bytes, int]  # from the key of a request that is stored to its first number
+    answers: dict[tuple[bytes, Log], int]  # from the key of a request that is stored, and a queue, to its first number
     taken: dict[Log, list[Message]]  # at least those that have a number which is asked for
 
 
@@ -41,9 +41,14 @@ class Plan:
         self._numberings: dict[Log, Numbering] = {}
         self._receipts: dict[Log, list[Receipt]] = {}
 
-    def keys(self) -> dict[bytes, Log]:
-        """Each with the queue that would have its receipt."""
-        return {each.key: self._log_of(each.bus, next(iter(each.batches))) for each in self._requests if each.key}
+    def keys(self) -> list[tuple[bytes, Log]]:
+        """Each with a queue that would have its receipt."""
+        return [(each.key, log) for each in self._requests if each.key for log in self._with_receipts(each)]
+
+    def _with_receipts(self, request: Request) -> list[Log]:
+        """The first queue, or all if a repeat would ask for their numbers."""
+        names = [next(iter(request.batches))] if request.numbers is None else request.batches
+        return [self._log_of(request.bus, name) for name in names]
 
     def wanted_numbers(self) -> dict[Log, set[int]]:
         wanted: dict[Log, set[int]] = {}
@@ -59,28 +64,40 @@ class Plan:
         """Each request's first number, and the steps that store them all."""
         answers = []
         for request in self._requests:
-            if request.key in known.answers:
-                answers.append(known.answers[request.key])
-                continue
-            answers.append(self._place(request.bus, request.batches, known))
-            if request.key:
-                first_log = self._log_of(request.bus, next(iter(request.batches)))
-                self._receipts.setdefault(first_log, []).append(Receipt(request.key, answers[-1], self._arrival))
+            first_seqs = self._first_seqs(request, known)
+            answers.append(first_seqs[0])
+            if request.numbers is not None:
+                for (name, drafts), first_seq in zip(request.batches.items(), first_seqs, strict=False):
+                    request.numbers |= {(name, part): first_seq + part for part in range(len(drafts))}
         new = [log for log in self._numberings if log.summary.head == log.summary.dropped and log.queue.announced]
         for bus, name in [log.queue for log in new]:
             self._place(bus, {ANNOUNCEMENT: [announcement(name)]}, known)
         return answers, self._steps()
 
-    def _place(self, bus: str, batches: dict[str, list[Draft]], known: Known) -> int:
-        """Returns the first message's number."""
+    def _first_seqs(self, request: Request, known: Known) -> list[int]:
+        """Place it, unless it is a repeat. Returns the first number in each of its queues, as far as that is known."""
+        if request.key is None:
+            return self._place(request.bus, request.batches, known)
+        logs = self._with_receipts(request)
+        if stored := [known.answers[request.key, log] for log in logs if (request.key, log) in known.answers]:
+            return stored
+        first_seqs = self._place(request.bus, request.batches, known)
+        for log, first_seq in zip(logs, first_seqs, strict=False):
+            self._receipts.setdefault(log, []).append(Receipt(request.key, first_seq, self._arrival))
+        return first_seqs
+
+    def _place(self, bus: str, batches: dict[str, list[Draft]], known: Known) -> list[int]:
+        """Returns the first number in each queue."""
         first_seqs = []
         for name, drafts in batches.items():
             log = self._log_of(bus, name)
             numbering = self._numberings.get(log)
             if numbering is None:
-                numbering = self._numberings[log] = Numbering(log.summary, self._arrival, known.taken.get(log, ()))
+                numbering = self._numberings[log] = Numbering(
+                    log.summary, log.restart, self._arrival, known.taken.get(log, ())
+                )
             first_seqs.append(numbering.place_all(drafts))
-        return first_seqs[0]
+        return first_seqs
 
     def _steps(self) -> list[Step]:
         steps = []

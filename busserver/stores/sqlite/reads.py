@@ -85,10 +85,10 @@ def runs_holding(db: Connection, wanted: dict[int, set[int]]) -> dict[int, list[
     return found
 
 
-def answers(db: Connection, keys: dict[bytes, int]) -> dict[bytes, int]:
-    """Of the requests with these keys and first queues, the first number of each that is stored."""
-    query = "SELECT seq FROM receipts WHERE key = ? AND queue = ?"
-    return {key: row[0] for key, queue in keys.items() if (row := db.execute(query, (key, queue)).fetchone())}
+def answers(db: Connection, keys: list[tuple[bytes, int]]) -> list[int | None]:
+    """For each key and queue, the first number that its request got there, if it is stored."""
+    query = "SELECT max(seq) FROM receipts WHERE key = ? AND queue = ?"
+    return [db.execute(query, each).fetchone()[0] for each in keys]
 
 
 def has_committed(db: Connection, row: int) -> bool:

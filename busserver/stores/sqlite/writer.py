@@ -127,9 +127,10 @@ class Writer:
 
     async def _look_up(self, plan: Plan) -> Known:
         keys, wanted = plan.keys(), plan.wanted_numbers()
-        known = Known({key: self._answers[key, log] for key, log in keys.items() if (key, log) in self._answers}, {})
+        known = Known({each: self._answers[each] for each in keys if each in self._answers}, {})
         if keys:
-            known.answers.update(await self._thread.run(reads.answers, {key: log.id for key, log in keys.items()}))
+            filed_seqs = await self._thread.run(reads.answers, [(key, log.id) for key, log in keys])
+            known.answers.update((each, seq) for each, seq in zip(keys, filed_seqs, strict=True) if seq is not None)
         if wanted:
             filed = await self._thread.run(reads.runs_holding, {log.id: numbers for log, numbers in wanted.items()})
             for log in wanted:
