@@ -166,8 +166,12 @@ class Socket(Handler):
             if frame.fin:
                 message, self._message = self._message, bytearray()
                 await self._take_message(message, self._is_text)
-                self.claim.release()
-                self.claim = self.bus.claim()
+                self.release_claim()
+
+    def release_claim(self) -> None:
+        """`take` calls this before it writes an answer, for which the client could make it wait."""
+        self.claim.release()
+        self.claim = self.bus.claim()
 
     async def _check_size(self, size: int) -> None:
         """Of the message that has begun to arrive."""

@@ -136,3 +136,43 @@ def test_a_batch_that_is_checked_in_pieces_names_its_bad_message_and_stores_noth
     messages = [message(bytes(1000))] * 500 + [message(bytes(300_000)), message(1, queue="a/b")]
     refused(any_bus.open(form="bson").send(*messages), 400, "message 501: queue")
     assert any_bus.info() is None
+
+
+def test_stalled_uploads_do_not_hold_up_another_callers_large_ones(hog):
+    bus = hog()
+    with ExitStack() as stack, ThreadPoolExecutor(5) as pool:
+        for size in (8_000_000, 8_000_000, 8_000_000, 2_000_000):
+            before = costly.in_flight(bus.daemon)
+            stack.enter_context(
+                bus.daemon.connect(costly.head(bus, "POST pub/Q", "Content-Length: 9999999") + bytes(size))
+            )
+            eventually(lambda wanted=before + size: costly.in_flight(bus.daemon) == wanted)
+        list(pool.map(lambda _: costly.others_can_publish(bus, 9_500_000), range(5)))
+
+
+def test_a_socket_that_does_not_read_its_acknowledgement_holds_none_of_the_budget(hog):
+    bus = hog()
+    with topic_socket(bus, "hog", max_queue=1) as client:
+        client.subscribe("BIG")
+        for _ in range(6):
+            bus.pub("BIG", "x" * 9_000_000)
+        client.send("Q", "x" * 2_000_000, message_id=1)
+        eventually(lambda: bus.info() and costly.in_flight(bus.daemon) == 0)
+
+
+def test_a_resumed_event_stream_is_told_of_a_filter_that_asks_too_much(launch):
+    bus = launch("--max-filter-steps", 50_000).bus()
+    bus.send(message([0]), message([1] * 30_000))
+    query = {"filter": json.dumps(SLOW_FILTER), "keep": False}
+    with bus.stream("sub/Q", params=query, headers={"Accept": "text/event-stream", "Last-Event-ID": "0"}) as events:
+        assert "event: error" in events.iter_lines()
+    bus.daemon.wait_for_readers(0, "sub")
+
+
+def test_a_reader_with_qlen_gets_what_was_matched_while_the_head_moved_on(any_bus):
+    slow = {"$or": [{"data": -n} for n in range(1, 60)] + [{"data": 1}]}
+    any_bus.send(message([1] * 50_000))
+    session = any_bus.open({"Q": {"seq": 0, "qlen": 1, "filter": slow}})
+    with session.stream() as stream:
+        any_bus.fill(5)
+        assert next(stream)["seq"] == 0

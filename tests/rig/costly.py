@@ -262,6 +262,14 @@ def info_on_many_topics(bus):
 
 
 @case
+def a_million_documents_in_one_message(bus):
+    body, sid = bson.encode(message([[{"a": None}] * 100] * 5000 + [[{}] * 100] * 4000, topic="t")), bus.open().sid
+    yield
+    assert post(bus, f"send/{sid}", body).status_code == 204
+    assert bus.get("last/Q/t").content.count(b"{}") == 400_000
+
+
+@case
 def ten_megabytes_of_lines(bus):
     lines = b"".join(b'{"station": "S%05d", "mag": 5.1, "lat": 52.38, "lon": 13.06}\n' % n for n in range(160_000))
     yield

@@ -43,13 +43,23 @@ class Model:
 
     def append(self, sent):
         seq, sent = sent.get("seq"), sent | {"sender": "s"}
-        if seq is None or seq < self.floor or self.log.get(seq, sent) != sent:
+        if seq is None:
             seq = self.head
+        elif seq < self.floor or self.log.get(seq, sent) != sent or self.is_new_data(sent):
+            self.renumbered, seq = seq, self.head
         self.log[seq] = stored = sent | {"seq": seq}
         self.head = max(self.head, seq + 1)
         if seq > self.latest.get(sent.get("topic", ""), {"seq": -1})["seq"]:
             self.latest[sent.get("topic", "")] = stored
         return seq
+
+    def is_new_data(self, sent):
+        seq = sent["seq"]
+        if seq in self.log or seq >= self.head - 100:
+            return False
+        last_time = self.log[self.head - 1].get("starttime")
+        is_new = sent["starttime"] > last_time if last_time and "starttime" in sent else seq < min(self.log)
+        return is_new or seq - 1 == self.renumbered
 
     def trim(self, floor):
         self.floor, self.log = floor, {seq: each for seq, each in self.log.items() if seq >= floor}
@@ -73,7 +83,7 @@ class Machine(RuleBasedStateMachine):
     def open(self):
         self.hub = Hub(make_store(self.url, fsync=False), Limits(buffer=3))
         self.runner.run(self.hub.open())
-        self.position = self.model.head
+        self.position, self.model.renumbered = self.model.head, None
         self.live = self.runner.run(self.reader(Options(wait=True)))
 
     def teardown(self):

@@ -37,6 +37,7 @@ _TEXTS = (2, 13, 14)  # a string, code and a symbol
 _FIXED_SIZE = {1: 8, 6: 0, 7: 12, 8: 1, 9: 8, 10: 0, 16: 4, 17: 8, 18: 8, 19: 16, 127: 0, 255: 0}
 _BEYOND_LENGTH = {2: 4, 3: 0, 4: 0, 5: 5, 12: 16, 13: 4, 14: 4, 15: 0}
 _TYPES = {*_FIXED_SIZE, *_BEYOND_LENGTH, _REGEX}
+_DECODED_AT_ONCE = 2**20
 _EMPTY = bson.encode({})
 
 
@@ -53,6 +54,8 @@ def looks_like_bson(body: bytes) -> bool:
 def load_bson(body: bytes, options: CodecOptions[Any] = OPTIONS) -> list[dict[str, Any]]:
     """The documents that are concatenated in `body`."""
     try:
+        if len(body) > _DECODED_AT_ONCE and int32_at(body)[0] == len(body):
+            return [load_document(body, options)]
         return bson.decode_all(body, options)
     except bson.InvalidBSON as error:
         if "recursion" in str(error):
@@ -62,9 +65,42 @@ def load_bson(body: bytes, options: CodecOptions[Any] = OPTIONS) -> list[dict[st
 
 def load_document(raw: bytes, options: CodecOptions[Any] = OPTIONS) -> dict[str, Any]:
     """From valid BSON. An object with `$ref` and `$id` stays as it is, where pymongo would make a DBRef of it."""
+    if len(raw) <= _DECODED_AT_ONCE:
+        return _load_at_once(raw, options)
+    try:
+        return dict(_load_in_pieces(raw, 0, _DOCUMENT, options))
+    except (KeyError, ValueError, IndexError, struct.error, RecursionError) as error:
+        raise bson.InvalidBSON("recursion" if isinstance(error, RecursionError) else "an element is broken") from None
+
+
+def _load_at_once(raw: bytes, options: CodecOptions[Any]) -> dict[str, Any]:
     if REF not in raw:
         return dict(bson.decode(raw, options))
     return dict(_inflated(RawBSONDocument(raw, options.with_options(document_class=RawBSONDocument))))
+
+
+def _load_in_pieces(raw: bytes, document: int, kind: int, options: CodecOptions[Any]) -> Any:
+    """A large document or array, in calls that are each short, so that a thread lets the event loop in between."""
+    loaded: Any = {} if kind == _DOCUMENT else []
+    add = loaded.update if kind == _DOCUMENT else loaded.extend
+    start, last = document + 4, document + int32_at(raw, document)[0] - 1
+
+    def add_up_to(stop: int) -> None:
+        add(_load_at_once(as_document(bytes((kind,)) + b"\0" + as_document(raw[start:stop])), options)[""])
+
+    for at, value, end in elements(raw, document):
+        if not value <= end <= last or raw[last]:
+            raise ValueError
+        if end - value > _DECODED_AT_ONCE and raw[at] in (_DOCUMENT, _ARRAY):
+            add_up_to(at)
+            name = raw[at + 1 : value - 1].decode(errors=options.unicode_decode_error_handler or "strict")
+            inner, start = _load_in_pieces(raw, value, raw[at], options), end
+            add({name: inner} if kind == _DOCUMENT else [inner])
+        elif at - start > _DECODED_AT_ONCE:
+            add_up_to(at)
+            start = at
+    add_up_to(last)
+    return loaded
 
 
 def _inflated(value: Any) -> Any:

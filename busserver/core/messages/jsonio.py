@@ -124,6 +124,18 @@ def check_value(value: object, max_nesting: int) -> None:
         level = below
 
 
+def has_more_values(value: object, most: int) -> bool:
+    """At any depth. It takes no longer than `most` allows."""
+    unvisited = [value]
+    while unvisited:
+        value = unvisited.pop()
+        if isinstance(value, dict | list):
+            if (most := most - len(value)) < 0:
+                return True
+            unvisited += value.values() if isinstance(value, dict) else value
+    return False
+
+
 def whole_number(field: str, value: object, lowest: int, highest: int) -> int:
     """`30.0` serves where an integer is wanted."""
     if isinstance(value, float) and value.is_integer():

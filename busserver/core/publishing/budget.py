@@ -4,8 +4,9 @@ A request is charged for what it holds, and never for what it says will come. On
 
 - An account holds no more than its share.
 - Large requests leave a quarter of the budget, and of their account's share, to small ones.
-- Requests that each hold a part and wait for more would wait for ever. So one that is still arriving may
-  overdraw, and so may one that is whole. These are two places, because a client can stall in the first.
+- Requests that each hold a part and wait for more would wait for ever. So a few may overdraw: one that is whole,
+  and two that are still arriving. Those two are of different accounts, because a client can stall there.
+- A whole request gives its claim up before it waits for its client, so its place always comes free.
 """
 
 import asyncio
@@ -15,6 +16,7 @@ from busserver.core.limits import MB, Limits
 from busserver.core.shares import SERVER, Quota
 
 _LARGE = 1 * MB
+_ARRIVING_OVERDRAWN = 2
 _LEAST_LINE = 64 * MB  # a request waits with what one read of its socket gave, however small the budget is
 
 
@@ -27,21 +29,21 @@ class Budget:
             max(limits.max_pending, _LEAST_LINE), limits.max_share, "bytes waiting for room", "max_pending"
         )
         self._patience = limits.commit_timeout
-        self._overdrawn: dict[bool, Claim] = {}  # by whether its request is whole; these are not in `_held`
+        self._overdrawn: dict[Claim, bool] = {}  # with whether it has the place for a whole one; not in `_held`
         self._line: dict[asyncio.Future[None], tuple[Claim, int]] = {}  # with the size that each asks for
         self._will_serve = False
 
     @property
     def used(self) -> int:
-        return self._held.total + sum(claim.size for claim in self._overdrawn.values())
+        return self._held.total + sum(claim.size for claim in self._overdrawn)
 
     def try_grow(self, claim: "Claim", size: int) -> bool:
         overdrawn = self._overdrawn
-        if overdrawn and overdrawn.get(claim.is_whole) is claim:
+        if overdrawn and overdrawn.get(claim) == claim.is_whole:
             claim.size = size
             return True
         fits = self._fits(claim, size)
-        if not fits and claim.is_whole in overdrawn:
+        if not fits and not self._may_overdraw(claim):
             return False
         if claim.size:
             self.empty(claim)
@@ -49,12 +51,16 @@ class Budget:
         if fits:
             self._held.add(claim.account, size)
         else:
-            overdrawn[claim.is_whole] = claim
+            overdrawn[claim] = claim.is_whole
         return True
+
+    def _may_overdraw(self, claim: "Claim") -> bool:
+        accounts = [other.account for other, is_whole in self._overdrawn.items() if is_whole == claim.is_whole]
+        return not accounts if claim.is_whole else len(accounts) < _ARRIVING_OVERDRAWN and claim.account not in accounts
 
     def _fits(self, claim: "Claim", size: int) -> bool:
         held, quarters = self._held, 3 if size > _LARGE else 4
-        more = size if self._overdrawn.get(False) is claim else size - claim.size
+        more = size if claim in self._overdrawn else size - claim.size
         if 4 * (held.total + more) > quarters * held.limit:
             return False
         return claim.account == SERVER or 4 * (held.held.get(claim.account, 0) + more) <= quarters * held.share
@@ -79,10 +85,7 @@ class Budget:
         return Unavailable(f"the server is busy: {self._held.limit // MB} MB may be in flight (max_pending)")
 
     def empty(self, claim: "Claim") -> None:
-        overdrawn = self._overdrawn
-        if overdrawn and claim in overdrawn.values():
-            del overdrawn[overdrawn.get(True) is claim]
-        else:
+        if self._overdrawn.pop(claim, None) is None:
             self._held.add(claim.account, -claim.size)
         claim.size = 0
         if self._line and not self._will_serve:  # once, however many claims a commit ends

@@ -181,6 +181,9 @@ class Subscription:
         if self._preparation is not None:
             if not self._preparation.done() or self._preparation.exception():
                 return None
+            if self.position > self.cursor:  # it goes out all the same, or a reader that is slow would get only gaps
+                part = self._preparation.result()
+                return self._pass_over(part, part.stop_seq, max_size)
         elif self._unconditional and (commit := self._take_latest_commit(max_size)) is not None:
             return commit
         if self.cursor >= self._stop_seq:

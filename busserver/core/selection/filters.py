@@ -16,7 +16,7 @@ import msgspec
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.limits import KB, Limits
-from busserver.core.messages.jsonio import check_value
+from busserver.core.messages.jsonio import check_value, has_more_values
 from busserver.core.messages.message import Message
 from busserver.core.steps import spend
 
@@ -52,7 +52,7 @@ class Filter:
         try:
             if not isinstance(source, dict):
                 raise Invalid(f"expected an object, not {quoted(source)}")
-            if _has_more_values(source, limits.max_filter_size):  # before any work in proportion to them
+            if has_more_values(source, limits.max_filter_size):  # before any work in proportion to them
                 raise _too_large(limits)
             check_value(source, limits.max_nesting)
             self.source = source
@@ -203,17 +203,6 @@ def _field_names(source: dict[str, Any]) -> Iterator[str]:
 
 def _too_large(limits: Limits) -> Invalid:
     return Invalid(f"larger than {limits.max_filter_size // KB} KB (max_filter_size)")
-
-
-def _has_more_values(source: dict[str, Any], most: int) -> bool:
-    unvisited: list[Any] = [source]
-    while unvisited:
-        value = unvisited.pop()
-        if isinstance(value, dict | list):
-            if (most := most - len(value)) < 0:
-                return True
-            unvisited += value.values() if isinstance(value, dict) else value
-    return False
 
 
 def _has_operators(operand: Any) -> bool:

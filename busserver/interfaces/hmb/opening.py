@@ -10,7 +10,7 @@ import bson
 from busserver.core.errors import Invalid, Refusal, TooLarge, Unavailable, quoted
 from busserver.core.limits import MB
 from busserver.core.messages.bsonio import LENIENT, load_bson
-from busserver.core.messages.jsonio import load_body
+from busserver.core.messages.jsonio import has_more_values, load_body
 from busserver.core.messages.text import to_utf8
 from busserver.core.names import check_queue, check_text
 from busserver.core.reading.subscription import Options, Subscription
@@ -23,6 +23,7 @@ from .base import SessionUpload
 from .sessions import Session
 
 _RECV_LIMIT = 1024
+_MOST_SPELLED = 20_000
 _COMPILED_IN_A_SECOND = 40 * MB
 
 
@@ -34,6 +35,8 @@ class _Wanted(NamedTuple):
 
     @classmethod
     def of(cls, fields: object) -> "_Wanted":
+        if has_more_values(fields, _MOST_SPELLED):  # `repr` would hold the event loop
+            return cls(fields, str(id(fields)))
         try:
             return cls(fields, repr(fields))
         except RecursionError:

@@ -19,7 +19,7 @@ from busserver.site.settings import Settings
 from .history import History
 
 # A larger `recv_limit` is allowed, and gets this.
-_LARGEST_REPLY = 16 * 1024 * KB
+_LARGEST_REPLY = 4 * 1024 * KB
 _LONGEST_EXPIRY = 0.03  # seconds; the sessions that are left go at the next tick
 
 

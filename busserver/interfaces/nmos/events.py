@@ -1,7 +1,7 @@
 """The Events API and the events socket."""
 
 import time
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import msgspec
@@ -78,13 +78,18 @@ class EventsSocket(MirrorSocket[bytes]):
             flow_id = self._flows[source] = self._flows[source] or self.nmos.node.flow_id(source)
             self.enqueue(_on_the_socket(after.json, flow_id))
 
-    def _command(self, frame: str | bytes) -> Any:
-        text = frame.encode() if isinstance(frame, str) else frame
-        return shaped("command", load_body(text, self.site.hub.limits), Health | Subscribe)
+    async def _command(self, frame: str | bytes) -> Any:
+        text, hub = frame.encode() if isinstance(frame, str) else frame, self.site.hub
+        try:
+            return await hub.checker.parsed(
+                self.claim, len(text), lambda: shaped("command", load_body(text, hub.limits), Health | Subscribe)
+            )
+        finally:
+            self.release_claim()
 
     async def take(self, frame: str | bytes) -> None:
         try:
-            command = await self.site.hub.checker.parsed(self.claim, len(frame), partial(self._command, frame))
+            command = await self._command(frame)
             if isinstance(command, Health):
                 self._healthy_at = time.monotonic()
                 timing = {"origin_timestamp": command.timestamp, "creation_timestamp": tai_now()}

@@ -106,7 +106,7 @@ class Sub(Following):
 
     async def _first(self, reader: Reader) -> list[Delivery]:
         """What is there already. If that is nothing and the end, the EventSource had finished."""
-        while not (deliveries := reader.poll(self.poll_size)) and reader.busy and not self.stopped:
+        while not (deliveries := reader.poll(self.poll_size)) and reader.busy and not (self.stopped or reader.failure):
             if reader.trouble:
                 raise Unavailable(str(reader.trouble))
             await reader.wait()

@@ -72,14 +72,22 @@ class TopicSocket(Socket):
     async def take(self, frame: str | bytes) -> None:
         request = frames.Request()
         try:
-            drafts = await self.site.hub.checker.drafts(self.claim, len(frame), partial(self._read, frame, request))
-            if not drafts:
-                return await self._obey(request.topic, request.body)
-            await self.bus.publish(drafts, claim=self.claim)
-            if request.message_id is not None:
+            if not await self._publish(frame, request):
+                await self._obey(request.topic, request.body)
+            elif request.message_id is not None:
                 await self.send(frames.control("delivery_ack", {"message_id": request.message_id}))
         except Refusal as refusal:
             await self.send(frames.error(refusal, request.message_id))
+
+    async def _publish(self, frame: str | bytes, request: frames.Request) -> bool:
+        """False if the frame is a command."""
+        try:
+            drafts = await self.site.hub.checker.drafts(self.claim, len(frame), partial(self._read, frame, request))
+            if drafts:
+                await self.bus.publish(drafts, claim=self.claim)
+            return bool(drafts)
+        finally:
+            self.release_claim()
 
     def _read(self, frame: str | bytes, request: frames.Request) -> list[Draft]:
         """Fill in the request. Returns its message, unless it is a command. This may run in a thread."""

@@ -19,6 +19,7 @@ import bson
 import msgspec
 from bson.raw_bson import RawBSONDocument
 
+from busserver.core.limits import MB
 from busserver.core.messages.bsonio import OPTIONS, int32, rewrite
 from busserver.core.messages.message import TOMBSTONE, Message, with_seq
 from busserver.core.storage.store import Packed
@@ -121,7 +122,8 @@ def from_documents(raw: bytes) -> dict[str, Found]:
 
 def from_bodies(bodies: list[bytes], arrivals: list[int]) -> list[Message]:
     messages = []
-    for fields, body, arrival in zip(bson.decode_all(b"".join(bodies), OPTIONS), bodies, arrivals, strict=True):
+    envelopes = [body if len(body) < MB else rewrite(body, {}, {"data"}) for body in bodies]
+    for fields, body, arrival in zip(bson.decode_all(b"".join(envelopes), OPTIONS), bodies, arrivals, strict=True):
         get = fields.get
         start_time, end_time = get("starttime", ""), get("endtime", "")
         tombstone = get("type") == TOMBSTONE

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from busserver.core.errors import Invalid
 from busserver.core.limits import Limits
-from busserver.core.messages import quick
+from busserver.core.messages import bsonio, quick
 from busserver.core.messages.bsonio import OPTIONS
 from busserver.core.messages.intake import Intake
 from busserver.core.times import parse_time
@@ -211,3 +211,18 @@ def test_a_server_never_fails_and_reads_back_all_that_it_took(bus):
     attempt()
     assert len(bus.read()) == len(bus.read(form="bson")) == bus.info()["count"] > 20
     assert bus.get("last/Q").json().keys() == bus.info()["topics"].keys()
+
+
+@given(bson_bodies, st.integers(6, 40))
+@settings(max_examples=500)
+def test_bson_that_is_decoded_in_pieces_is_read_and_refused_as_it_is_at_once(body, size):
+    def outcome():
+        try:
+            drafts = Intake("me", Limits()).bson_batch(body)
+            return drafts, repr([bsonio.load_document(draft.body) for draft in drafts])
+        except Invalid:
+            return None
+
+    at_once = outcome()
+    with patch.object(bsonio, "_DECODED_AT_ONCE", size):
+        assert outcome() == at_once

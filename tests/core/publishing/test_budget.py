@@ -19,7 +19,7 @@ def test_requests_at_once_all_end_and_stay_within_the_budget_and_their_shares(wa
         assert budget.used == sum(claim.size for claim in claims)
         for accounts, limit in (("ab", LIMIT), ("a", LIMIT // 2), ("b", LIMIT // 2)):
             sizes = sorted(claim.size for claim in claims if claim.account in accounts)
-            assert sum(sizes[:-2]) <= limit  # two may overdraw
+            assert sum(sizes[: -1 - len(accounts)]) <= limit  # one of each account may overdraw, and a whole one
 
     async def request(budget, account, pieces, expanded):
         claims.append(claim := Claim(budget, account))

@@ -96,7 +96,6 @@ def test_a_bad_message_is_named_and_none_of_its_batch_is_stored(bus):
     for bad in (
         good[:-3],
         bson.encode(message(nested(64))),
-        good.replace(b"Q", b"\xff"),
         bson.encode(message(bson.Timestamp(0, 0))),
     ):
         assert bus.post(f"send/{session.sid}", good + bad).status_code == 400
