@@ -166,6 +166,13 @@ class Bus:
         """What the selector takes of the run, ready to be asked for that format. Raises `TooCostly`."""
         return await self._hub.preparer.selected(self.account, run, selector, as_bson)
 
+    def states_between(self, queue: str, start_seq: int, stop_seq: int) -> AsyncIterator[Run]:
+        return self._hub.states(self.readable(queue), start_seq, stop_seq)
+
+    @property
+    def exists(self) -> bool:
+        return self._hub.has_bus(self.name)
+
     def runs_holding(self, queue: str, numbers: list[int]) -> AsyncIterator[Run]:
         return self._hub.runs_holding(self.readable(queue), numbers)
 

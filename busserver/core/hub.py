@@ -200,21 +200,25 @@ class Hub:
         await self.refresh(id.bus, [id.name])
         return await self.bounded(self.store.state(id, topic))
 
-    async def states(self, id: QueueId) -> AsyncIterator[Run]:
+    async def states(self, id: QueueId, start_seq: int = 0, stop_seq: int = _BEYOND_ALL) -> AsyncIterator[Run]:
         """Each topic's state, once, a page at a time."""
         await self.refresh(id.bus, [id.name])
-        queue, start_seq, seen = self._catalog.queue(id), 0, set[str]()
-        while start_seq < _BEYOND_ALL:
-            page = await self.bounded(queue.states(start_seq, _BEYOND_ALL))
+        queue, seen = self._catalog.queue(id), set[str]()
+        while start_seq < stop_seq:
+            page = await self.bounded(queue.states(start_seq, stop_seq))
             yield Run([message for message in page.messages if message.topic not in seen], start_seq, page.stop_seq)
             seen.update(message.topic for message in page.messages)
             start_seq = page.stop_seq
 
     async def runs_holding(self, id: QueueId, numbers: list[int]) -> AsyncIterator[Run]:
-        """The runs that have the messages with these rising numbers, as far as they are retained."""
+        """The runs that have the messages with these rising numbers, as far as they are retained or are state."""
         queue, stop_seq = self._catalog.queue(id), 0
         for seq in numbers:
-            if max(stop_seq, queue.floor) <= seq < queue.head:
+            if stop_seq <= seq < queue.floor:
+                run = await self.bounded(queue.states(seq, queue.floor))
+                stop_seq = run.stop_seq
+                yield run
+            elif stop_seq <= seq < queue.head:
                 run = (
                     queue.recent_run(seq)
                     if queue.in_memory(seq)

@@ -38,12 +38,20 @@ class Patterns:
 
     def __init__(self, patterns: Iterable[str], max_size: int | None = None) -> None:
         self.source = tuple(patterns)
+        self.is_literal = False
         negative = [pattern[1:] for pattern in self.source if pattern.startswith("!")]
         positive = [pattern for pattern in self.source if not pattern.startswith("!")]
         self._wanted = _AnyOf(positive or (["*"] if negative else []), max_size)
         self._unwanted = _AnyOf(negative, max_size and max_size - self._wanted.size + 1)
         self.size = self._wanted.size + self._unwanted.size
         self._answers: dict[str, bool] = {}
+
+    @classmethod
+    def literal(cls, name: str) -> "Patterns":
+        """Matches only this name, whatever characters it has."""
+        patterns = cls(())
+        patterns.source, patterns.is_literal, patterns._wanted._literals = (name,), True, {name}
+        return patterns
 
     def match(self, name: str) -> bool:
         answer = self._answers.get(name)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from .grants import Bus
 from .reading.reader import Reader
 from .reading.subscription import Options, Subscription
+from .tasks import paced
 
 Matcher = Callable[[str], bool]  # of a queue's name
 
@@ -15,8 +16,10 @@ async def matching_queues(bus: Bus, matches: Matcher) -> list[str]:
 
     A caller that calls `follow_new_queues`, or widens its matcher, before it next waits misses no queue.
     """
-    await bus.refresh(filter(matches, await bus.queues()))
-    return list(filter(matches, bus.known_queues()))  # again, because more may have appeared meanwhile
+    known = await bus.queues()
+    matching = [name async for name in paced(known) if matches(name)]
+    await bus.refresh(matching)
+    return [*matching, *filter(matches, set(bus.known_queues()).difference(known))]  # more may have appeared meanwhile
 
 
 def follow_new_queues(
@@ -29,7 +32,8 @@ def follow_new_queues(
     """Until the reader is closed, add to it each queue that appears, on any server, from the queue's first message.
 
     A queue is left out if it does not match, if the caller may not read it, or if the reader has it already.
-    The reader does not end meanwhile, even without a subscription. `matches` and `on_added` run within the
+    Unless the options have an end, the reader has none, even without a subscription.
+    `matches` and `on_added` run within the
     commit that makes the queue, so they must be quick.
     """
     options = replace(options, seq=None, from_oldest=True)
@@ -40,4 +44,5 @@ def follow_new_queues(
             reader.add(subscription)
             on_added(subscription)
 
-    reader.keep_open(bus.watch_for_queues(consider))
+    reader.on_close(bus.watch_for_queues(consider))
+    reader.is_kept_open = options.is_endless

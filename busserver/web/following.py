@@ -28,6 +28,15 @@ def error_fields(error: BaseException) -> dict[str, object]:
     return {"type": "ERROR", "error": str(error)}
 
 
+def on_one_line(json: bytes) -> bytes:
+    """JSON may hold three characters raw that some clients take for the end of a line."""
+    if json.isascii():
+        return json
+    return (
+        json.replace(b"\xc2\x85", b"\\u0085").replace(b"\xe2\x80\xa8", b"\\u2028").replace(b"\xe2\x80\xa9", b"\\u2029")
+    )
+
+
 def joined(run: Run, parts: list[bytes]) -> list[bytes]:
     return [b"".join(parts)] if run.size <= LARGEST_RUN else parts
 

@@ -64,6 +64,7 @@ class Handler(RequestHandler):
     takes_body: ClassVar[bool] = False
     caller: Identity
     bus: Bus
+    url_token = ""
     _allowed_origin: str | None = None
 
     def initialize(self, site: Site, **shared: Any) -> None:
@@ -79,12 +80,22 @@ class Handler(RequestHandler):
         self._check_origin()
         access = self.site.access
         ignores_credentials = access.is_open or self.needs is Need.NOTHING
+        if "access_token" in self.request.query_arguments:
+            self._take_token_from_url()
         authorization = None if ignores_credentials else self.request.headers.get("Authorization")
         caller = access.recognise(authorization, self.address) if authorization else access.anonymous
         if caller is None or not (self.takes_body or self.exchange.body.is_complete):
             return self._prepare_slowly(caller, authorization or "")
         self._admit(caller)
         return None
+
+    def _take_token_from_url(self) -> None:
+        """`EventSource` and a browser's WebSocket cannot set a header."""
+        if self.request.method not in ("GET", "HEAD"):
+            raise Invalid("access_token: only a read or a socket takes it in the URL; use Authorization: Bearer")
+        self.url_token = self.request.query_arguments.pop("access_token")[-1].decode(errors="replace").strip()
+        if self.url_token:  # it beats a login that the browser remembers
+            self.request.headers["Authorization"] = f"Bearer {self.url_token}"
 
     async def _prepare_slowly(self, caller: Identity | None, authorization: str) -> None:
         self._admit(caller or await self.site.access.verify(authorization, self.address))
@@ -148,7 +159,9 @@ class Handler(RequestHandler):
     def _set_cors_headers(self) -> None:
         if self._allowed_origin:
             self.set_header("Access-Control-Allow-Origin", self._allowed_origin)
-            self.set_header("Access-Control-Expose-Headers", "Retry-After, Location")
+            self.set_header(
+                "Access-Control-Expose-Headers", "Retry-After, Location, Busserver-Position, Busserver-Warning"
+            )
             self.set_header("Vary", "Origin")
             if self._allowed_origin != "*":
                 self.set_header("Access-Control-Allow-Credentials", "true")

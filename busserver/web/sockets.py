@@ -75,6 +75,9 @@ class Socket(Handler):
         """Write to the socket for as long as it is open. It is cancelled at the close."""
         raise NotImplementedError
 
+    async def opened(self) -> None:
+        """Called before the client's first message is read."""
+
     async def take(self, frame: str | bytes) -> None:
         """A message from the client. The next is not read until this returns."""
 
@@ -97,6 +100,7 @@ class Socket(Handler):
         self._task = asyncio.ensure_future(self._serve_or_close())
         self._timer = asyncio.get_running_loop().call_later(self.site.settings.socket_ping, self._ping)
         try:
+            await self.opened()
             await self._receive()
         finally:
             self.claim.release()

@@ -52,8 +52,7 @@ class Upload(Handler):
         is_zipped = "Content-Encoding" in self.request.headers and self._is_zipped()
         if exchange.length > limit:
             raise self._too_large()
-        claim = self.claim = self.bus.claim()
-        self._has_claim = True
+        claim = self.renew_claim()
         body = bytearray()  # a list of pieces would take many times the size of a body that trickles in
         while not exchange.body.is_complete:
             body += await exchange.read()
@@ -62,6 +61,13 @@ class Upload(Handler):
             if not claim.try_cover(len(body)):
                 await exchange.wait_for_room(claim, len(body))
         return await self._unzip(body, limit) if is_zipped else bytes(body)
+
+    def renew_claim(self) -> Claim:
+        """Give up the claim so far, if there is one."""
+        if self._has_claim:
+            self.claim.release()
+        self.claim, self._has_claim = self.bus.claim(), True
+        return self.claim
 
     async def _unzip(self, body: bytearray, limit: int) -> bytes:
         """Only once it is whole, so that an upload which stalls holds no more than it has sent."""

@@ -8,6 +8,7 @@ from typing import Any
 from busserver.core.errors import Invalid
 from busserver.core.limits import KB, MAX_MESSAGE, MB
 
+from .census import check_containers
 from .jsonio import load_json
 
 # This only finds where a value ends. The value is then read by the same strict parser as any other JSON.
@@ -19,12 +20,21 @@ _NUMBER_GOES_ON = re.compile(r"[-+.eE0-9]*\Z")
 class JsonValues:
     """With `spread`, a top-level array gives its elements, and is never held whole."""
 
-    def __init__(self, spread: bool) -> None:
+    def __init__(self, spread: bool, max_containers: int | None = None) -> None:
         self.line = 1  # where the value that was last given, or refused, begins
         self._spread = spread
+        self._max_containers = max_containers  # in one value, where the caller has not checked the whole text
         self._pieces: list[str] = []
         self._size = self._retry_at = 0
         self._expected = ""  # in an array: "first" (a value or ]), "value", or "comma" (a comma or ])
+
+    @property
+    def unfinished_size(self) -> int:
+        return self._size
+
+    @property
+    def is_in_array(self) -> bool:
+        return bool(self._expected)
 
     def feed(self, piece: str, final: bool = False) -> Iterator[Any]:
         self._pieces.append(piece)
@@ -33,6 +43,8 @@ class JsonValues:
         if self._size < self._retry_at and not final and not piece.endswith(("}\n", "]\n", '"\n')):
             return
         text, at = "".join(self._pieces), 0
+        if self._max_containers is not None and len(text) > self._max_containers:
+            check_containers(text.encode(), self._max_containers)
         counted = 0
         while True:
             at = _skip_space(text, at).end()  # type: ignore[union-attr]

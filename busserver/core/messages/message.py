@@ -6,12 +6,15 @@ readers select by, so that most deliveries decode nothing.
 """
 
 import struct
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import bson
 import msgspec
 
-from .bsonio import load_document
+from busserver.core.times import format_ms
+
+from .bsonio import as_document, load_document
 from .jsonio import dump_json
 
 TOMBSTONE = "TOMBSTONE"  # the type of a message that clears its topic's state
@@ -22,6 +25,8 @@ DRAFT_OVERHEAD = 200
 
 _bson_front = struct.Struct("<i5sq").pack
 _SEQ_ELEMENT = b"\x12seq\0"
+_ARRIVAL_ELEMENT = b"\x02_arrival\0\x1c\0\0\0"  # up to its text
+ARRIVAL_SIZE = len(_ARRIVAL_ELEMENT) + 0x1C
 _SEQ_SIZE = len(_SEQ_ELEMENT) + 8
 
 
@@ -58,6 +63,17 @@ class Message(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
             del fields["seq"]
             self.converted = with_seq(bson.encode(fields), self.seq)
         return self.converted
+
+    def json_with_arrival(self) -> bytes:
+        return b'%b,"_arrival":"%b"}' % (self.json()[:-1], _arrival_text(self.arrival))
+
+    def bson_with_arrival(self) -> bytes:
+        return as_document(b"%b%b%b\0" % (self.bson()[4:-1], _ARRIVAL_ELEMENT, _arrival_text(self.arrival)))
+
+
+@lru_cache(256)  # a commit's messages all have the same
+def _arrival_text(arrival: int) -> bytes:
+    return format_ms(arrival).encode()
 
 
 class Draft(msgspec.Struct, gc=False):

@@ -48,6 +48,7 @@ class Reader:
         "_waiter",
         "as_bson",
         "failure",
+        "is_kept_open",
         "own_sender",
         "preparing",
         "subscriptions",
@@ -63,6 +64,7 @@ class Reader:
         self.subscriptions: dict[str, Subscription] = {}
         self.trouble: Unavailable | None = None  # why the store cannot be read; it is tried again
         self.unfinished = 0  # how many of its subscriptions have not ended
+        self.is_kept_open = False  # more subscriptions may be added, so it does not end until it is closed
         self._on_close: tuple[Callable[[], None], ...] = ()
         # These two are ordered sets. A plain dictionary gets slow when its first item is taken again and again.
         self._ready: OrderedDict[Subscription, None] = OrderedDict()  # may have something for `poll`
@@ -83,14 +85,13 @@ class Reader:
             subscription.detach()
             self._ready.pop(subscription, None)
 
-    def keep_open(self, release: Callable[[], None]) -> None:
-        """More subscriptions may be added, so it does not end until it is closed. Then `release` is called."""
+    def on_close(self, release: Callable[[], None]) -> None:
         self._on_close += (release,)
 
     def close(self) -> None:
         for release in self._on_close:
             release()
-        self._on_close = ()
+        self._on_close, self.is_kept_open = (), False
         self._cancel_timer()
         self._queued.clear()
         for name in list(self.subscriptions):
@@ -98,7 +99,7 @@ class Reader:
 
     @property
     def ended(self) -> bool:
-        return not (self.unfinished or self._ready or self._on_close)
+        return not (self.unfinished or self._ready or self.is_kept_open)
 
     @property
     def busy(self) -> bool:

@@ -11,6 +11,7 @@ What always holds:
 """
 
 import asyncio
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -26,9 +27,13 @@ from busserver.core.times import now_ms
 from .preparing import selected_at_once
 from .queue import RUN_SIZE, Queue
 from .run import Run
+from .windows import WindowEnd
 
 _NEVER = 2**63
 _RETRY_DELAY = 1.0
+# A reader waits this long past `until`, for what arrived just before it to be committed.
+_UNTIL_GRACE_MS = 1000
+_LONGEST_TIMER = 3600
 _SEEDLINK_RANGE = 2**24
 
 
@@ -48,6 +53,10 @@ class Options:
     exact: bool = False  # refuse a `seq` beyond the head, where HMB moves it back
     state: bool = False  # begin with each topic's state
     state_until: int = 0  # to resume in the midst of that
+
+    @property
+    def is_endless(self) -> bool:
+        return self.keep and {self.endseq, self.selector.bounds.end_time, self.selector.until} == {None}
 
 
 def starting_point(options: Options, head: int, first_seq: int, delta: int) -> int:
@@ -88,9 +97,26 @@ class Subscription:
     """
 
     __slots__ = (
-        "_account", "_first_seq", "_hole", "_live_seq", "_load", "_load_fills", "_owner", "_preparation",
-        "_reloaded_at", "_stop_seq", "_timer", "_turn_size", "_unconditional", "_window_closed", "cursor", "ended",
-        "options", "queue", "state_until",
+        "_account",
+        "_first_seq",
+        "_hole",
+        "_live_seq",
+        "_load",
+        "_load_fills",
+        "_owner",
+        "_preparation",
+        "_reloaded_at",
+        "_start",
+        "_stop_seq",
+        "_timer",
+        "_turn_size",
+        "_unconditional",
+        "_window",
+        "cursor",
+        "ended",
+        "options",
+        "queue",
+        "state_until",
     )  # fmt: skip
 
     def __init__(
@@ -110,18 +136,15 @@ class Subscription:
         self._reloaded_at = -1  # the cursor at which a run was last read again because of a filled hole
         self._hole = (0, 0.0)  # the number after the hole that is being waited for, and when the wait ends
         self._timer: asyncio.TimerHandle | None = None
-        self._window_closed = False
+        self._start = (cursor, first_seq)
         bounds, filter = options.selector.bounds, options.selector.filter
+        self._window = None if bounds.end_time is None else WindowEnd(queue, bounds.end_time)
         # What comes after subscribing has arrived since any time in the past, whatever the clock says by then.
         self._live_seq = queue.head if bounds.since is not None and bounds.since <= now_ms() else _NEVER
         # A filter gets shorter turns, so that it does not hold up the other readers.
         self._turn_size = max(4 * KB, RUN_SIZE // (filter.terms + 2)) if filter and filter.terms else _NEVER
         # Whether it takes whatever comes, as it comes, for ever.
-        self._unconditional = (
-            options.keep
-            and not options.oowait
-            and (options.endseq, options.qlen, bounds.end_time, bounds.since) == (None, None, None, None)
-        )
+        self._unconditional = options.is_endless and not options.oowait and {options.qlen, bounds.since} == {None}
 
     def attach(self, owner: Owner) -> None:
         self._owner = owner
@@ -147,6 +170,17 @@ class Subscription:
             self._owner.unfinished += 1
             self.queue.watch(self)
         self._owner.wake(self)
+
+    def restart(self) -> None:
+        """Go back to where it began."""
+        cursor, self._first_seq = self._start
+        self.rewind(cursor)
+
+    def go_back_to_start_of_queue(self) -> None:
+        """For a queue that has appeared while its reader was away. If retention has taken some, that is a gap."""
+        queue = self.queue
+        self._start = (queue.dropped if queue.floor > queue.dropped else queue.summary.first_seq, 0)
+        self.restart()
 
     def end(self) -> None:
         if not self.ended:
@@ -232,10 +266,13 @@ class Subscription:
 
     def _rest_at_head(self) -> None:
         """End, or wait for more. A time window may need the store to say whether it has closed."""
-        end_time = self.options.selector.bounds.end_time
-        if not self.options.keep or self._window_closed:
-            self.end()
-        elif end_time is None or not self.queue.may_start_after(end_time):
+        window, until = self._window, self.options.selector.until
+        left = math.inf if until is None else (until + _UNTIL_GRACE_MS - now_ms()) / 1000
+        if not self.options.keep or left <= 0 or (window is not None and window.is_closed):
+            return self.end()
+        if until is not None:
+            self._wake_after(min(left, _LONGEST_TIMER))
+        if window is None or not window.needs_store:
             self._unload()
         elif self._load is None or self._load.done():
             self._unload()
@@ -291,10 +328,13 @@ class Subscription:
             self._hole = (after, loop.time() + patience)
         if loop.time() >= self._hole[1]:
             return after
+        self._wake_after(self._hole[1] - loop.time())
+        return hole
+
+    def _wake_after(self, seconds: float) -> None:
         if self._timer:
             self._timer.cancel()
-        self._timer = loop.call_later(self._hole[1] - loop.time(), self._owner.wake, self)
-        return hole
+        self._timer = asyncio.get_running_loop().call_later(seconds, self._owner.wake, self)
 
     def _pass_over(self, run: Run, stop_seq: int, max_size: int) -> Run | None:
         """None while the next part is being prepared."""
@@ -309,8 +349,8 @@ class Subscription:
             self._prepare(part, selector)
             return None
         self.cursor = part.stop_seq
-        if (end_time := selector.bounds.end_time) and not self._window_closed:
-            self._window_closed = any(message.start_time > end_time for message in part.messages)
+        if self._window is not None:
+            self._window.see(part.messages)
         if self._load and part.stop_seq == run.stop_seq:
             self._unload()
             if self._needs_store() and self.cursor < self.queue.head:
@@ -364,8 +404,8 @@ class Subscription:
                     bounds.since is not None and run.start_seq < self._live_seq < run.stop_seq
                 ):  # it may have skipped too much
                     run = run.part(run.start_seq, self._live_seq, run.size)
-            elif bounds.end_time is not None:
-                self._window_closed = await queue.starts_after(bounds.end_time)
+            elif self._window is not None:
+                await self._window.ask_store()
         except Unavailable as error:
             self._owner.trouble = error
             self._owner.wake(self)

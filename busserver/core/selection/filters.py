@@ -19,12 +19,15 @@ from busserver.core.limits import KB, Limits
 from busserver.core.messages.jsonio import check_value, has_more_values
 from busserver.core.messages.message import Message
 from busserver.core.steps import spend
+from busserver.core.times import parse_time
 
 from . import conditions
 from .conditions import Condition, Test, all_of, any_array, any_element, any_value, negated
 from .projection import json_projection
 
 _LOGICAL = ("$and", "$or", "$nor")
+_TIME_FIELDS = ("starttime", "endtime")
+_TAKE_VALUES = (*conditions.COMPARISONS, "$ne", "$in", "$nin", "$all", "$not")
 _MOST_PROJECTED = 16  # paths
 _DECODED_IN_A_STEP = 32  # bytes
 # msgspec matches a key by its bytes, and can miss one that is not ASCII, or that JSON has to escape.
@@ -47,6 +50,7 @@ class Filter:
     def __init__(self, source: object, limits: Limits) -> None:
         self._max_terms = limits.max_filter_terms
         self._max_regex_size = limits.max_regex_size
+        self._depth = 0  # how many `$elemMatch` are around the part that is being compiled
         self.terms = self.regex_size = 0
         self.parts = 0  # its terms, and the logical operators above them
         try:
@@ -104,6 +108,8 @@ class Filter:
             return self._clauses(operand)
         if name.startswith("$"):
             raise Invalid(f"the operator {quoted(name)} is not supported here")
+        if name in _TIME_FIELDS and not self._depth:
+            operand = _with_canonical_times(operand)
         path, condition, follow = name.split("."), self._condition(operand), conditions.follow
         return lambda document: condition(follow(document, path))
 
@@ -156,7 +162,9 @@ class Filter:
 
     def _element_match(self, source: Any) -> Condition:
         parts_before = self.parts
+        self._depth += 1
         test = self._element_test(source)
+        self._depth -= 1
         steps_each = self.parts - parts_before
         return any_array(lambda array: any_element(test, array, steps_each))
 
@@ -199,6 +207,18 @@ def _field_names(source: dict[str, Any]) -> Iterator[str]:
                 yield from _field_names(each)
         else:
             yield name
+
+
+def _with_canonical_times(operand: Any) -> Any:
+    """A message's times are strings of one form, so an operand in that form compares with them as a time."""
+    if isinstance(operand, dict):
+        return {name: _with_canonical_times(each) if name in _TAKE_VALUES else each for name, each in operand.items()}
+    if isinstance(operand, list):
+        return list(map(_with_canonical_times, operand))
+    try:
+        return parse_time("operand", operand)
+    except Invalid:
+        return operand
 
 
 def _too_large(limits: Limits) -> Invalid:

@@ -10,6 +10,7 @@ from busserver.core.names import check_text
 from busserver.core.patterns import Patterns
 from busserver.core.regexes import TooComplex
 from busserver.core.storage.store import Bounds
+from busserver.core.times import format_ms
 
 from .filters import Filter
 
@@ -35,7 +36,7 @@ def topic_patterns(value: object, limits: Limits) -> Patterns | None:
 class Selector:
     """Readers whose selectors have the same `key` share the work of matching."""
 
-    __slots__ = ("bounds", "filter", "guard", "key", "subscribers", "topics")
+    __slots__ = ("bounds", "filter", "guard", "key", "subscribers", "topics", "until")
 
     def __init__(
         self,
@@ -43,14 +44,18 @@ class Selector:
         filter: Filter | None = None,
         bounds: Bounds = Bounds(),
         guard: Callable[[Message], bool] | None = None,
+        until: int | None = None,
     ) -> None:
         if bounds.start_time and bounds.end_time and bounds.end_time < bounds.start_time:
             raise Invalid(f"endtime: {bounds.end_time} is before starttime {bounds.start_time}")
+        if until is not None and until < (bounds.since or 0):
+            raise Invalid(f"until: {format_ms(until)} is before since {format_ms(bounds.since or 0)}")
+        self.until = until  # the latest arrival; no store skips by it, so it is not among the bounds
         self.topics = topics
         self.filter = filter
         self.bounds = bounds
         self.guard = guard
-        parts = (topics and topics.source, filter and filter.key, *bounds, guard)
+        parts = (topics and (topics.source, topics.is_literal), filter and filter.key, *bounds, guard, until)
         self.key = parts if any(part is not None for part in parts) else None
         self.subscribers = 0
 
@@ -62,10 +67,13 @@ class Selector:
         return size + (16 * filter.regex_size + KB * filter.parts + 16 * len(filter.key) if filter else 0)
 
     def guarded(self, guard: Callable[[Message], bool]) -> "Selector":
-        return Selector(self.topics, self.filter, self.bounds, guard)
+        return Selector(self.topics, self.filter, self.bounds, guard, self.until)
 
     def whenever_arrived(self) -> "Selector":
-        return Selector(self.topics, self.filter, self.bounds._replace(since=None), self.guard)
+        return self.arriving(None, self.until)
+
+    def arriving(self, since: int | None, until: int | None) -> "Selector":
+        return Selector(self.topics, self.filter, self.bounds._replace(since=since), self.guard, until)
 
     def select(self, messages: list[Message]) -> list[Message]:
         start_time, end_time, since = self.bounds
@@ -75,6 +83,8 @@ class Selector:
             messages = [m for m in messages if "" < m.start_time <= end_time]
         if since is not None:
             messages = [m for m in messages if m.arrival >= since]
+        if self.until is not None:
+            messages = [m for m in messages if m.arrival <= self.until]
         if self.topics is not None:
             wanted = self.topics.match
             messages = [m for m in messages if wanted(m.topic)]

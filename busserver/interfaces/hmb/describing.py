@@ -22,6 +22,11 @@ from .base import SessionHandler
 from .sessions import Session
 
 CAPABILITIES = ["JSON", "BSON", "INFO", "STREAM", "WINDOW", "FILTER", "REGEX", "OOD"]
+# What HMB does not have. Another server would pass over most of these in silence. docs/hmb.md says what each is.
+EXTENSIONS = [
+    "access_token", "arrival", "as", "gaps", "idempotency", "keep_sender", "last", "limit", "numbers", "pattern",
+    "rewind", "since", "stream", "topic_path", "until", "wait", "warnings",
+]  # fmt: skip
 
 
 class Features(Handler):
@@ -31,7 +36,8 @@ class Features(Handler):
 
     def get(self) -> None:
         functions = self.site.settings.functions
-        self.send_json({"software": f"busserver {__version__}", "functions": functions, "capabilities": CAPABILITIES})
+        standard = {"software": f"busserver {__version__}", "functions": functions, "capabilities": CAPABILITIES}
+        self.send_json(standard | {"extensions": EXTENSIONS})
 
     head = get
 

@@ -3,11 +3,13 @@
 from typing import Any
 
 import bson
+from msgspec.structs import replace
 
 from busserver.core.messages.jsonio import dump_json
+from busserver.core.messages.message import Message
 from busserver.core.reading.queue import LARGEST_RUN
 from busserver.core.reading.run import Run
-from busserver.web.following import joined
+from busserver.web.following import joined, on_one_line
 from busserver.web.handler import BSON, JSON
 
 
@@ -44,13 +46,13 @@ class JsonFraming:
 
     def run(self, run: Run) -> list[bytes]:
         if run.size > LARGEST_RUN:
-            return [piece for message in run.messages for piece in (self._key(), message.json(), b"\n")]
+            return [piece for text in run.shared(_lines, _lines) for piece in (self._key(), text, b"\n")]
         key, next_key = self._key(), self._count
         self._count += run.count - 1
         return [run.shared(_template, _template) % (key, *range(next_key, self._count))]
 
     def notice(self, fields: dict[str, Any]) -> bytes:
-        return self._key() + dump_json(fields) + b"\n"
+        return self._key() + on_one_line(dump_json(fields)) + b"\n"
 
     def closing(self) -> bytes:
         return b"}\n" if self._count else b"{}\n"
@@ -60,6 +62,17 @@ class JsonFraming:
         return b'{"0":' if self._count == 1 else b',"%d":' % (self._count - 1)
 
 
+def _lines(run: Run) -> list[bytes]:
+    return [on_one_line(message.json()) for message in run.messages]
+
+
+def with_arrival(run: Run, as_bson: bool) -> Run:
+    """Its messages in that format, each with `_arrival` as its last field."""
+    body_of = Message.bson_with_arrival if as_bson else Message.json_with_arrival
+    messages = [replace(each, is_bson=as_bson, body=body_of(each), converted=None) for each in run.messages]
+    return Run(messages, run.start_seq, run.stop_seq)
+
+
 def _template(run: Run) -> bytes:
     """The keys differ from reader to reader. Everything between them is shared."""
-    return b"%b" + b'\n,"%d":'.join([message.json().replace(b"%", b"%%") for message in run.messages]) + b"\n"
+    return b"%b" + on_one_line(b'\n,"%d":'.join([each.json().replace(b"%", b"%%") for each in run.messages])) + b"\n"

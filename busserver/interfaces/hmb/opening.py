@@ -2,6 +2,8 @@
 
 import secrets
 import time
+from collections.abc import Container
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,17 +14,21 @@ from busserver.core.limits import MB
 from busserver.core.messages.bsonio import LENIENT, load_bson
 from busserver.core.messages.jsonio import has_more_values, load_body
 from busserver.core.messages.text import to_utf8
-from busserver.core.names import check_queue, check_text
+from busserver.core.names import ANNOUNCEMENT, check_queue, check_text
 from busserver.core.reading.subscription import Options, Subscription
+from busserver.core.selection.selector import topic_patterns
 from busserver.core.tasks import paced
 from busserver.core.times import format_ms
-from busserver.site.options import LONGEST_WAIT, boolean, integer, parse_options
+from busserver.core.wildcards import follow_new_queues, matching_queues
+from busserver.site.options import boolean, integer, parse_options, seconds
+from busserver.site.warnings import warning_for
 from busserver.web.handler import BSON
 
 from .base import SessionUpload
 from .sessions import Session
 
 _RECV_LIMIT = 1024
+_SHORTEST_HEARTBEAT = 0.1
 _MOST_SPELLED = 20_000
 _COMPILED_IN_A_SECOND = 40 * MB
 
@@ -53,9 +59,11 @@ class Open(SessionUpload):
         is_bson = self.is_bson(body)
         fields, wanted = await self.site.hub.checker.parsed(self.claim, len(body), partial(self._read, body, is_bson))
         session = self._session(fields, is_bson)
-        del fields
+        self._warns = boolean(fields, "warnings")
         try:
             answers = await self._subscribe_all(session, wanted)
+            if fields.get("pattern") is not None:
+                answers |= await self._follow_pattern(session, fields["pattern"], answers)
             self.sessions.add(session)
         except BaseException:
             session.reader.close()
@@ -95,16 +103,19 @@ class Open(SessionUpload):
         keep_sender = boolean(fields, "keep_sender")
         if keep_sender:
             self.bus.check_admin("use keep_sender")
-        cid = fields.get("cid")
+        cid, heartbeat = fields.get("cid"), seconds(fields, "heartbeat", 0) or 0
         return Session(
             bus=self.bus,
             cid=secrets.token_hex(8) if cid is None or cid == "" else check_text("cid", cid),
             host=self.address,
             port=self.exchange.context.port,
             is_bson=is_bson,
-            heartbeat=integer(fields, "heartbeat", 0, LONGEST_WAIT) or 0,
+            heartbeat=heartbeat and max(heartbeat, _SHORTEST_HEARTBEAT),
             recv_limit=integer(fields, "recv_limit", 0) or _RECV_LIMIT,
             gaps=boolean(fields, "gaps"),
+            arrival=boolean(fields, "arrival"),
+            # Our client opens a new session after a lost reply. Its first release would report a gap twice.
+            resends_notices=not self.request.headers.get("User-Agent", "").startswith("busserver/"),
             keep_sender=keep_sender,
         )
 
@@ -123,7 +134,45 @@ class Open(SessionUpload):
                 answers[name] = {"seq": None, "error": str(error)}
             else:
                 session.reader.add(subscription)
-                answers[name] = _opened(subscription)
+                answers[name] = self._opened(subscription)
+        return answers
+
+    def _opened(self, subscription: Subscription) -> dict[str, Any]:
+        """With what a client needs to open it again at a later position."""
+        answer: dict[str, Any] = {"seq": bson.Int64(subscription.position), "error": None}
+        selector = subscription.options.selector
+        if subscription.options.state:
+            answer["state_until"] = subscription.state_until
+        for name, arrival in (("since", selector.bounds.since), ("until", selector.until)):
+            if arrival is not None:
+                answer[name] = format_ms(arrival)
+        if self._warns and (warning := warning_for(subscription, self.bus.exists)):
+            answer["warning"] = warning
+        return answer
+
+    async def _follow_pattern(self, session: Session, fields: object, named: Container[str]) -> dict[str, Any]:
+        """The answers for the queues that match now, and that are not named. Later ones are added as they appear."""
+        if not isinstance(fields, dict) or not fields.get("queues"):
+            raise Invalid("pattern: expected an object with the patterns in `queues`, and their options")
+        try:
+            patterns = topic_patterns(fields["queues"], self.site.hub.limits)
+            options = parse_options(fields, self.site.hub.limits)
+        except Invalid as error:
+            raise Invalid(f"pattern: {str(error).removeprefix('topics: ')}") from None
+        was_away, answers = boolean(fields, "resumed"), {}
+
+        def matches(name: str) -> bool:
+            return name != ANNOUNCEMENT and patterns is not None and patterns.match(name)
+
+        names = await matching_queues(self.bus, matches)
+        if options.keep:
+            follow_new_queues(self.bus, session.reader, matches, replace(options, state=False, state_until=0))
+        async for name in paced(names):
+            if name not in named and name not in session.reader.subscriptions and self.bus.may_read(name):
+                session.reader.add(subscription := self.bus.subscribe_refreshed(name, replace(options, wait=True)))
+                if was_away:
+                    subscription.go_back_to_start_of_queue()
+                answers[name] = self._opened(subscription)
         return answers
 
     def _options(self, asked: _Wanted, parsed: dict[str, Options | str]) -> Options:
@@ -150,13 +199,3 @@ class Open(SessionUpload):
         if self._size > (most := limits.max_expanded // 2):  # unlike messages, they stay
             raise TooLarge(f"the filters and patterns would take more than {most // MB} MB (half of max_expanded)")
         return outcome
-
-
-def _opened(subscription: Subscription) -> dict[str, Any]:
-    """With what a client needs to open it again at a later position."""
-    answer: dict[str, Any] = {"seq": bson.Int64(subscription.position), "error": None}
-    if subscription.options.state:
-        answer["state_until"] = subscription.state_until
-    if (since := subscription.options.selector.bounds.since) is not None:
-        answer["since"] = format_ms(since)
-    return answer

@@ -3,14 +3,16 @@
 import asyncio
 import time
 from copy import copy
+from functools import partial
 
 from busserver.core.errors import Invalid, Unavailable, quoted
+from busserver.core.messages.message import Gap
 from busserver.core.reading.queue import LARGEST_RUN
 from busserver.core.reading.reader import Delivery
 from busserver.core.reading.run import Run
 from busserver.web.following import Following, error_fields, gap_notice
 
-from .framing import BsonFraming, JsonFraming
+from .framing import BsonFraming, JsonFraming, with_arrival
 from .sessions import Session, Sessions
 
 # After its latest message, a reply waits this long at most for more that is already being read from the store.
@@ -28,6 +30,7 @@ class Receiving(Following):
     interface = "hmb"
     moves_a_position = True
     sessions: Sessions
+    _notices: list[Gap]  # that were sent before, and may have been lost
     _shutting_down = False
     _holding = False  # the cursors have moved over messages that this response has yet to write
     _gathering = False  # and it has not begun to
@@ -38,6 +41,9 @@ class Receiving(Following):
         session = self._session = self.sessions.enter(sid, self.bus)
         try:
             self._take_over(session, queue, seq)
+            self._notices, self._has_news = [], False
+            if queue is not None and session.gaps and session.resends_notices:
+                self._notices, self._has_news = session.history.unconfirmed_notices()
             _check_failure(session)
             self._framing = BsonFraming() if session.is_bson else JsonFraming()
             self.begin_following(session.reader, self._framing.content_type)
@@ -54,9 +60,11 @@ class Receiving(Following):
         if session.receiver is not None:
             session.receiver.stop()
             session.receiver.leave_session()
-        if queue is not None and seq is not None:
+        if seq == "-1":
+            session.history.restart(session.reader.subscriptions.values())
+        elif queue is not None and seq is not None:
             if not (seq.isascii() and seq.isdigit() and len(seq) < 19):
-                raise Invalid(f"seq: expected the number of the last message received, not {quoted(seq)}")
+                raise Invalid(f"seq: expected the number of the last message received, or -1, not {quoted(seq)}")
             if session.unwritten:
                 session.history.undo_notices()
             subscriptions = session.reader.subscriptions
@@ -78,25 +86,35 @@ class Receiving(Following):
     def _frame(self, deliveries: list[Delivery]) -> list[bytes]:
         record, pieces = self._session.history.record, []
         for subscription, start_seq, content in deliveries:
+            record(subscription, start_seq, content)
+            if self._notices:
+                pieces += self._notices_again()
             if isinstance(content, Run):
-                record(subscription, start_seq, content)
-                pieces += self._framing.run(content)
+                pieces += self._framing.run(self._with_arrival(content) if self._session.arrival else content)
                 self.site.delivered += content.count
-            else:
-                record(subscription, start_seq, None)
-                if self._session.gaps:
-                    pieces.append(self._framing.notice(gap_notice(content)))
+            elif self._session.gaps:
+                pieces.append(self._framing.notice(gap_notice(content)))
         self._holding = self._holding or bool(pieces)
         return pieces
 
+    def _with_arrival(self, run: Run) -> Run:
+        as_bson = self._session.is_bson
+        return run.shared((with_arrival, as_bson), partial(with_arrival, as_bson=as_bson))
+
+    def _notices_again(self) -> list[bytes]:
+        """At once for the first time, and after that only with something else, or the client would never rest."""
+        notices, self._notices = self._notices, []
+        return [self._framing.notice(gap_notice(gap)) for gap in notices]
+
     def heartbeat(self) -> bytes:
-        return self._framing.notice({"type": "HEARTBEAT"})
+        return b"".join(self._notices_again()) + self._framing.notice({"type": "HEARTBEAT"})
 
     def error_notice(self, error: BaseException) -> bytes:
         return self._framing.notice(error_fields(error))
 
     def _ending(self, complete: bool) -> list[bytes]:
-        return [(self._framing.notice({"type": "EOF"}) if complete else b"") + self._framing.closing()]
+        notices = self._notices_again() if self._notices else []
+        return [*notices, (self._framing.notice({"type": "EOF"}) if complete else b"") + self._framing.closing()]
 
     def on_written(self, size: int) -> None:
         self._session.received += size
@@ -108,6 +126,8 @@ class Stream(Receiving):
 
     async def reply(self, session: Session) -> None:
         self.flush()
+        if self._notices:
+            await self.send(self._notices_again())
         complete = await self.follow(session.heartbeat or None)
         if not self.behind:
             await self.send(self._ending(complete))
@@ -137,8 +157,9 @@ class Recv(Receiving):
 
     async def _gather(self, session: Session) -> list[bytes]:
         reader, size_left = self.reader, session.reply_size
-        pieces: list[bytes] = []
-        deadline = time.monotonic() + session.heartbeat if session.heartbeat else None
+        pieces = self._notices_again() if self._has_news else []
+        patience = _GATHERING if pieces else session.heartbeat
+        deadline = time.monotonic() + patience if patience else None
         while not self.stopped:
             if deliveries := reader.poll(min(size_left, LARGEST_RUN)):
                 more = self._frame(deliveries)

@@ -44,9 +44,11 @@ class Session:
     host: str
     port: int
     is_bson: bool
-    heartbeat: int
+    heartbeat: float
     recv_limit: int
     gaps: bool
+    arrival: bool
+    resends_notices: bool
     keep_sender: bool
     sid: str = field(default_factory=lambda: secrets.token_hex(16))
     created: int = field(default_factory=now_ms)

@@ -15,6 +15,6 @@ class OneLiners(Interface):
     def routes(self) -> list[Route]:
         return [
             Route(f"{BUS}pub{QUEUE}{_TOPIC}", Pub),
-            Route(f"{BUS}sub{QUEUE}/?", Sub),
+            Route(f"{BUS}sub{QUEUE}{_TOPIC}", Sub),
             Route(f"{BUS}last{QUEUE}{_TOPIC}", Last),
         ]

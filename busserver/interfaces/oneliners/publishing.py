@@ -1,86 +1,135 @@
 """`/pub`: the body is the message's `data`."""
 
-import re
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from busserver.core.errors import Invalid, TooLarge
-from busserver.core.limits import Limits
+from busserver.core.errors import Invalid, Refusal, TooLarge, TooSlow
+from busserver.core.limits import KB
 from busserver.core.messages.census import check_containers, fewest_lines
 from busserver.core.messages.intake import check_batch_size
-from busserver.core.messages.jsonio import is_well_formed, load_body
 from busserver.core.messages.jsonstream import JsonValues
+from busserver.core.messages.lines import UNDECODABLE, Decoder, Lines
 from busserver.core.messages.message import Draft, size_in_flight
 from busserver.core.messages.text import to_utf8
 from busserver.core.names import check_names, check_queue
 from busserver.core.times import parse_time
+from busserver.site.options import parse_boolean
 from busserver.web.handler import Need
-from busserver.web.upload import Upload, is_json
+from busserver.web.upload import Upload
 
-_NDJSON = ("application/x-ndjson", "application/ndjson", "application/jsonl", "application/x-jsonlines")
+from .bodies import BodyReader
+
 _LINES_COST = 16  # a byte of short lines takes this many times as long to check as one of a batch
-_CURL_DEFAULT = "application/x-www-form-urlencoded"
-_MEANT_AS_JSON = re.compile(rb"\s*(\{|\[\s*\{)")
+_STREAMED_AT_ONCE = 16 * KB
 
 
 class Pub(Upload):
     """It puts an envelope around the body, or around each of its lines, and publishes that."""
 
     needs = Need.BUS_GRANT
+    _first_seq: int | None = None
+    _count = 0
 
     def admitted(self) -> None:
         self.bus.check_write(check_queue(self.path_kwargs["queue"]))
 
     async def post(self, queue: str, topic: str | None) -> None:
-        envelope: dict[str, Any] = {"type": "MSG", "queue": queue, "topic": topic}
-        for name, value in self.parameters("type", "starttime", "endtime").items():
-            envelope[name] = value if name == "type" else parse_time(name, value)
-        check_names(envelope["type"], queue, topic)
-        body, (media, charset) = await self.body(), self.content_type()
-        read, cost = (self._lines, _LINES_COST) if media in _NDJSON else (self._one, 1)
-        check = partial(read, body, media, charset, envelope)
-        drafts = await self.site.hub.checker.drafts(self.claim, len(body) * cost, check)
-        key = self.idempotency_key(self.request.uri or "", body)
-        del body, check
-        seq = await self.bus.publish(drafts, key, self.claim) if drafts else None
-        self.send_json({"queue": queue, "seq": seq, "count": len(drafts)})
+        parameters = self.parameters("type", "starttime", "endtime", "as", "stream")
+        self._envelope: dict[str, Any] = {"type": parameters.get("type", "MSG"), "queue": queue, "topic": topic}
+        for name in ("starttime", "endtime") if parameters else ():
+            if name in parameters:
+                self._envelope[name] = parse_time(name, parameters[name])
+        check_names(self._envelope["type"], queue, topic)
+        self._reader = BodyReader(*self.content_type(), parameters.get("as"), self.site.hub.limits)
+        is_stream = "stream" in parameters and parse_boolean("stream", parameters["stream"])
+        await (self._publish_as_it_comes() if is_stream else self._publish_whole())
+        answer = {"queue": queue, "seq": self._first_seq, "count": self._count}
+        self.send_json(answer | {"warning": self._reader.warning} if self._reader.warning else answer)
 
     put = post
 
-    def _one(self, body: bytes, media: str, charset: str | None, envelope: dict[str, Any]) -> list[Draft]:
-        return [self.intake("pub").message(envelope | {"data": _data(body, media, charset, self.site.hub.limits)})]
+    async def _publish_whole(self) -> None:
+        try:
+            body = await self.body()
+        except TooSlow as error:
+            raise TooSlow(f"{error}; nothing is stored. With ?stream=true, each line is stored as it comes") from None
+        read, cost = (self._all_lines, _LINES_COST) if self._reader.has_json_lines else (self._one, 1)
+        drafts = await self.site.hub.checker.drafts(self.claim, len(body) * cost, partial(read, body))
+        key = self.idempotency_key(self.request.uri or "", body)
+        del body
+        if drafts:
+            self._first_seq, self._count = await self.bus.publish(drafts, key, self.claim), len(drafts)
 
-    def _lines(self, body: bytes, media: str, charset: str | None, envelope: dict[str, Any]) -> list[Draft]:
-        intake, limits, text = self.intake("pub"), self.site.hub.limits, to_utf8(body, charset)
+    def _one(self, body: bytes) -> list[Draft]:
+        return [self.intake("pub").message(self._envelope | {"data": self._reader.data(body)})]
+
+    def _all_lines(self, body: bytes) -> list[Draft]:
+        limits, text = self.site.hub.limits, to_utf8(body, self._reader.charset)
         check_containers(text, limits.max_containers)
-        check_batch_size(fewest_lines(text) * size_in_flight([intake.message(envelope | {"data": None})]), limits)
+        check_batch_size(fewest_lines(text) * size_in_flight(list(self._drafts([None]))), limits)
         drafts, size, values = [], 0, JsonValues(spread=False)
         try:
-            for data in values.feed(text.decode(), final=True):
-                drafts.append(intake.message(envelope | {"data": data}))
-                size += size_in_flight(drafts[-1:])
+            for draft in self._drafts(values.feed(text.decode(), final=True)):
+                drafts.append(draft)
+                size += size_in_flight([draft])
                 check_batch_size(size, limits)
         except Invalid as error:
             raise type(error)(f"line {values.line}: {error}") from None
         return drafts
 
+    def _drafts(self, values: Iterable[Any]) -> Iterator[Draft]:
+        intake = self.intake("pub")
+        return (intake.message(self._envelope | {"data": data}) for data in values)
 
-def _data(body: bytes, media: str, charset: str | None, limits: Limits) -> Any:
-    if is_json(media):
-        return load_body(to_utf8(body, charset), limits)
-    if media not in ("", _CURL_DEFAULT) and not media.startswith("text/"):
-        return body
-    try:
-        text = to_utf8(body, charset)
-    except Invalid as error:
-        raise Invalid(f"{error}; for binary, use application/octet-stream") from None
-    try:
-        return load_body(text, limits)
-    except Invalid as error:
-        if isinstance(error, TooLarge) and is_well_formed(text):  # it must not become a string instead
-            raise
-        if media == _CURL_DEFAULT and _MEANT_AS_JSON.match(text):
-            raise Invalid(
-                f"{error}; use text/plain for a string, or application/x-ndjson for a message a line"
-            ) from None
-        return text.decode()
+    # With `stream=true`.
+
+    async def _publish_as_it_comes(self) -> None:
+        """The body has no limit of size or time. Each line has the body's limit of size."""
+        for header in ("Content-Encoding", "Idempotency-Key"):
+            if self.request.headers.get(header, "") not in ("", "identity"):
+                raise Invalid(f"stream: it cannot be combined with {header}")
+        if self._reader.is_binary:
+            raise Invalid("stream: the body is lines of text; use application/x-ndjson, or add as=text")
+        self._decoder = Decoder(self._reader.charset)
+        self._lines = JsonValues(False, self.site.hub.limits.max_containers) if self._reader.has_json_lines else Lines()
+        self.exchange.is_timed = False
+        try:
+            while piece := await self.exchange.read():
+                for at in range(0, len(piece), _STREAMED_AT_ONCE):
+                    await self._publish_piece(piece[at : at + _STREAMED_AT_ONCE])
+            await self._publish_piece(b"")
+        except Refusal as error:
+            self.exchange.fail(error)  # so that the connection closes, and a producer that never ends hears of it
+            raise type(error)(f"line {self._lines.line}: {error}; messages stored before it: {self._count}") from None
+
+    async def _publish_piece(self, piece: bytes) -> None:
+        """What came before a bad line is stored."""
+        drafts: list[Draft] = []
+        faults: list[Invalid] = []
+
+        def check() -> list[Draft]:
+            try:
+                drafts.extend(self._drafts(self._values(piece)))
+            except Invalid as error:
+                faults.append(error)
+            return drafts
+
+        size = self._lines.unfinished_size + len(piece)
+        if not self.renew_claim().try_cover(size):
+            await self.exchange.wait_for_room(self.claim, size)
+        if await self.site.hub.checker.drafts(self.claim, size, check):
+            first_seq = await self.bus.publish(drafts, claim=self.claim)
+            self._first_seq, self._count = self._first_seq if self._count else first_seq, self._count + len(drafts)
+        if faults:
+            raise faults.pop()
+        await self.renew_claim().cover(self._lines.unfinished_size)
+
+    def _values(self, piece: bytes) -> Iterator[Any]:
+        text, bad, _ = self._decoder.decode(piece).partition(UNDECODABLE)
+        for value in self._lines.feed(text[: text.rfind("\n") + 1] if bad else text, final=not piece and not bad):
+            yield value if self._reader.has_json_lines else self._reader.data_of_text(value.encode())
+        if bad:
+            raise Invalid(f"the text is not valid {self._decoder.name}; name the charset in Content-Type")
+        if self._lines.unfinished_size > self.site.settings.max_body * KB:
+            raise TooLarge(f"it is longer than {self.site.settings.max_body} KB (max_body, -p)")

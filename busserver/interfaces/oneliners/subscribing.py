@@ -2,83 +2,121 @@
 
 from contextlib import closing
 from dataclasses import replace
+from typing import Any
+from urllib.parse import quote
 
 from busserver.core.errors import Invalid, Unavailable
 from busserver.core.names import check_queue
 from busserver.core.reading.reader import Delivery, Reader
 from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Options
-from busserver.core.selection.selector import Selector
 from busserver.core.times import parse_duration
-from busserver.site.options import from_query, parse_boolean, parse_options
+from busserver.site.options import from_query, integer, parse_boolean, parse_options
+from busserver.site.warnings import warning_for
+from busserver.web.connections.connection import try_again_later
 from busserver.web.following import Following
 
 from .forms import FINISHED, Documents, Events, Lines, parse_event_id
 
 _PARAMETERS = (
-    "seq",
-    "endseq",
-    "topics",
-    "starttime",
-    "endtime",
-    "filter",
-    "keep",
-    "since",
-    "last",
-    "heartbeat",
-    "arrival",
-)
+    "seq", "endseq", "topics", "starttime", "endtime", "filter", "keep", "since", "until", "last", "limit",
+    "heartbeat", "arrival", "lastEventId",
+)  # fmt: skip
 _HEARTBEAT = "15"
 _SHORTEST_HEARTBEAT = 0.1
 _MOST_QUEUES = 1000
+_LONGEST_POSITION = 2000
+_EVENTS = "text/event-stream"
 
 
 class Sub(Following):
     """A reader that lives as long as the request. `Accept` picks the form."""
 
     interface = "sub"
+    _left: int | None = None  # of `limit`
 
-    async def get(self, queue: str) -> None:
+    async def get(self, queue: str, topic: str | None) -> None:
         names = self._readable(queue)
         parameters = self.parameters(*_PARAMETERS)
         heartbeat = parse_duration("heartbeat", parameters.pop("heartbeat", _HEARTBEAT))
-        options = parse_options(from_query(parameters), self.site.hub.limits)
-        options = replace(
-            options, wait=True, exact=True, from_oldest=any(each is not None for each in options.selector.bounds)
-        )
-        accept = self.request.headers.get("Accept", "").lower()
-        as_events, arrival = Events.content_type in accept, parse_boolean("arrival", parameters.get("arrival", "false"))
-        event_id = self.request.headers.get("Last-Event-ID", "")
+        arrival = parse_boolean("arrival", parameters.get("arrival", "false"))
+        options = self._options(from_query(parameters), topic)
+        # A polyfill of EventSource gives it in the URL.
+        event_id = self.request.headers.get("Last-Event-ID") or parameters.get("lastEventId", "")
         if event_id == FINISHED:
             return self.set_status(204)
-        as_bson = not as_events and Documents.content_type in accept
+        as_bson = not self._accepts(_EVENTS) and self._accepts(Documents.content_type)
         with closing(Reader(as_bson=as_bson)) as reader:
             await self._subscribe(reader, names, options, event_id)
-            encoder = self._form = Events(reader, arrival) if as_events else (Documents if as_bson else Lines)(arrival)
-            self.poll_size //= encoder.growth
-            self.begin_following(reader, encoder.content_type)
-            self.check_access()  # a reload may have come while it was subscribing
-            finite = not options.keep or options.endseq is not None or options.selector.bounds.end_time is not None
-            first = await self._first(reader) if as_events and event_id and finite else []
-            if reader.ended and not first:
-                return self.set_status(204)
-            self.flush()
-            if self.request.method == "HEAD":
-                return
-            await self.send(encoder.opening() + self.encode(first))
-            del first
-            if await self.follow(heartbeat and max(heartbeat, _SHORTEST_HEARTBEAT)):
-                await self.send(encoder.closing())
-            elif finite or reader.failure:  # an orderly end would say that all has been sent
-                self.exchange.wire.cut()
+            events = Events(reader, arrival)
+            self._form = events if self._accepts(_EVENTS) else (Documents if as_bson else Lines)(arrival)
+            self._describe(reader, events.id())
+            is_finite = not options.is_endless or self._left is not None
+            await self._reply(reader, is_finite, bool(event_id), heartbeat)
 
     head = get
 
+    def _accepts(self, media: str) -> bool:
+        return media in self.request.headers.get("Accept", "").lower()
+
+    def _options(self, fields: dict[str, Any], topic: str | None) -> Options:
+        self._left = integer(fields, "limit", 1)
+        options = parse_options(fields, self.site.hub.limits, topic)
+        has_window = any(each is not None for each in options.selector.bounds)
+        return replace(options, wait=True, exact=True, from_oldest=options.from_oldest or has_window)
+
+    def _describe(self, reader: Reader, event_id: bytes) -> None:
+        """A proxy has little room for headers, so a long position is left out."""
+        if len(event_id) <= _LONGEST_POSITION:
+            self.set_header("Busserver-Position", event_id)
+        for name, subscription in reader.subscriptions.items():
+            if warning := warning_for(subscription, self.bus.exists):
+                return self.set_header("Busserver-Warning", f"queue '{quote(name)}': {warning}")
+
+    async def _reply(self, reader: Reader, is_finite: bool, is_resumed: bool, heartbeat: float) -> None:
+        self.poll_size //= self._form.growth
+        self.begin_following(reader, self._form.content_type)
+        self.check_access()  # a reload may have come while it was subscribing
+        first = await self._first(reader) if is_finite and is_resumed and self._accepts(_EVENTS) else []
+        if reader.ended and not first:
+            return self.set_status(204)
+        self.flush()
+        if self.request.method == "HEAD":
+            return
+        await self.send(self._form.opening() + self.encode(first))
+        del first
+        if await self.follow(heartbeat and max(heartbeat, _SHORTEST_HEARTBEAT)):
+            await self.send(self._form.closing())
+        elif is_finite or reader.failure:  # an orderly end would say that all has been sent
+            self.exchange.wire.cut()
+
+    def write_cause(self, status: int, cause: str) -> None:
+        if status != 503 or not self._accepts(_EVENTS):
+            return super().write_cause(status, cause)
+        self.set_status(200)
+        self.set_header("Content-Type", Events.content_type)
+        self.set_header("Cache-Control", "no-store")
+        self.finish(try_again_later(cause))
+
     def encode(self, deliveries: list[Delivery]) -> list[bytes]:
+        if self._left is not None:
+            deliveries = self._within_limit(deliveries, self._left)
         for delivery in deliveries:
             if isinstance(delivery.content, Run):
                 self.site.delivered += delivery.content.count
         return self._form.encode(deliveries)
+
+    def _within_limit(self, deliveries: list[Delivery], left: int) -> list[Delivery]:
+        """With its last message, the reader ends."""
+        for index, delivery in enumerate(deliveries):
+            if isinstance(run := delivery.content, Run):
+                if run.count >= left:
+                    self.reader.close()
+                    last = Run(run.messages[:left], run.start_seq, run.messages[left - 1].seq + 1)
+                    return [*deliveries[:index], delivery._replace(content=last)]
+                left -= run.count
+        self._left = left
+        return deliveries
 
     def heartbeat(self) -> bytes:
         return self._form.heartbeat()
@@ -95,11 +133,9 @@ class Sub(Following):
     async def _subscribe(self, reader: Reader, names: list[str], options: Options, event_id: str) -> None:
         each = [options] * len(names)
         if event_id:
-            (positions, since), wanted = parse_event_id(event_id, len(names)), options.selector
-            options = replace(
-                options, selector=Selector(wanted.topics, wanted.filter, wanted.bounds._replace(since=since))
-            )
-            each = [replace(options, seq=seq, state=False, state_until=until) for seq, until in positions]
+            positions, since, until = parse_event_id(event_id, len(names))
+            options = replace(options, selector=options.selector.arriving(since, until))
+            each = [replace(options, seq=seq, state=False, state_until=live_seq) for seq, live_seq in positions]
         await self.bus.refresh(names)
         for name, own in zip(names, each, strict=True):
             reader.add(self.bus.subscribe_refreshed(name, own))

@@ -69,6 +69,13 @@ class TopicSocket(Socket):
                 max(0.001, min(self._save_at, session.unacked.next_due) - time.monotonic()), rest=session.blocked
             )
 
+    async def opened(self) -> None:
+        if self.url_token:
+            try:
+                await self._sign_in(self.url_token)
+            except Refusal as refusal:
+                await self.send(frames.error(refusal))
+
     async def take(self, frame: str | bytes) -> None:
         request = frames.Request()
         try:

@@ -102,9 +102,10 @@ class Session:
     def _go_back(self, subscription: Subscription, saved_cursor: int | None) -> None:
         """The subscription is at the head."""
         queue, head = subscription.queue, subscription.cursor
-        if saved_cursor is None:  # it was created meanwhile; if retention has taken some, the client is told
-            saved_cursor = queue.dropped if queue.floor > queue.dropped else queue.summary.first_seq
-        subscription.rewind(min(head, saved_cursor))
+        if saved_cursor is None:
+            subscription.go_back_to_start_of_queue()
+        else:
+            subscription.rewind(min(head, saved_cursor))
         self._note_cursor(subscription)
         self._backlog[queue.id.name] = head
         if subscription.cursor < head:
@@ -161,15 +162,27 @@ class Session:
         for subscription, _, content in [] if self.blocked else self._reader.poll(self._poll_size):
             queue = subscription.queue.id.name
             if isinstance(content, Gap):
-                self._cursors[queue] = content.endseq + 1
-                await self._report(content)
-            elif live := self._pass_backlog(queue, content):
-                await self._finish_backlog([queue])
-                await self._send(self._take_in(queue, live))
+                await self._pass_gap(content)
+            else:
+                await self._pass_run(queue, content)
         if self._backlog:
             await self._finish_backlog(
                 [queue for queue, head in self._backlog.items() if self.blocked or self._cursors[queue] >= head]
             )
+
+    async def _pass_run(self, queue: str, run: Run) -> None:
+        if live := self._pass_backlog(queue, run):
+            await self._finish_backlog([queue])
+            await self._send(self._take_in(queue, live))
+
+    async def _pass_gap(self, gap: Gap) -> None:
+        """Each topic's latest message outlives retention, so a retained subscription still gets those."""
+        await self._report(gap)
+        if any(each.retained for each in self.targets.covering(gap.queue)):
+            async for states in self._bus.states_between(gap.queue, gap.seq, gap.endseq + 1):
+                await self._bus.prepared(states, EVERYTHING, as_bson=False)
+                await self._pass_run(gap.queue, states)
+        self._cursors[gap.queue] = gap.endseq + 1
 
     def _pass_backlog(self, queue: str, run: Run) -> Run | None:
         """Take note of what was missed before connecting, without sending it. Returns the rest of the run."""

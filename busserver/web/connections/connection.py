@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import re
 import ssl
 import time
 from http import HTTPStatus
@@ -20,6 +21,13 @@ from .wire import Wire
 
 # Closing with input unread would reset the connection, and could discard the answer. So the client gets this long.
 _LINGER = 2.0
+_ASKS_FOR_EVENTS = re.compile(rb"(?i)\naccept:[^\n]*text/event-stream")
+_ORIGIN = re.compile(rb"(?i)\norigin: *([!-~]+)")
+
+
+def try_again_later(cause: str) -> bytes:
+    """For an `EventSource`, in place of a 503. It comes back after a 200 that ends, and never after an error."""
+    return b": %b\nretry: 1000\n" % " ".join(cause.split()).encode(errors="replace")
 
 
 class Owner(Protocol):
@@ -56,9 +64,7 @@ class Connection(Wire):
         self._refusal = self._owner.admit(self)
         if self._refusal is None:
             self._start_clock()
-        elif self.tls is None:
-            self._refuse(HTTPStatus.SERVICE_UNAVAILABLE, self._refusal)
-        else:  # it can be told only after the handshake, when its request comes
+        else:  # it is told when its request comes, in the form that this asks for
             self.deadline = time.monotonic() + _LINGER
 
     def on_end_of_input(self) -> None:
@@ -99,7 +105,9 @@ class Connection(Wire):
     def _look_for_request(self) -> None:
         data = self.input.lstrip(b"\r\n")  # some clients end a body with a spare line end
         found = find_end_of_head(data, self._searched, LARGEST_HEAD)
-        if self._refusal is not None:
+        if self._refusal is not None and found and _ASKS_FOR_EVENTS.search(data, 0, found.end()):
+            self._put_off_events(self._refusal, data[: found.end()])
+        elif self._refusal is not None and (found or self.input_has_ended or len(data) >= LARGEST_HEAD):
             self._refuse(HTTPStatus.SERVICE_UNAVAILABLE, self._refusal)
         elif found:
             self._searched = 0
@@ -149,6 +157,20 @@ class Connection(Wire):
         self.write("\r\n".join([*lines, "\r\n"]).encode() + text)
         self._linger()
 
+    def _put_off_events(self, cause: str, head: bytes) -> None:
+        """No route has looked at the origin. Any may have this answer, since it holds nothing."""
+        self._owner.site.refusals[HTTPStatus.SERVICE_UNAVAILABLE.value] += 1
+        lines = [
+            b"HTTP/1.1 200 OK",
+            b"Content-Type: text/event-stream",
+            b"Cache-Control: no-store",
+            b"Connection: close",
+        ]
+        if origin := _ORIGIN.search(head):
+            lines += [b"Access-Control-Allow-Origin: " + origin[1], b"Access-Control-Allow-Credentials: true"]
+        self.write(b"\r\n".join([*lines, b"", try_again_later(cause)]))
+        self._linger()
+
     def _linger(self) -> None:
         self._is_lingering, self.deadline = True, time.monotonic() + _LINGER
         self.leave(b"")
@@ -165,10 +187,12 @@ class Connection(Wire):
         self.deadline, exchange = math.inf, self.exchange
         timeout = self._owner.site.settings.request_timeout
         cause = f"the request took more than {timeout:g} s to arrive (request_timeout)"
-        if self._is_lingering or (exchange is None and not self.input):  # an idle connection is just closed
+        if self._refusal is not None and not self._is_lingering and self.tls is None:
+            self._refuse(HTTPStatus.SERVICE_UNAVAILABLE, self._refusal)
+        elif self._is_lingering or (exchange is None and not self.input):  # an idle connection is just closed
             self.close()
         elif exchange is None:
             self._refuse(HTTPStatus.REQUEST_TIMEOUT, cause)
-        elif not exchange.body.is_complete and not exchange.is_socket:
+        elif not exchange.body.is_complete and exchange.is_timed:
             exchange.fail(TooSlow(cause))
             self.on_change()

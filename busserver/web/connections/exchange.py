@@ -37,7 +37,7 @@ class Exchange(HTTPConnection):
 
     __slots__ = (
         "_awaits_continue", "_chunks_output", "_dropped", "_failure", "_is_head", "_is_old", "_on_close", "body",
-        "content_type", "context", "has_begun", "is_answered", "keeps_alive", "length", "wire",
+        "content_type", "context", "has_begun", "is_answered", "is_timed", "keeps_alive", "length", "wire",
     )  # fmt: skip
 
     def __init__(self, wire: Wire, peer: Peer, head: Head) -> None:
@@ -49,6 +49,7 @@ class Exchange(HTTPConnection):
         self.keeps_alive = head.keeps_alive
         self.has_begun = False  # the response's head is written
         self.is_answered = False  # and so is all the rest
+        self.is_timed = True  # the body must arrive within `request_timeout`
         self._is_head = head.start_line.method == "HEAD"
         self._is_old = head.start_line.version == "HTTP/1.0"
         self._awaits_continue = head.awaits_continue
@@ -112,7 +113,7 @@ class Exchange(HTTPConnection):
 
     def become_socket(self) -> None:
         """From now on, `read` gives whatever the client sends."""
-        self.body, self.keeps_alive = EndlessBody(), False
+        self.body, self.keeps_alive, self.is_timed = EndlessBody(), False, False
 
     @property
     def is_socket(self) -> bool:

@@ -44,7 +44,7 @@ def test_a_single_queue_rolls_back_to_any_message(bus):
     session = bus.open({"Q": {"seq": 5, "keep": False}}, recv_limit=2)
     received = session.until_eof()
     assert seqs(session.recv(received[1]) + session.until_eof()) == list(range(7, 40))
-    for cursor in ("Q/4", "Q/40", "Q/x", "Q/-1", "other/6"):
+    for cursor in ("Q/4", "Q/40", "Q/x", "Q/-2", "other/6"):
         assert bus.get(f"recv/{session.sid}/{cursor}").status_code == 400
 
 
@@ -160,3 +160,44 @@ def test_a_replay_is_whole_when_messages_are_far_larger_than_the_average(bus):
     for _ in range(3):
         bus.send(message("x" * 7_000_000), message("small"))
     assert seqs(bus.read(form="bson", seq=2990)) == list(range(2990, 3006))
+
+
+def test_a_heartbeat_may_be_a_fraction(any_bus):  # field fault 56
+    assert any_bus.open({"Q": {"wait": True, "oowait": 0.5}}, "bson", heartbeat=0.25).recv() == [{"type": "HEARTBEAT"}]
+
+
+def test_minus_one_goes_back_to_where_the_session_began(bus):  # field fault 60
+    bus.fill(3)
+    session, start = bus.open({"Q": {"seq": 1}, "R": {"wait": True}}), {"queue": "Q", "seq": -1}
+    bus.fill(1, "R")
+    for _ in range(2):
+        messages = session.recv(start)
+        while len(messages) < 3:
+            messages += session.recv(messages[-1])
+        assert sorted((each["queue"], each["seq"]) for each in messages) == [("Q", 1), ("Q", 2), ("R", 0)]
+
+
+@pytest.mark.parametrize("has_a_message", [True, False])
+def test_a_reply_with_only_a_gap_notice_is_sent_again_until_it_is_named(any_bus, has_a_message):
+    any_bus.fill(1)
+    session = any_bus.open({"Q": {"seq": 0 if has_a_message else 1}}, gaps=True, heartbeat=0.2)
+    last = session.recv()[-1] if has_a_message else {"queue": "Q", "seq": -1}
+    any_bus.fill(2)
+    any_bus.request("DELETE", "queues/Q")
+    notice, heartbeat = {"type": "GAP", "gap": {"queue": "Q", "seq": 1, "endseq": 2}}, {"type": "HEARTBEAT"}
+    assert [session.recv(last) for _ in range(3)] == [[notice], [notice], [notice, heartbeat]]
+    named = {"queue": "Q", "seq": 2}
+    assert session.recv(named) == [heartbeat]
+    any_bus.fill(1)
+    assert [seqs(session.recv(named)) for _ in range(2)] == [[3], [3]]
+
+
+def test_a_pattern_follows_the_queues_that_match_now_and_later(bus):
+    bus.send(message(0, "GE_A"), message(0, "GE_B"), message(0, "CH_A"), message(1, "GE_B"))
+    session = bus.open({"GE_B": {"seq": 1}}, pattern={"queues": ["*", "!CH_*"], "seq": 0}, arrival=True)
+    assert {name: each["seq"] for name, each in session.answer["queue"].items()} == {"GE_A": 0, "GE_B": 1}
+    bus.send(message(0, "CH_B"), message(0, "GE_C"))
+    messages = session.take(3)
+    assert sorted((each["queue"], each["seq"]) for each in messages) == [("GE_A", 0), ("GE_B", 1), ("GE_C", 0)]
+    assert all("_arrival" in each for each in messages)
+    assert len(bus.open(pattern={"queues": ["CH_?"], "seq": 0, "until": "0s"}).until_eof()) == 2

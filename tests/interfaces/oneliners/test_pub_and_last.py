@@ -44,7 +44,7 @@ def test_the_content_type_says_what_the_body_is(any_bus, kind, body, stored):
         ("Q", FORM, b"{mag: 5}", "invalid JSON"),
         ("Q", FORM, b'[{"a": 1},', "invalid JSON"),
         ("Q", FORM, b"\xff\x00\x01", "application/octet-stream"),
-        ("Q", FORM, b"123456789012345678901234567890", "64 bits"),
+        ("Q", FORM, b"[123456789012345678901234567890]", "64 bits"),
         ("Q", "application/json", b"", "empty"),
         ("Q", NDJSON, b"1\n\n{x}\n", "line 3: invalid JSON"),
         ("Q", NDJSON, b'1\n{"\\u0000": 1}', "line 2: a key holds a NUL"),

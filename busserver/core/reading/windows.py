@@ -1,0 +1,75 @@
+"""When a time window has closed: once its queue holds a message that starts after the window's end.
+
+A message from a wrong clock must not close every window before it. So one counts only if it starts within an hour
+of now, or of the window's end if that is later. Where all of a queue's times lie ahead, they all count.
+"""
+
+from collections.abc import AsyncIterator
+
+from busserver.core.messages.message import Message
+from busserver.core.storage.store import Bounds
+from busserver.core.times import format_ms, now_ms, to_ms
+
+from .queue import Queue
+
+_TOLERANCE_MS = 3600 * 1000
+_LAST_MS = to_ms("9999-12-31T23:59:59.999000Z")
+
+
+class WindowEnd:
+    """A subscription has one if its window has an end."""
+
+    __slots__ = ("_checked", "_end_time", "_has_sound_times", "_queue", "is_closed")
+
+    def __init__(self, queue: Queue, end_time: str) -> None:
+        self.is_closed = False
+        self._queue = queue
+        self._end_time = end_time
+        self._has_sound_times = False  # the queue has had a message that does not lie ahead
+        self._checked = (0, -1)  # the queue's head and fills when the store was last asked
+
+    def _horizon(self) -> str:
+        return format_ms(min(_LAST_MS, max(now_ms(), to_ms(self._end_time)) + _TOLERANCE_MS))
+
+    def see(self, messages: list[Message]) -> None:
+        """The cursor has passed these."""
+        if not self.is_closed and (later := [each.start_time for each in messages if each.start_time > self._end_time]):
+            self.is_closed = min(later) <= self._horizon()
+
+    @property
+    def needs_store(self) -> bool:
+        queue = self._queue
+        return queue.may_start_after(self._end_time) and self._checked != (queue.head, queue.summary.fills)
+
+    async def ask_store(self) -> None:
+        """The cursor has not seen what lies before its start, or what the store has skipped."""
+        queue, horizon = self._queue, self._horizon()
+        head, fills = queue.head, queue.summary.fills
+        if await queue.starts_after(self._end_time):
+            start_seq = self._checked[0] if self._checked[1] == fills else 0
+            self.is_closed = not await queue.starts_after(horizon) or await self._search(start_seq, horizon)
+        self._checked = (head, fills)
+
+    async def _search(self, start_seq: int, horizon: str) -> bool:
+        """Whether it has closed, in a queue that has times beyond the horizon."""
+        async for start_time in self._start_times(start_seq, Bounds(self._end_time, horizon)):
+            if self._end_time < start_time <= horizon:
+                return True
+        if not self._has_sound_times:
+            present = format_ms(now_ms() + _TOLERANCE_MS)
+            async for start_time in self._start_times(start_seq, Bounds(None, present)):
+                if "" < start_time <= present:
+                    self._has_sound_times = True
+                    break
+        return not self._has_sound_times
+
+    async def _start_times(self, start_seq: int, bounds: Bounds) -> AsyncIterator[str]:
+        """At least of the messages within the bounds."""
+        queue, head = self._queue, self._queue.head
+        while (start_seq := max(start_seq, queue.floor)) < head:
+            run = (
+                queue.recent_run(start_seq) if queue.in_memory(start_seq) else await queue.stored_run(start_seq, bounds)
+            )
+            for message in run.messages:
+                yield message.start_time
+            start_seq = run.stop_seq
