@@ -9,8 +9,9 @@ from typing import Any
 
 import click
 
-from busserver.client.following import OLDEST, Following
+from busserver.client.following import Following
 from busserver.client.messages import Received, batches
+from busserver.client.options import OLDEST
 from busserver.client.protocol import BusError, Publisher, Retries, get_json, open_session
 from busserver.client.synchronous import Driver
 from busserver.core.errors import Invalid
@@ -106,7 +107,8 @@ class _Relay:
                 messages.append(item)
         before = self.copied
         while messages:
-            stored, refusal = self._target.run(self._publisher.send(next(batches(each.raw for each in messages))))
+            numbers, refusal = self._target.run(self._publisher.send(next(batches(each.raw for each in messages))))
+            stored = len(numbers)
             self._next |= {_queue(each): each.fields["seq"] + 1 for each in messages[:stored]}
             self.copied += stored
             if refusal:

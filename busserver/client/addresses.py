@@ -38,9 +38,14 @@ def _parsed(url: str, what: str) -> httpx.URL:
     return parsed
 
 
-def bus_url(url: str) -> httpx.URL:
+def bus_url(url: str, needs_bus: bool = True) -> httpx.URL:
     parsed = _parsed(url, "the URL")
-    if parsed.scheme not in _DEFAULT_PORTS or not parsed.host or not parsed.path.strip("/") or parsed.query:
+    if (
+        parsed.scheme not in _DEFAULT_PORTS
+        or not parsed.host
+        or (needs_bus and not parsed.path.strip("/"))
+        or parsed.query
+    ):
         raise BusError("the URL must name a server and a bus, like http://localhost:8000/demo")
     return parsed.copy_with(fragment=None)
 

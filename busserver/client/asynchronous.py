@@ -2,20 +2,31 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Iterable
-from typing import Any, Self, TypeVar, Unpack, overload
+from collections.abc import Iterable
+from itertools import takewhile
+from typing import Any, NamedTuple, Self, TypeVar, Unpack, overload
+from uuid import UUID
 
 import httpx
 
-from busserver.core.messages.message import Gap
-
 from . import messages as wire
-from .following import Following, SubscribeOptions, messages
+from .following import Following
 from .messages import Message, Time
-from .protocol import BusError, Request, Response, Steps, get_json
+from .options import Queues, SubscribeOptions
+from .protocol import BusError, Request, Response, Sent, Steps, get_json
+from .subscriptions import AsyncSubscription, OnGap
 from .transport import FAILURES, BaseClient, Transport
+from .values import key_text
 
 T = TypeVar("T")
+
+
+class _Waiting(NamedTuple):
+    """A `publish` that has not been answered."""
+
+    document: bytes
+    key: str | None
+    number: "asyncio.Future[int | None]"
 
 
 class AsyncClient(BaseClient):
@@ -24,7 +35,7 @@ class AsyncClient(BaseClient):
     def _connect(self, transport: Transport) -> None:
         self._transport = transport
         self._http = httpx.AsyncClient(**transport.options)
-        self._waiting: deque[tuple[bytes, asyncio.Future[None]]] = deque()
+        self._waiting: deque[_Waiting] = deque()
         self._sending: asyncio.Task[None] | None = None
 
     async def __aenter__(self) -> Self:
@@ -67,31 +78,40 @@ class AsyncClient(BaseClient):
         type: str = "MSG",
         starttime: Time | None = None,
         endtime: Time | None = None,
-    ) -> None:
-        """Returns once the message is stored. Concurrent calls travel together, in the order in which they began."""
-        stored = asyncio.get_running_loop().create_future()
-        self._waiting.append((wire.document(queue, data, topic, type, starttime, endtime), stored))
+        key: str | int | UUID | None = None,
+    ) -> int | None:
+        """As `Client.publish`. Concurrent calls travel together, in the order in which they began."""
+        document = wire.document(queue, data, topic, type, starttime, endtime)
+        number: asyncio.Future[int | None] = asyncio.get_running_loop().create_future()
+        self._waiting.append(_Waiting(document, None if key is None else key_text(key), number))
         if self._sending is None or self._sending.done():
             self._sending = asyncio.ensure_future(self._send_waiting())
-        await stored
+        return await number
 
     async def _send_waiting(self) -> None:
         while self._waiting:
-            batch = next(wire.batches(document for document, _ in self._waiting))
             try:
-                stored, refusal = await self._run(self._publisher.send(batch))
+                numbers, refusal = await self._run(self._next_request())
             except Exception as error:  # those behind them would otherwise wait as long again, a batch at a time
                 self._fail(len(self._waiting), error)
                 continue
-            for _ in range(stored):
-                if not (caller := self._waiting.popleft()[1]).done():
-                    caller.set_result(None)
+            for number in numbers:
+                if not (caller := self._waiting.popleft().number).done():
+                    caller.set_result(number)
             if refusal:
                 self._fail(1, refusal)
 
+    def _next_request(self) -> Steps[Sent]:
+        """A message with a key of the caller's goes alone, because a repeat must have the same body."""
+        first = self._waiting[0]
+        if first.key is not None:
+            return self._publisher.send_once(first.document, first.key)
+        without_keys = takewhile(lambda each: each.key is None, self._waiting)
+        return self._publisher.send(next(wire.batches(each.document for each in without_keys)), numbered=True)
+
     def _fail(self, count: int, error: Exception) -> None:
         for _ in range(count):
-            if not (caller := self._waiting.popleft()[1]).done():
+            if not (caller := self._waiting.popleft().number).done():
                 caller.set_exception(error)
 
     async def publish_many(
@@ -100,25 +120,17 @@ class AsyncClient(BaseClient):
         """Store each item, a `Message` or its data, and return how many. All before a refused one are stored."""
         total = 0
         for batch in wire.batches(wire.documents(queue, items, topic, type)):
-            stored, error = await self._run(self._publisher.send(batch))
-            if error:
-                raise error
-            total += stored
+            numbers, refusal = await self._run(self._publisher.send(batch))
+            if refusal:
+                raise refusal
+            total += len(numbers)
         return total
 
-    async def subscribe(
-        self,
-        queue: str | Iterable[str],
-        *,
-        on_gap: Callable[[Gap], object] | None = None,
-        **options: Unpack[SubscribeOptions],
-    ) -> AsyncIterator[Message]:
+    def subscribe(
+        self, queue: Queues = (), *, on_gap: OnGap = None, **options: Unpack[SubscribeOptions]
+    ) -> AsyncSubscription:
         """The messages of one or more queues, each once and in order. It opens when the first is asked for."""
-        following = Following(queue, options, self._retry_for)
-        await self._run(following.open())
-        while not following.ended:
-            for message in messages(await self._run(following.receive()), on_gap):
-                yield message
+        return AsyncSubscription(Following(queue, options, self._retry_for), on_gap, self._run)
 
     @overload
     async def last(self, queue: str) -> dict[str, Message]: ...

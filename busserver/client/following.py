@@ -2,99 +2,111 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypedDict
+from collections.abc import Mapping
+from typing import Any
 
 from busserver.core.messages.message import Gap
 
-from .messages import Message, Received, Time, decode, wire_time
-from .protocol import BusError, Request, Retries, Steps, exchange, open_session, segment
+from .messages import Received, decode
+from .options import Queues, Wanted
+from .positions import Position, Witness, check_witness, read_position, write_position
+from .protocol import BusError, Request, Retries, Steps, exchange, open_session, require_extensions, segment
 
 log = logging.getLogger("busserver")
 
-# Counted back from the head, this is the oldest message of any queue.
-OLDEST = -(2**62)
-_HEARTBEAT = 15
 _ASK_AGAIN = 0.5
-
-
-class SubscribeOptions(TypedDict, total=False):
-    """The keyword arguments of `subscribe`. docs/python.md explains them."""
-
-    topics: Sequence[str] | None
-    seq: int | None
-    endseq: int | None
-    starttime: Time | None
-    endtime: Time | None
-    filter: Mapping[str, Any] | None
-    qlen: int | None
-    oowait: int | None
-    keep: bool
-    seedlink: bool
-    wait: bool
-    since: Time | None
-    last: bool
-    heartbeat: int
-    recv_limit: int
-
-
-def warn_of_gap(gap: Gap) -> None:
-    log.warning("queue %r: messages %d to %d are gone", *gap)
-
-
-def messages(items: Iterable[Received | Gap], on_gap: Callable[[Gap], object] | None) -> Iterator[Message]:
-    for item in items:
-        if isinstance(item, Gap):
-            (on_gap or warn_of_gap)(item)
-        else:
-            yield item.message()
+_NAMED_IN_A_WARNING = 3
 
 
 class Following:
     """One subscription's positions, from which it opens a new session after any failure.
 
-    `subscribe` makes it, and it lives as long as the iterator that is returned.
+    `subscribe` or a command makes it. Its owner calls `fetch` for more, and `passed` for each item that it has dealt
+    with, before it fetches again.
     """
 
-    def __init__(self, queues: str | Iterable[str], options: Mapping[str, Any], patience: float) -> None:
-        if unknown := options.keys() - SubscribeOptions.__annotations__.keys():
-            raise TypeError(f"subscribe() got an unexpected keyword argument {min(unknown)!r}")
-        given = {"wait": True, "keep": True} | {name: value for name, value in options.items() if value is not None}
-        self._session = {"gaps": True, "heartbeat": given.pop("heartbeat", 0) or _HEARTBEAT}
-        self._session["recv_limit"] = given.pop("recv_limit", 1024)
-        given |= {name: wire_time(name, given[name]) for name in ("starttime", "endtime") if name in given}
-        if isinstance(given.get("topics"), str):
-            given["topics"] = [given["topics"]]
-        if ("starttime" in given or "endtime" in given) and not given.get("last"):
-            given.setdefault("seq", OLDEST)
-        # Each queue's options, as they must be to go on from what has been received.
-        self.queues: dict[str, dict[str, Any]] = {
-            name: dict(given) for name in ([queues] if isinstance(queues, str) else queues)
-        }
+    def __init__(self, queues: Queues, options: Mapping[str, Any], patience: float) -> None:
+        self._wanted = wanted = Wanted(queues, options)
+        # Each queue's options, as they must be to go on from what has been passed.
+        self.queues = wanted.queues
         self.ended = False
-        self._endless = given["keep"]
+        self._left = wanted.limit
         self._patience = patience
         self._sid: str | None = None
         self._cursor = ""
+        self._has_opened = False
         self._missing = False  # httpmsgbus cannot wait for a queue, so it is asked again
+        self._witness: tuple[str, Witness] | None = None
+        self._latest: Received | None = None  # the next witness
+        self._latest_arrival = ""
+        self._resumed_queues: set[str] = set()
+        self._is_resumed = options.get("position") is not None
+        if self._is_resumed:
+            self._go_to(options["position"])
+
+    def _go_to(self, position: object) -> None:
+        saved, witnesses = read_position(position)
+        for name, options in saved.items():
+            if name in self.queues or self._wanted.matches(name):
+                own = self.queues.get(name) or dict(self._wanted.common)
+                own.pop("since", None)  # a duration would now mean a later time
+                self.queues[name] = own | {"last": False, "seedlink": False, **options}
+                self._resumed_queues.add(name)
+        for name, witness in witnesses:
+            if name in self.queues:
+                self._witness, self._latest_arrival = (name, witness), witness.arrival
+
+    @property
+    def position(self) -> Position:
+        """After the latest item that was passed."""
+        known = {name: options for name, options in self.queues.items() if options.get("seq", -1) >= 0}
+        return write_position(known, self._current_witness())
+
+    def _current_witness(self) -> tuple[str, Witness] | None:
+        if self._latest is not None:
+            self._witness, self._latest = (self._latest.fields["queue"], Witness.of(self._latest)), None
+        return self._witness
 
     def open(self, retries: Retries | None = None) -> Steps[None]:
-        session = self._session | {"heartbeat": 1} if self._missing else self._session
-        answer = yield from open_session(session | {"queue": self.queues}, retries or Retries(self._patience))
+        retries = retries or Retries(self._patience)
+        if self._wanted.extensions:
+            yield from require_extensions(self._wanted.extensions, retries)
+        answer = yield from open_session(self._request(), retries)
         was_missing, self._missing = self._missing, False
+        for name in answer["queue"].keys() - self.queues.keys():
+            self.queues[name] = self._wanted.common | {"seq": -1} | ({"last": False} if self._is_resumed else {})
         for name, options in self.queues.items():
             self._opened(name, options, answer["queue"].get(name) or {"error": "the server left it out"})
+        if self._wanted.patterns and self.queues:  # a duration would mean a later time for the queues that come later
+            first = next(iter(self.queues.values()))
+            self._wanted.common |= {
+                key: first[key] for key in self._wanted.common.keys() & first.keys() & {"since", "until"}
+            }
+        if witness := self._current_witness():
+            yield from check_witness(*witness, retries)
+        if not self._has_opened:
+            self._warn(answer["queue"])
         self._sid, self._cursor = answer["sid"], ""
+        self._has_opened = self._is_resumed = True
         if self._missing and not was_missing:
             yield from self.open(retries)
-        if self._endless:
+        if self._wanted.is_endless:
             self._patience = math.inf
+
+    def _request(self) -> dict[str, Any]:
+        wanted = self._wanted
+        fields = wanted.session | {"queue": self.queues, "warnings": not self._has_opened}
+        if wanted.patterns:
+            resumed = {"resumed": True, "last": False} if self._is_resumed else {}
+            fields["pattern"] = wanted.common | resumed | {"queues": wanted.patterns}
+        return fields | {"heartbeat": 1} if self._missing else fields
 
     def _opened(self, name: str, options: dict[str, Any], answer: dict[str, Any]) -> None:
         error, asked = answer.get("error"), options.get("seq", -1)
         if error == "queue not found" and options["wait"]:
             self._missing = self._missing or options["keep"]
             options["seq"] = max(asked, 0)
+            answer["warning"] = "it does not exist yet"
             return
         if error:
             raise BusError(error if error.startswith("queue '") else f"queue {name!r}: {error}", 400)
@@ -106,16 +118,30 @@ class Following:
             options["seq"] = answer["seq"]
         elif answer["seq"] < asked:
             raise BusError(f"queue {name!r}: position {asked} is beyond the head, which is {answer['seq']}", 409)
-        options |= {key: answer[key] for key in ("state_until", "since") if key in answer}
+        options |= {key: answer[key] for key in ("state_until", "since", "until") if key in answer}
 
-    def receive(self) -> Steps[list[Received | Gap]]:
+    def _warn(self, answers: dict[str, Any]) -> None:
+        """One line for all the queues that have the same warning."""
+        by_warning: dict[str, list[str]] = {}
+        for name, answer in answers.items():
+            warning = answer.get("warning")
+            if warning and not (name in self._resumed_queues and "does not exist" in warning):  # that was said before
+                by_warning.setdefault(warning, []).append(name)
+        for warning, names in by_warning.items():
+            others = len(names) - _NAMED_IN_A_WARNING
+            listed = ", ".join(map(repr, names[:_NAMED_IN_A_WARNING])) + (f" and {others} more" if others > 0 else "")
+            log.warning("queue %s: %s", listed, warning)
+        if self._wanted.patterns and not answers:
+            log.warning("no queue matches %s yet", ", ".join(map(repr, self._wanted.patterns)))
+
+    def fetch(self) -> Steps[list[Received | Gap]]:
         """One reply's worth, which may be nothing."""
         retries = Retries(self._patience)
         while True:
             if self._sid is None:
                 yield from self.open(retries)
             response = yield from exchange(
-                Request("GET", f"recv/{self._sid}{self._cursor}", wait=self._session["heartbeat"])
+                Request("GET", f"recv/{self._sid}{self._cursor}", wait=self._wanted.session["heartbeat"])
             )
             if response.ok:
                 items = self._take(decode(response.body))
@@ -131,15 +157,32 @@ class Following:
         for received in reply:
             fields = received.fields
             if fields.get("seq") is not None:
-                self.queues[fields["queue"]]["seq"] = fields["seq"] + 1
                 items.append(received)
+                self._left -= 1
+                if not self._left:
+                    self.ended = True
+                    break
             elif fields["type"] == "GAP":
-                items.append(gap := Gap(**fields["gap"]))
-                self.queues[gap.queue]["seq"] = gap.endseq + 1
+                items.append(Gap(**fields["gap"]))
             elif fields["type"] == "EOF":
                 self.ended = not self._missing
         if latest := next((item for item in reversed(items) if isinstance(item, Received)), None):
             self._cursor = f"/{segment(latest.fields['queue'])}/{latest.fields['seq']}"
         if self._missing:
             self._sid = None
+        return items
+
+    def passed(self, item: Received | Gap) -> None:
+        name, seq = (item.queue, item.endseq) if isinstance(item, Gap) else (item.fields["queue"], item.fields["seq"])
+        if name not in self.queues:  # it has appeared under a pattern
+            self.queues[name] = self._wanted.common | {"last": False, "seedlink": False}
+        self.queues[name]["seq"] = seq + 1
+        if isinstance(item, Received) and item.arrival and item.arrival >= self._latest_arrival:
+            self._latest, self._latest_arrival = item, item.arrival
+
+    def receive(self) -> Steps[list[Received | Gap]]:
+        """`fetch`, and `passed` for all of it."""
+        items = yield from self.fetch()
+        for item in items:
+            self.passed(item)
         return items

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import date, datetime, time
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import bson
@@ -10,12 +11,14 @@ from bson.codec_options import CodecOptions, DatetimeConversion
 
 from busserver.core.errors import Invalid
 from busserver.core.limits import MB
-from busserver.core.messages.bsonio import REF, load_document, split_documents
+from busserver.core.messages.bsonio import REF, as_document, load_document, rewrite, split_documents
+from busserver.core.messages.message import ARRIVAL_SIZE
 from busserver.core.times import parse_time
 
 from .protocol import BusError, Request, Retries, Steps, encode, segment
+from .values import name_of
 
-Time = datetime | str | float
+Time = datetime | date | str | float | Decimal
 
 BATCH_SIZE = MB
 _OPTIONS: CodecOptions[dict[str, Any]] = CodecOptions(
@@ -43,6 +46,7 @@ class Received(NamedTuple):
 
     fields: dict[str, Any]
     raw: bytes
+    arrival: str | None = None  # it is in neither of the others
 
     def message(self) -> Message:
         extra = {name: value for name, value in self.fields.items() if value is not None}
@@ -58,10 +62,24 @@ def decode(body: bytes) -> list[Received]:
         raise BusError("the server's answer is not BSON") from None
     if REF in body:
         decoded = [load_document(raw, _OPTIONS) for raw in originals]
-    return list(map(Received, decoded, originals))
+    return list(map(_received, decoded, originals))
+
+
+def _received(fields: dict[str, Any], raw: bytes) -> Received:
+    arrival = fields.pop("_arrival", None)
+    if arrival is None:
+        return Received(fields, raw)
+    is_last = raw.endswith(b"_arrival\0", 0, -ARRIVAL_SIZE + 9)  # the first release has it in front
+    return Received(
+        fields, as_document(raw[4 : -ARRIVAL_SIZE - 1]) if is_last else rewrite(raw, {}, {"_arrival"}), arrival
+    )
 
 
 def wire_time(name: str, value: Time | None) -> str | None:
+    if isinstance(value, date) and not isinstance(value, datetime):
+        value = datetime.combine(value, time())
+    elif isinstance(value, Decimal):
+        value = float(value)
     try:
         return None if value is None else parse_time(name, value)
     except Invalid as error:
@@ -114,6 +132,7 @@ def batches(encoded: Iterable[bytes]) -> Iterator[list[bytes]]:
 
 
 def last(queue: str, topic: str | None, patience: float) -> Steps[Any]:
+    queue, topic = name_of(queue), name_of(topic)
     path = f"last/{segment(queue)}/{segment(topic or '')}"
     try:
         body = yield from Retries(patience).call(Request("GET", path, headers={"Accept": "application/bson"}))

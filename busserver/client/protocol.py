@@ -4,11 +4,13 @@ import json
 import random
 import time
 import uuid
-from collections.abc import Generator, Mapping
+from collections.abc import Collection, Generator, Mapping
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote
 
 import bson
+
+from .values import for_bson
 
 T = TypeVar("T")
 
@@ -108,7 +110,10 @@ def open_session(fields: dict[str, Any], retries: Retries) -> Steps[dict[str, An
 
 def encode(fields: dict[str, Any]) -> bytes:
     try:
-        return bson.encode(fields)
+        try:
+            return bson.encode(fields)
+        except (bson.InvalidDocument, ValueError):
+            return bson.encode(for_bson(fields))
     except (bson.errors.BSONError, OverflowError, ValueError, RecursionError) as error:
         cause = "an integer does not fit in 64 bits" if isinstance(error, OverflowError) else str(error)[:200]
         raise BusError(f"it cannot be sent: {cause}", 400) from None
@@ -122,6 +127,25 @@ def get_json(path: str, key: str | None, patience: float) -> Steps[dict[str, Any
         raise BusError(f"the answer to /{path} is not HMB; is this the URL of a bus?") from None
 
 
+def require_extensions(names: Collection[str], retries: Retries) -> Steps[None]:
+    """For what another server, or an older one, would pass over in silence."""
+    try:
+        features = json.loads((yield from retries.call(Request("GET", "features"))))
+        software = str(features["software"])
+        offered = features.get("extensions") or (["idempotency"] if software.startswith("busserver") else [])
+    except (ValueError, KeyError, TypeError):
+        raise BusError("the answer to /features is not HMB; is this the URL of a bus?") from None
+    if missing := set(names).difference(offered):
+        raise BusError(f"this server, {software[:60]}, does not have the extension `{min(missing)}`", 400)
+
+
+class Sent(NamedTuple):
+    """What became of some messages."""
+
+    numbers: list[int | None]  # of those that were stored, from the first on; None if the server does not tell
+    refusal: BusError | None = None  # of the next
+
+
 class Publisher:
     """A client's session for sending. It opens another when that is lost, and repeats with an idempotency key."""
 
@@ -129,26 +153,32 @@ class Publisher:
         self._patience = min(patience, _LONGEST_PUBLISH)
         self._session = {"cid": uuid.uuid4().hex[:16]} | {name: value for name, value in session.items() if value}
         self._sid: str | None = None
+        self._takes_keys = False  # the server is known to
 
-    def send(self, documents: list[bytes]) -> Steps[tuple[int, BusError | None]]:
-        """Store these in order, up to the first that is refused. Returns how many were stored, and why no more.
-
-        If it raises, it is not known how many were.
-        """
-        refusal = yield from self._send(b"".join(documents))
-        if refusal is None:
-            return len(documents), None
-        if len(documents) == 1:
-            return 0, BusError(str(refusal).removeprefix("message 0: "), refusal.status)
+    def send(self, documents: list[bytes], numbered: bool = False) -> Steps[Sent]:
+        """Store these in order, up to the first that is refused. If it raises, it is not known how many were."""
+        sent = yield from self._send(documents, uuid.uuid4().hex, numbered)
+        if sent.refusal is None or len(documents) == 1:
+            return sent
         half = len(documents) // 2
-        stored, error = yield from self.send(documents[:half])
-        if error is None:
-            stored, error = yield from self.send(documents[half:])
-            stored += half
-        return stored, error
+        first = yield from self.send(documents[:half], numbered)
+        if first.refusal is not None:
+            return first
+        second = yield from self.send(documents[half:], numbered)
+        return Sent(first.numbers + second.numbers, second.refusal)
 
-    def _send(self, body: bytes) -> Steps[BusError | None]:
-        retries, headers = Retries(self._patience), {"Content-Type": BSON, "Idempotency-Key": uuid.uuid4().hex}
+    def send_once(self, document: bytes, key: str) -> Steps[Sent]:
+        """Under the caller's key."""
+        if not self._takes_keys:
+            yield from require_extensions(["idempotency"], Retries(self._patience))
+            self._takes_keys = True
+        return (yield from self._send([document], key, numbered=True))
+
+    def _send(self, documents: list[bytes], key: str, numbered: bool) -> Steps[Sent]:
+        retries, body = Retries(self._patience), b"".join(documents)
+        headers = {"Content-Type": BSON, "Idempotency-Key": key} | (
+            {"Prefer": "return=representation"} if numbered else {}
+        )
         in_doubt = False
         while True:
             sid, fresh = self._sid, self._sid is None
@@ -156,12 +186,19 @@ class Publisher:
                 sid = self._sid = (yield from open_session(self._session, retries))["sid"]
             response = yield from exchange(Request("POST", f"send/{sid}", body, headers))
             if response.ok:
-                return None
+                return Sent(_numbers(response.body) or [None] * len(documents))
             if response.session_lost:
                 self._sid = None
                 if not fresh:
                     continue
             elif response.status in _ABOUT_CONTENT and not in_doubt:  # parts sent under new keys must be new
-                return response.error()
+                return Sent([], BusError(str(response.error()).removeprefix("message 0: "), response.status))
             in_doubt = in_doubt or not response.session_lost
             yield from retries.after(response)
+
+
+def _numbers(answer: bytes) -> list[int | None] | None:
+    try:
+        return list(json.loads(answer)["seq"])
+    except (ValueError, KeyError, TypeError):
+        return None

@@ -1,18 +1,20 @@
 """`Client`: the protocol's steps, carried out with blocking calls."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar, Unpack, overload
+from uuid import UUID
 
 import httpx
 
-from busserver.core.messages.message import Gap
-
 from . import messages as wire
-from .following import Following, SubscribeOptions, messages
+from .following import Following
 from .messages import Message, Time
-from .protocol import Request, Response, Steps, get_json
+from .options import Queues, SubscribeOptions
+from .protocol import Request, Response, Sent, Steps, get_json
+from .subscriptions import OnGap, Subscription
 from .transport import FAILURES, BaseClient, Transport
+from .values import key_text
 
 T = TypeVar("T")
 
@@ -23,6 +25,7 @@ class Driver:
     def __init__(self, transport: Transport) -> None:
         self.transport = transport
         self.http = httpx.Client(**transport.options)
+        self.on_response: Callable[[Response], None] = lambda response: None
 
     def run(self, steps: Steps[T]) -> T:
         response = None
@@ -33,7 +36,7 @@ class Driver:
                 result: T = end.value
                 return result
             if isinstance(step, Request):
-                response = self._request(step)
+                self.on_response(response := self._request(step))
             else:
                 time.sleep(step)
 
@@ -73,36 +76,34 @@ class Client(BaseClient):
         type: str = "MSG",
         starttime: Time | None = None,
         endtime: Time | None = None,
-    ) -> None:
-        """Returns once the message is stored."""
-        self._store([wire.document(queue, data, topic, type, starttime, endtime)])
+        key: str | int | UUID | None = None,
+    ) -> int | None:
+        """Returns once the message is stored, with its number if the server gives one.
+
+        The same message under the same `key` is stored once, for at least ten minutes.
+        """
+        document, publisher = wire.document(queue, data, topic, type, starttime, endtime), self._publisher
+        steps = (
+            publisher.send([document], numbered=True) if key is None else publisher.send_once(document, key_text(key))
+        )
+        return self._store(steps)[0]
 
     def publish_many(self, queue: str, items: Iterable[Any], *, topic: str | None = None, type: str = "MSG") -> int:
         """Store each item, a `Message` or its data, and return how many. All before a refused one are stored."""
-        return sum(map(self._store, wire.batches(wire.documents(queue, items, topic, type))))
+        batches = wire.batches(wire.documents(queue, items, topic, type))
+        return sum(len(self._store(self._publisher.send(batch))) for batch in batches)
 
-    def _store(self, documents: list[bytes]) -> int:
-        stored, error = self._driver.run(self._publisher.send(documents))
-        if error:
-            raise error
-        return stored
+    def _store(self, steps: Steps[Sent]) -> list[int | None]:
+        numbers, refusal = self._driver.run(steps)
+        if refusal:
+            raise refusal
+        return numbers
 
     def subscribe(
-        self,
-        queue: str | Iterable[str],
-        *,
-        on_gap: Callable[[Gap], object] | None = None,
-        **options: Unpack[SubscribeOptions],
-    ) -> Iterator[Message]:
+        self, queue: Queues = (), *, on_gap: OnGap = None, **options: Unpack[SubscribeOptions]
+    ) -> Subscription:
         """The messages of one or more queues, each once and in order. It is open when this returns."""
-        following = Following(queue, options, self._retry_for)
-        self._driver.run(following.open())
-
-        def follow() -> Iterator[Message]:
-            while not following.ended:
-                yield from messages(self._driver.run(following.receive()), on_gap)
-
-        return follow()
+        return Subscription(Following(queue, options, self._retry_for), on_gap, self._driver.run)
 
     @overload
     def last(self, queue: str) -> dict[str, Message]: ...

@@ -15,6 +15,7 @@ from busserver._version import __version__
 
 from . import addresses
 from .protocol import BusError, Publisher, Request, Response
+from .values import Seconds, as_seconds
 
 # A session's id lets anyone who has it use the session, on a server without users.
 _SESSION_ID = re.compile(r"(?<=/send/)[\w%-]{16,}|(?<=/recv/)[\w%-]{16,}")
@@ -43,9 +44,15 @@ class Transport:
     """A bus's URL and credentials, checked, as httpx needs them."""
 
     def __init__(
-        self, url: str, token: str | None, auth: tuple[str, str] | None, timeout: float, verify: bool | ssl.SSLContext
+        self,
+        url: str,
+        token: str | None,
+        auth: tuple[str, str] | None,
+        timeout: float,
+        verify: bool | ssl.SSLContext,
+        needs_bus: bool = True,
     ) -> None:
-        parsed = addresses.bus_url(url)
+        parsed = addresses.bus_url(url, needs_bus)
         if token is not None and not (token.isascii() and token.isprintable()):
             raise BusError("the token holds characters that no token has")
         self.url = str(parsed.copy_with(userinfo=b"")).rstrip("/")
@@ -97,13 +104,13 @@ class BaseClient(ABC):
         token: str | None = None,
         auth: tuple[str, str] | None = None,
         cid: str | None = None,
-        timeout: float = 30,
-        retry_for: float = 60,
+        timeout: Seconds = 30,
+        retry_for: Seconds = 60,
         verify: bool | ssl.SSLContext = True,
     ) -> None:
-        self._connect(Transport(url, token, auth, timeout, verify))
-        self._publisher = Publisher(retry_for, cid=cid)
-        self._retry_for = retry_for
+        self._connect(Transport(url, token, auth, as_seconds(timeout), verify))
+        self._retry_for = as_seconds(retry_for)
+        self._publisher = Publisher(self._retry_for, cid=cid)
 
     @abstractmethod
     def _connect(self, transport: Transport) -> None: ...
