@@ -1,4 +1,8 @@
-"""The `busserver` command. Each subcommand has a module of its name; start at the one that you want."""
+"""The `busserver` command. Each subcommand has a module of its name; start at the one that you want.
+
+`send` reads values with `sources.py`, `tables.py` or `mseed.py`, makes messages of them with `envelopes.py`, and
+stores those with `sender.py`.
+"""
 
 import click
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import click
 
-from busserver.client.protocol import get_json
+from busserver.client.protocol import BusError, get_json, segment
+from busserver.client.synchronous import Driver
+from busserver.core.names import ANNOUNCEMENT
 
-from .remote import client_command, connect, printable
+from .remote import client_command, connect, printable, warn
 
 _COLUMNS = {
     "FIRST": "startseq",
@@ -24,12 +26,37 @@ _COLUMNS = {
 @click.argument("url")
 @click.option("--json", "as_json", is_flag=True, help="Print the server's whole answer.")
 def info(url: str, as_json: bool, token: str | None, retry_for: float) -> None:
-    """List a bus's queues."""
-    queues = connect(url, token)[0].run(get_json("info", "queue", retry_for))
+    """List a bus's queues, or a server's buses."""
+    driver, _ = connect(url, token, needs_bus=False)
+    try:
+        queues = driver.run(get_json("info", "queue", retry_for))
+    except BusError as error:
+        if error.status != 404:  # a server has no /info of its own, under a prefix either
+            raise
+        return _list_buses(driver, as_json, retry_for)
+    if not any(queue.get("endseq") for queue in queues.values()):
+        warn("the bus has no queues that you may read; `busserver info` on the server lists its buses")
     if as_json:
         click.echo(json.dumps({"queue": queues}, indent=2))
+    else:
+        _print_table(["QUEUE", *_COLUMNS, "TOPICS"], [_row(name, queue) for name, queue in sorted(queues.items())])
+
+
+def _list_buses(driver: Driver, as_json: bool, retry_for: float) -> None:
+    answer = driver.run(get_json("buses", None, retry_for))
+    if as_json:
+        click.echo(json.dumps(answer, indent=2))
         return
-    header, rows = ["QUEUE", *_COLUMNS, "TOPICS"], [_row(name, queue) for name, queue in sorted(queues.items())]
+    rows = []
+    for bus in answer.get("buses", ()):
+        queues = driver.run(get_json(f"{segment(bus)}/info?topics=false", "queue", retry_for))
+        queues.pop(ANNOUNCEMENT, None)
+        totals = [sum(queue[key] for queue in queues.values()) for key in ("count", "size")]
+        rows.append([printable(bus), *map(str, (len(queues), *totals))])
+    _print_table(["BUS", "QUEUES", "MESSAGES", "BYTES"], rows)
+
+
+def _print_table(header: list[str], rows: list[list[str]]) -> None:
     if not sys.stdout.isatty():
         click.echo("\n".join("\t".join(row) for row in [header, *rows]))
         return
@@ -38,7 +65,7 @@ def info(url: str, as_json: bool, token: str | None, retry_for: float) -> None:
     from rich.text import Text
 
     table = Table(
-        *(Column(name, justify="left" if name == "QUEUE" else "right", overflow="fold") for name in header), box=None
+        *(Column(name, justify="left" if name == header[0] else "right", overflow="fold") for name in header), box=None
     )
     for row in rows:
         table.add_row(*map(Text, row))

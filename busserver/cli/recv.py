@@ -3,12 +3,13 @@
 import os
 import re
 import select
-import signal
 import stat
+import subprocess
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +17,21 @@ import click
 
 from busserver.client.following import Following
 from busserver.client.messages import Received
+from busserver.client.protocol import BusError
+from busserver.client.synchronous import Driver
 from busserver.core.errors import Invalid
 from busserver.core.messages.bsonio import load_document
-from busserver.core.messages.jsonio import dump_json, load_json
+from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import Gap
-from busserver.core.messages.text import to_utf8
 from busserver.site.options import from_query
 
 from .mseed import as_version
 from .remote import client_command, connect, progress, warn_of_gap
+from .state import StateFile, uninterrupted
 
-_POSITION = ("seq", "state_until", "since")
 _delivering = threading.Lock()  # held from writing messages to saving the state
-# JSON escapes the other control characters itself.
-_CONTROLS = re.compile("[\x7f-\x9f]")
+# These can move a terminal's cursor, or end a line. JSON escapes the other control characters itself.
+_CONTROLS = re.compile("[\x7f-\x9f\u2028\u2029]")
 
 
 def _line(received: Received) -> bytes:
@@ -52,54 +54,14 @@ def _payload(received: Received, mseed: str | None) -> bytes:
     return (data.encode() if isinstance(data, str) else dump_json(data)) + b"\n"
 
 
-class _State:
-    """A file with the next number of each queue."""
-
-    def __init__(self, path: Path, following: Following) -> None:
-        self._path = path
-        self._following = following
-        try:
-            self._saved = load_json(to_utf8(path.read_bytes()).strip() or b"{}") if path.exists() else {}
-            saved = {name: {"seq": int(each["seq"]), **each} for name, each in self._saved.items()}
-        except (Invalid, TypeError, ValueError, AttributeError, KeyError):
-            raise Invalid(f"{path} is not a state file of `busserver recv`") from None
-        for name in saved.keys() & following.queues.keys():
-            following.queues[name].pop("since", None)  # a duration would now mean a later time
-            following.queues[name] |= {"last": False, **saved[name]}
-
-    def save(self) -> None:
-        queues = self._following.queues.items()
-        positions = self._saved | {
-            name: {key: options[key] for key in _POSITION if key in options} for name, options in queues
-        }
-        if positions != self._saved:
-            draft = self._path.with_name(self._path.name + ".new")
-            with open(draft, "wb") as file:
-                file.write(dump_json(positions) + b"\n")
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
-            self._saved = positions
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """A first Ctrl-C or SIGTERM waits, so that the state file agrees with what was written. A second does not."""
-    caught: list[int] = []
-
-    def catch(number: int, frame: object) -> None:
-        if caught:
-            raise KeyboardInterrupt
-        caught.append(number)
-
-    before = {number: signal.signal(number, catch) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-    if caught:
-        signal.raise_signal(caught[0])
+def _run(command: str, received: Received, input: bytes) -> None:
+    """A message reaches the command only through its input and its environment, so the shell never reads it."""
+    fields = received.fields
+    variables = {f"MESSAGE_{name.upper()}": str(fields.get(name) or "") for name in ("queue", "topic", "type")}
+    variables["MESSAGE_SEQ"] = str(fields["seq"])
+    status = subprocess.run(command, shell=True, input=input, env=os.environ | variables, check=False).returncode
+    if status:
+        raise Invalid(f"queue {fields['queue']!r}, message {fields['seq']}: the command ended with status {status}")
 
 
 def _leave_with_the_pipe() -> None:
@@ -118,19 +80,28 @@ def _leave_with_the_pipe() -> None:
 
 @client_command
 @click.argument("url")
-@click.argument("queues", nargs=-1, required=True, metavar="QUEUE...")
+@click.argument("queues", nargs=-1, metavar="QUEUE...")
+@click.option("--pattern", multiple=True, help="Follow the queues that match, such as 'WAVE_GE_*', later ones too.")
 @click.option("--seq", type=int, help="Where to start: 0 is the first message, -2 the latest.  [default: the next]")
 @click.option("--endseq", type=int, help="The last number to print.")
+@click.option("--limit", type=click.IntRange(1), metavar="N", help="End after this many messages.")
 @click.option("--topics", help="Patterns, separated by commas.")
-@click.option("--starttime", metavar="TIME")
-@click.option("--endtime", metavar="TIME")
+@click.option("--starttime", metavar="TIME", help="The start of a window, by the messages' own times.")
+@click.option("--endtime", metavar="TIME", help="Its end.")
 @click.option("--filter", metavar="JSON", help="A MongoDB-style filter.")
 @click.option("--since", metavar="TIME", help="By arrival: a time, or how long ago, such as 10m.")
+@click.option("--until", metavar="TIME", help="The same, for the latest arrival.")
 @click.option("--last", is_flag=True, help="Begin with each topic's latest message.")
 @click.option("--keep/--no-keep", default=True, help="Wait for new messages.  [default: keep]")
-@click.option("--heartbeat", type=click.IntRange(1), metavar="SECONDS")
+@click.option(
+    "--heartbeat",
+    type=click.FloatRange(0.1),
+    metavar="SECONDS",
+    help="How often a quiet server is heard.  [default: 15]",
+)
 @click.option("--raw", is_flag=True, help="Write only payloads: binary as it is, anything else as a line.")
 @click.option("--mseed", type=click.Choice(["2", "3"]), help="Write the payloads as this version of miniSEED.")
+@click.option("--exec", "command", metavar="CMD", help="Run this for each message, as its input. A failure stops it.")
 @click.option(
     "--state", type=click.Path(path_type=Path), metavar="FILE", help="Go on where the last run with this file stopped."
 )
@@ -139,34 +110,65 @@ def recv(
     queues: tuple[str, ...],
     raw: bool,
     mseed: str | None,
+    command: str | None,
     state: Path | None,
     token: str | None,
     retry_for: float,
     **options: Any,
 ) -> None:
     """Print messages, one JSON object a line."""
-    if (raw or mseed) and sys.stdout.isatty():
+    options["pattern"] = [pattern for each in options["pattern"] for pattern in each.split(",")]
+    if not queues and not options["pattern"]:
+        raise click.UsageError("Name a QUEUE, or give --pattern.")
+    if (raw or mseed) and not command and sys.stdout.isatty():
         raise Invalid("payloads may hold anything, so they are not written to a terminal; use > FILE or a pipe")
     options |= from_query({name: options[name] for name in ("topics", "filter") if options[name] is not None})
+    file = StateFile(state) if state else None
+    options["position"] = file and file.saved
     following = Following([name for each in queues for name in each.split(",")], options, retry_for)
-    positions = _State(state, following) if state else None
-    driver, _ = connect(url, token)
-    driver.run(following.open())
-    _leave_with_the_pipe()
-    items: list[Received | Gap] = []
-    # A bar would mix with output that reaches the terminal, directly or through a pipe.
-    with progress("Received", None, shown=stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)) as advance:
-        while True:
-            with _delivering, _uninterrupted() if positions else nullcontext():
-                for item in items:
-                    if isinstance(item, Gap):
-                        warn_of_gap(item)
-                    else:
-                        sys.stdout.buffer.write(_payload(item, mseed) if raw or mseed else _line(item))
-                sys.stdout.buffer.flush()
-                if positions:
-                    positions.save()
-            advance(0, len(items))
-            if following.ended:
-                return
-            items = driver.run(following.receive())
+    output = _Output(following, file, partial(_payload, mseed=mseed) if raw or mseed else _line, command)
+    try:
+        output.follow(connect(url, token)[0])
+    except BusError as error:
+        if error.status == 409 and file:
+            raise BusError(f"{error}; to start afresh, remove {file.path}") from None
+        raise
+
+
+class _Output:
+    """One run of the command: where its messages go, and saving its position after that."""
+
+    def __init__(
+        self, following: Following, file: StateFile | None, encode: Callable[[Received], bytes], command: str | None
+    ) -> None:
+        self._following = following
+        self._file = file
+        self._encode = encode
+        self._command = command
+
+    def follow(self, driver: Driver) -> None:
+        driver.run(self._following.open())
+        _leave_with_the_pipe()
+        self._deliver([])
+        # A bar would mix with output that reaches the terminal, directly or through a pipe.
+        is_file = stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)
+        with progress("Received", None, shown=is_file and not self._command) as advance:
+            while not self._following.ended:
+                items = driver.run(self._following.fetch())
+                for some in [[item] for item in items] if self._command else [items]:
+                    self._deliver(some)
+                advance(0, len(items))
+
+    def _deliver(self, items: list[Received | Gap]) -> None:
+        with _delivering, uninterrupted() if self._file else nullcontext():
+            for item in items:
+                if isinstance(item, Gap):
+                    warn_of_gap(item)
+                elif self._command:
+                    _run(self._command, item, self._encode(item))
+                else:
+                    sys.stdout.buffer.write(self._encode(item))
+                self._following.passed(item)
+            sys.stdout.buffer.flush()
+            if self._file:
+                self._file.save(self._following.position)

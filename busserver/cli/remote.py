@@ -1,6 +1,7 @@
 """What the commands that talk to a server share: connecting, failing in one line, and showing progress."""
 
 import functools
+import logging
 import os
 import signal
 import sys
@@ -11,7 +12,7 @@ from typing import Any
 import click
 
 from busserver.client.addresses import bus_url
-from busserver.client.protocol import BusError, get_json
+from busserver.client.protocol import BusError, Response, get_json
 from busserver.client.synchronous import Driver
 from busserver.client.transport import Transport
 from busserver.core.errors import Invalid
@@ -33,9 +34,32 @@ def warn_of_gap(gap: Gap) -> None:
     warn(f"queue {gap.queue!r}: messages {gap.seq} to {gap.endseq} are gone")
 
 
+class _Warnings(logging.Handler):
+    """What the client logs, as the commands' own warnings."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        warn(record.getMessage())
+
+
+class _Absence:
+    """Says when the server goes away, and when it is back."""
+
+    def __init__(self) -> None:
+        self._is_away = False
+
+    def notice(self, response: Response) -> None:
+        is_away = response.status == 0 or response.status >= 500
+        if is_away and not self._is_away:
+            click.echo(f"The server is away, and is being tried again: {printable(response.error())}", err=True)
+        elif self._is_away and not is_away:
+            click.echo("The server is back.", err=True)
+        self._is_away = is_away
+
+
 def client_command(function: Callable[..., None]) -> click.Command:
     @functools.wraps(function)
     def run(**arguments: Any) -> None:
+        logging.getLogger("busserver").addHandler(_Warnings())
         try:
             function(**arguments)
         except KeyboardInterrupt:
@@ -60,15 +84,20 @@ def client_command(function: Callable[..., None]) -> click.Command:
     return click.command()(token(retry(run)))
 
 
-def connect(url: str, token: str | None, password_variable: str = "BUSSERVER_PASSWORD") -> tuple[Driver, str]:
+def connect(
+    url: str, token: str | None, password_variable: str = "BUSSERVER_PASSWORD", needs_bus: bool = True
+) -> tuple[Driver, str]:
     """And the name of the server's software. A wrong address fails here at once, before any retrying."""
-    driver = Driver(Transport(url, token, _credentials(url, password_variable), _TIMEOUT, verify=True))
-    return driver, str(driver.run(get_json("features", None, 0)).get("software"))
+    driver = Driver(Transport(url, token, _credentials(url, password_variable), _TIMEOUT, True, needs_bus))
+    software = str(driver.run(get_json("features", None, 0)).get("software"))
+    if sys.stderr.isatty():
+        driver.on_response = _Absence().notice
+    return driver, software
 
 
 def _credentials(url: str, password_variable: str) -> tuple[str, str] | None:
     """For a URL with a user and no password. Other users of the machine can read a command's arguments."""
-    parsed = bus_url(url)
+    parsed = bus_url(url, needs_bus=False)
     if not parsed.username or b":" in parsed.userinfo:
         return None
     password = os.environ.get(password_variable)

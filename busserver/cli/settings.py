@@ -14,7 +14,7 @@ import click
 
 from busserver.core.errors import CannotStart, Invalid, quoted
 from busserver.core.messages.jsonio import whole_number
-from busserver.core.messages.text import decode_text
+from busserver.core.messages.lines import UNDECODABLE, Decoder
 from busserver.core.names import check_bus
 from busserver.core.times import parse_duration
 from busserver.site.credentials import PASSWORD_HASH, TOKEN_HASH
@@ -70,11 +70,20 @@ def unknown_variables(environment: Iterable[str]) -> list[str]:
 
 def _from_file(path: Path) -> dict[str, Any]:
     try:
-        return _table("", Settings, tomllib.loads(decode_text(path.read_bytes())))
+        return _table("", Settings, tomllib.loads(_text_of(path)))
     except OSError as error:
         raise Invalid(f"cannot read {path}: {error.strerror}") from None
     except (tomllib.TOMLDecodeError, Invalid, RecursionError) as error:
         raise Invalid(f"{path}: {error}") from None
+
+
+def _text_of(path: Path) -> str:
+    decoder, content = Decoder(None), path.read_bytes()
+    before, bad, _ = (decoder.decode(content) + (decoder.decode(b"") if content else "")).partition(UNDECODABLE)
+    if bad:
+        line = before.count("\n") + 1
+        raise Invalid(f"line {line} is not valid {decoder.name}; save the file as UTF-8")
+    return before
 
 
 def _table(where: str, kind: Any, table: object) -> dict[str, Any]:

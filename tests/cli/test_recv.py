@@ -1,4 +1,6 @@
 import json
+import os
+import pty
 import signal
 
 import pymseed
@@ -108,3 +110,75 @@ def test_a_miniseed_window_comes_back_as_its_records(any_bus, version):
 def test_a_miniseed_file_that_is_cut_short_is_reported(any_bus, cut):
     line = failure("send", any_bus.url, "--mseed", input=b"".join(records(2))[: 1024 + cut])
     assert "record 3: not valid miniSEED" in line and "2 messages were stored" in line
+
+
+def test_exec_saves_the_position_after_each_success(any_bus, tmp_path):  # field fault 71
+    any_bus.send(*(message(n, topic="$(false)") for n in range(5)))
+    flags = [any_bus.url, "Q", "--seq", 0, "--no-keep", "--raw", "--state", tmp_path / "state", "--exec"]
+    failed = run("recv", *flags, 'test "$MESSAGE_SEQ $MESSAGE_TOPIC" != "2 \\$(false)" && cat')
+    assert (failed.returncode, failed.stdout, b"message 2: the command ended" in failed.stderr) == (1, b"0\n1\n", True)
+    interrupted = run("recv", *flags, "cat; kill -INT $PPID")
+    assert (interrupted.returncode, interrupted.stdout) == (130, b"2\n")
+    assert (output("recv", *flags, "cat", "--limit", 1), output("recv", *flags, "cat")) == (b"3\n", b"4\n")
+
+
+def test_a_pattern_with_a_state_file_misses_no_queue_that_appears_between_runs(any_bus, tmp_path):
+    flags = [any_bus.url, "--pattern", "GE_*", "--no-keep", "--state", tmp_path / "state"]
+    any_bus.fill(1, "GE_A")
+    assert received(*flags) == []
+    any_bus.send(message(queue="GE_A"), message(queue="GE_B"), message(queue="CH_A"))
+    assert sorted((each["queue"], each["seq"]) for each in received(*flags)) == [("GE_A", 1), ("GE_B", 0)]
+    assert received(*flags) == []
+
+
+def test_a_store_that_was_replaced_is_noticed(launch, tmp_path):  # field fault 59
+    bus = launch(database="memory://").bus()
+    bus.fill(5)
+    flags = [bus.url, "Q", "--seq", 0, "--no-keep", "--state", tmp_path / "state"]
+    assert len(received(*flags)) == 5
+    bus.daemon.restart()
+    bus.fill(8)
+    assert "replaced or restored" in (line := failure("recv", *flags)) and f"remove {tmp_path}/state" in line
+
+
+@pytest.mark.parametrize(
+    ("arguments", "warning"),
+    [
+        (["q"], "queue 'q': it does not exist yet"),
+        (["Q*"], "--pattern"),
+        (["--pattern", "X*"], "no queue matches 'X*'"),
+        (["Q", "--topics", "+/updated"], "the wildcards are * and ?"),
+        (["Q", "--starttime", "2021-01-01"], "--since"),
+        (["T", "--starttime", "2021-01-01", "--endtime", "2021-01-02"], "--no-keep"),
+    ],
+)
+def test_it_says_why_nothing_may_come(any_bus, arguments, warning):  # field faults 58, 62 and 72
+    any_bus.send(message(), message(queue="T", starttime="2020-01-01"))
+    with spawn("recv", any_bus.url, *arguments) as reader:
+        line = reader.stderr.readline().decode()
+        reader.kill()
+    assert line.startswith("Warning: ") and warning in line
+
+
+def test_it_says_on_a_terminal_when_the_server_is_away(launch):
+    bus = launch().bus()
+    bus.fill(1)
+    screen, terminal = pty.openpty()
+    with spawn("recv", bus.url, "Q", "--seq", 0, stderr=terminal) as reader, open(screen, "rb") as display:
+        reader.stdout.readline()
+        bus.daemon.restart()
+        lines = [display.readline(), display.readline()]
+        reader.kill()
+    os.close(terminal)
+    assert [line[:18] for line in lines] == [b"The server is away", b"The server is back"]
+
+
+@pytest.mark.parametrize("prefix", ["", "/bus"])
+def test_info_on_a_server_lists_its_buses(launch, prefix):
+    daemon = launch(prefix=prefix)
+    daemon.bus("demo").send(message(), message(), message(queue="R"))
+    assert [line.split("\t")[:3] for line in output("info", daemon.url).decode().splitlines()] == [
+        ["BUS", "QUEUES", "MESSAGES"],
+        ["demo", "2", "3"],
+    ]
+    assert b"has no queues" in run("info", f"{daemon.url}/dmeo").stderr

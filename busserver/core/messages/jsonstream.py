@@ -22,6 +22,7 @@ class JsonValues:
 
     def __init__(self, spread: bool, max_containers: int | None = None) -> None:
         self.line = 1  # where the value that was last given, or refused, begins
+        self.arrays = 0  # that have been spread
         self._spread = spread
         self._max_containers = max_containers  # in one value, where the caller has not checked the whole text
         self._pieces: list[str] = []
@@ -70,7 +71,7 @@ class JsonValues:
         """Whether this belongs to the top-level array, and not to a value."""
         match self._expected, char:
             case "", "[" if self._spread:
-                self._expected = "first"
+                self._expected, self.arrays = "first", self.arrays + 1
             case "first" | "comma", "]":
                 self._expected = ""
             case "comma", ",":
