@@ -159,9 +159,7 @@ class Handler(RequestHandler):
     def _set_cors_headers(self) -> None:
         if self._allowed_origin:
             self.set_header("Access-Control-Allow-Origin", self._allowed_origin)
-            self.set_header(
-                "Access-Control-Expose-Headers", "Retry-After, Location, Busserver-Position, Busserver-Warning"
-            )
+            self.set_header("Access-Control-Expose-Headers", "Retry-After, Location, Busserver-Warning")
             self.set_header("Vary", "Origin")
             if self._allowed_origin != "*":
                 self.set_header("Access-Control-Allow-Credentials", "true")

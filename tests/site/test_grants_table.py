@@ -57,6 +57,7 @@ TABLE = [
     ("GET /healthz", None, EVERYONE),
     ("GET /metrics", None, {"admin"}),
     ("GET /", None, EVERYONE),
+    ("GET /-/busserver.js", None, EVERYONE),
     (f"POST {REGISTRATION}/resource", NODE, WRITERS),
     (f"POST {REGISTRATION}/resource", "not a resource", {*WRITERS, "narrow"}),
     (f"GET {REGISTRATION}/resource/nodes/{ID}", None, READERS),

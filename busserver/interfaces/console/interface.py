@@ -39,8 +39,15 @@ class ConsoleFile(Handler):
     head = get
 
 
+class Module(ConsoleFile):
+    """The JavaScript client. A page of any origin may load it; what that page may then do is checked as ever."""
+
+    def _check_origin(self) -> None:
+        self.set_header("Access-Control-Allow-Origin", "*")
+
+
 class Console(Interface):
     """The page is at the root, and its files under `/-/`, which cannot be a bus."""
 
     def routes(self) -> list[Route]:
-        return [Route(r"(?:/-/(?P<name>[^/]+))?/?", ConsoleFile)]
+        return [Route(r"/-/(?P<name>busserver\.js)", Module), Route(r"(?:/-/(?P<name>[^/]+))?/?", ConsoleFile)]

@@ -25,7 +25,7 @@ CAPABILITIES = ["JSON", "BSON", "INFO", "STREAM", "WINDOW", "FILTER", "REGEX", "
 # What HMB does not have. Another server would pass over most of these in silence. docs/hmb.md says what each is.
 EXTENSIONS = [
     "access_token", "arrival", "as", "gaps", "idempotency", "keep_sender", "last", "limit", "numbers", "pattern",
-    "rewind", "since", "stream", "topic_path", "until", "wait", "warnings",
+    "position", "rewind", "since", "stream", "topic_path", "until", "wait", "warnings",
 ]  # fmt: skip
 
 

@@ -51,13 +51,17 @@ class Lines:
 
     content_type = "application/x-ndjson"
     growth = 1  # at most how many times larger than the messages their output is, roughly
+    _opening: tuple[bytes, ...] = ()
     _ending = b"\n"
 
     def __init__(self, arrival: bool) -> None:
         self._text: Callable[[Message], bytes] = _json_with_arrival if arrival else _json
 
+    def open_with(self, notice: dict[str, object]) -> None:
+        self._opening = (self._notice(notice),)
+
     def opening(self) -> list[bytes]:
-        return []
+        return list(self._opening)
 
     def encode(self, deliveries: list[Delivery]) -> list[bytes]:
         pieces = []

@@ -20,12 +20,11 @@ from .forms import FINISHED, Documents, Events, Lines, parse_event_id
 
 _PARAMETERS = (
     "seq", "endseq", "topics", "starttime", "endtime", "filter", "keep", "since", "until", "last", "limit",
-    "heartbeat", "arrival", "lastEventId",
+    "heartbeat", "arrival", "position", "lastEventId",
 )  # fmt: skip
 _HEARTBEAT = "15"
 _SHORTEST_HEARTBEAT = 0.1
 _MOST_QUEUES = 1000
-_LONGEST_POSITION = 2000
 _EVENTS = "text/event-stream"
 
 
@@ -50,7 +49,10 @@ class Sub(Following):
             await self._subscribe(reader, names, options, event_id)
             events = Events(reader, arrival)
             self._form = events if self._accepts(_EVENTS) else (Documents if as_bson else Lines)(arrival)
-            self._describe(reader, events.id())
+            if warning := self._warning(reader):
+                self.set_header("Busserver-Warning", warning)
+            if isinstance(self._form, Lines) and parse_boolean("position", parameters.get("position", "false")):
+                self._form.open_with({"type": "POSITION", "id": events.id().decode(), "warning": warning})
             is_finite = not options.is_endless or self._left is not None
             await self._reply(reader, is_finite, bool(event_id), heartbeat)
 
@@ -65,13 +67,12 @@ class Sub(Following):
         has_window = any(each is not None for each in options.selector.bounds)
         return replace(options, wait=True, exact=True, from_oldest=options.from_oldest or has_window)
 
-    def _describe(self, reader: Reader, event_id: bytes) -> None:
-        """A proxy has little room for headers, so a long position is left out."""
-        if len(event_id) <= _LONGEST_POSITION:
-            self.set_header("Busserver-Position", event_id)
+    def _warning(self, reader: Reader) -> str | None:
+        """Of the first queue that has one. A header must be ASCII."""
         for name, subscription in reader.subscriptions.items():
             if warning := warning_for(subscription, self.bus.exists):
-                return self.set_header("Busserver-Warning", f"queue '{quote(name)}': {warning}")
+                return f"queue '{quote(name)}': {warning}"
+        return None
 
     async def _reply(self, reader: Reader, is_finite: bool, is_resumed: bool, heartbeat: float) -> None:
         self.poll_size //= self._form.growth

@@ -84,6 +84,31 @@ def test_a_filter_that_asks_too_much_is_told_in_place(page, launch):
     expect(page.locator("#filter-error")).to_contain_text("max_filter_steps")
 
 
+def test_it_says_why_a_window_is_empty_or_stays_open(page, any_bus):  # field faults 58 and 62
+    any_bus.fill(1)
+    visit(page, any_bus)
+    page.get_by_label("From (UTC)").fill("2021-01-01")
+    page.get_by_label("To (UTC)").fill("2021-01-02")
+    click(page, "Apply")
+    expect(page.locator("#note")).to_contain_text("no times of their own")
+    any_bus.send(message(starttime="2020-01-01"))
+    page.reload()
+    expect(page.locator("#note")).to_contain_text("--no-keep")
+
+
+def test_it_says_when_the_store_has_been_replaced(page, launch):  # field fault 59
+    bus = launch(database="memory://").bus()
+    bus.fill(5)
+    visit(page, bus)
+    expect_tail(page, range(5))
+    click(page, "Pause")
+    bus.daemon.restart()
+    bus.fill(8)
+    click(page, "Resume")
+    expect(page.locator("#note")).to_contain_text("replaced or restored")
+    expect_tail(page, range(8))
+
+
 def test_a_selection_is_in_the_url_and_in_the_curl_line_and_its_errors_are_in_place(page, any_bus):
     any_bus.send(*(message({"n": n, "m": -n, "s": MARKUP}, topic="ab"[n % 2], starttime=at(n)) for n in range(1000)))
     visit(page, any_bus)

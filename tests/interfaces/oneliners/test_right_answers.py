@@ -10,7 +10,7 @@ import pytest
 from tests.rig import eventually
 from tests.rig.hmb import at, message, payloads, seqs
 from tests.rig.nginx import nginx
-from tests.rig.sockets import bodies, open_socket, topic_socket
+from tests.rig.sockets import open_socket, topic_socket
 from tests.rig.users import bearer, user
 
 EVENTS = {"Accept": "text/event-stream"}
@@ -231,6 +231,5 @@ def test_a_socket_gets_each_topics_latest_message_after_retention(start, was_sen
     bus.send(*(message("x" * 100_000, "things", topic="camera") for _ in range(40)))
     eventually(lambda: bus.info("things")["startseq"] > 1)
     with topic_socket(bus) as client:
-        error, latest = sorted(client.take(2), key=lambda each: each["topic"])
-        assert (error["body"]["error_id"], bodies([latest])) == (1005, [("things/door1/state", "open")])
-        client.acknowledge(latest)
+        latest = next(each for each in iter(client.receive, None) if each["body"] == "open")
+        assert (latest["topic"], "message_id" in latest) == ("things/door1/state", True)

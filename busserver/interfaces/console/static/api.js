@@ -1,6 +1,7 @@
 // Requests to the server, as the user who has signed in.
 
 import { splitDocuments } from "./bson.js";
+import { BusError } from "./busserver.js";
 
 const BASE = new URL(".", location.href);
 const KEY = `busserver ${BASE.pathname}`;
@@ -10,13 +11,8 @@ const SILENCE_MS = 15000;
 export const events = new EventTarget();
 const tell = (name, detail) => events.dispatchEvent(new CustomEvent(name, { detail }));
 
-/** The server's answer, where trying again would not help. */
-export class Refusal extends Error {
-  constructor(text, status) {
-    super(text);
-    this.status = status;
-  }
-}
+/** Whether it is the server's answer, where trying again would not help. */
+const isRefusal = (error) => error instanceof BusError && error.status >= 400 && error.status < 500;
 
 export const account = {
   get: () => JSON.parse(sessionStorage.getItem(KEY)),
@@ -24,6 +20,12 @@ export const account = {
 };
 
 export const address = (...segments) => BASE + segments.map(encodeURIComponent).join("/");
+
+/** The options with which busserver.js acts for the user, and reports on the connection. */
+export const asUser = () => ({
+  headers: account.get() ? { Authorization: account.get().header } : {},
+  onConnection: (isUp) => tell("connection", isUp),
+});
 
 let skew = 0;
 /** The server's clock, to within a second or two. */
@@ -36,7 +38,7 @@ export async function request(url, { headers = {}, as = account.get(), ...option
   if (!response.ok) {
     const plain = response.headers.get("Content-Type")?.startsWith("text/plain");
     const text = plain ? (await response.text()).trim() : `the server answered ${response.status}`;
-    throw response.status >= 500 ? new Error(text) : new Refusal(text, response.status);
+    throw new BusError(text, response.status);
   }
   const difference = Date.parse(response.headers.get("Date")) - Date.now();
   skew = Math.abs(difference) > 2000 ? difference : 0;
@@ -77,7 +79,7 @@ export async function persist(signal, work, onRefusal) {
       return await work();
     } catch (error) {
       if (signal.aborted) return;
-      if (error instanceof Refusal) {
+      if (isRefusal(error)) {
         tell("connection", true);
         return error.status === 401 ? tell("unauthenticated") : onRefusal(error);
       }

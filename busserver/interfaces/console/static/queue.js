@@ -34,6 +34,7 @@ function tailPanel(tail, extent, onRefusal, onDraw) {
   const list = el("div");
   const status = el("span", { class: "faint grow", role: "status" });
   const nothing = el("p", { class: "faint" }, "No messages.");
+  const note = el("p", { class: "behind note", id: "note", role: "status" });
   const toggle = el("button", { type: "button", onclick: () => draw(tail.state === "live" ? tail.pause() : tail.resume()) });
   const earlier = el("button", { type: "button", class: "quiet", onclick: loadEarlier }, "Show earlier messages");
   const scroller = el("div", { class: "rows", id: "tail" }, earlier, list, nothing);
@@ -54,6 +55,7 @@ function tailPanel(tail, extent, onRefusal, onDraw) {
     drawn = tail.version;
     const atBottom = scroller.scrollHeight - scroller.scrollTop - scroller.clientHeight < 40;
     [earlier.hidden, nothing.hidden, toggle.hidden] = [!tail.hasEarlier(extent.first), tail.items.length > 0, tail.state === "ended"];
+    setText(note, tail.note);
     arrange(list, tail.items.map((item) => (item.node ??= row(item))));
     setText(toggle, tail.state === "live" ? "Pause" : tail.windowed ? "Continue" : "Resume");
     setText(status, { live: "Live", paused: "Paused", ended: "End of the window" }[tail.state]);
@@ -64,7 +66,7 @@ function tailPanel(tail, extent, onRefusal, onDraw) {
   const timer = setInterval(() => document.hidden || draw(), DRAW_MS);
   tail.signal.addEventListener("abort", () => clearInterval(timer));
   draw();
-  return el("section", { class: "panel" }, el("div", { class: "bar" }, el("h2", {}, "Messages"), status, toggle), scroller);
+  return el("section", { class: "panel" }, el("div", { class: "bar" }, el("h2", {}, "Messages"), status, toggle), note, scroller);
 }
 
 function topicsPanel(url, { topics, filter }, signal) {
@@ -118,7 +120,7 @@ export function queue(view) {
     setText(summary, own ? `${counted(own.count, "message")} · ${size(own.size)}` : "It has no messages yet.");
   }
 
-  const tail = new Tail(address(bus, "sub", name), selection, view.signal, { onRefusal, inUse: (item) => item.node?.open });
+  const tail = new Tail(address(bus), name, selection, view.signal, { onRefusal, inUse: (item) => item.node?.open });
   const chart = fieldChart(view.query.get("chart"), (path) => view.remember("chart", path));
   persist(view.signal, () => describe().then(() => tail.start(extent.first, extent.head)), onRefusal);
   poll(view.signal, describe, onRefusal);
@@ -127,7 +129,7 @@ export function queue(view) {
   async function copyAsCurl() {
     const numbers = tail.items.map(({ message }) => message.get("seq")).filter((seq) => seq !== undefined);
     const range = tail.windowed || !numbers.length ? {} : { seq: numbers[0], ...(tail.state === "paused" && { endseq: numbers.at(-1) }) };
-    setText(command, curlLine(tail.url, { ...range, ...selection }));
+    setText(command, curlLine(address(bus, "sub", name), { ...range, ...selection }));
     command.hidden = false;
     getSelection().selectAllChildren(command);
     // Only a page on HTTPS or localhost has navigator.clipboard.

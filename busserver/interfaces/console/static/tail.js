@@ -1,13 +1,16 @@
 // The messages on screen: a bounded stretch of a queue, which follows its head unless it is paused.
 
-import { documents, persist, Refusal } from "./api.js";
-import { decode } from "./bson.js";
+import { asUser, persist } from "./api.js";
+import { decode, splitDocuments } from "./bson.js";
+import { Subscription } from "./busserver.js";
 
 const HISTORY = 100;
 const LIVE_ROWS = 200;
 const MOST_ROWS = 2000;
 const MOST_BYTES = 32 * 2 ** 20;
-const LONGEST_NOTICE = 1000; // bytes
+
+const fieldsOf = (message) => ({ ...Object.fromEntries(message), gap: message.get("gap") instanceof Map && Object.fromEntries(message.get("gap")) });
+const AS_BSON = { type: "application/bson", splitter: splitDocuments, decode: (bytes) => fieldsOf(decode(bytes)) };
 
 // A copy, so that a row does not hold on to the whole chunk that it came in.
 const item = (bytes) => ({ message: decode(bytes.slice()), size: bytes.length });
@@ -24,23 +27,28 @@ export class Tail {
   items = [];
   state = "live"; // or "paused", or "ended"
   version = 0; // rises with every change
-  #next = null;
+  note = ""; // why there is less on screen than one may expect
+  #next = null; // where to go on, unless `#position` says
+  #position = null;
+  #witness = null; // the history's last message, which tells later whether the store is still the same
   #searchedFrom = Infinity;
   #stream = null;
 
-  /** `url` is the queue's /sub. `selection` has its topics, filter and window. `inUse(item)` keeps one from scrolling away. */
-  constructor(url, selection, signal, { onRefusal, inUse }) {
-    Object.assign(this, { url, selection, signal, onRefusal, inUse });
+  /** `bus` is its URL. `selection` has the topics, filter and times. `inUse(item)` keeps one from scrolling away. */
+  constructor(bus, queue, selection, signal, { onRefusal, inUse }) {
+    Object.assign(this, { bus, queue, selection, signal, onRefusal, inUse });
     this.windowed = "starttime" in selection || "endtime" in selection;
   }
 
-  async *#read(parameters, signal) {
-    const query = new URLSearchParams({ ...this.selection, arrival: true, heartbeat: 5, ...parameters });
-    for await (const arrived of documents(`${this.url}?${query}`, signal)) {
-      yield arrived;
-      const last = arrived.at(-1)?.length < LONGEST_NOTICE && item(arrived.at(-1)).message;
-      if (last && !last.has("seq") && last.get("type") === "ERROR") throw new Refusal(last.get("error"), 422);
-    }
+  #subscribe(options) {
+    // That a queue has no messages yet is said elsewhere.
+    const onWarning = (text) => text.includes("does not exist") || this.#setNote(text.replace(/^queue '[^']*': /, "This queue: "));
+    return new Subscription(this.bus, this.queue, { ...asUser(), ...this.selection, onWarning, ...options }, AS_BSON);
+  }
+
+  #setNote(text) {
+    this.note = text;
+    this.version++;
   }
 
   #enter(state) {
@@ -69,11 +77,19 @@ export class Tail {
     persist(signal, () => this.#follow(signal), this.onRefusal);
   }
 
+  #start() {
+    if (this.#position) return { position: this.#position };
+    if (!this.#witness) return { seq: this.#next };
+    const witness = { queue: this.queue, seq: this.#witness.get("seq"), arrival: this.#witness.get("_arrival") };
+    return { position: { queues: [this.queue], id: String(this.#next - 1), witness } };
+  }
+
   async #follow(signal) {
     // A window is read a screenful at a time. Otherwise only what stays on screen is worth decoding.
     let room = this.windowed ? LIVE_ROWS : Infinity;
+    const subscription = this.#subscribe({ signal, ...this.#start() });
     try {
-      for await (const arrived of this.#read(this.#next === null ? {} : { seq: this.#next }, signal)) {
+      for await (const arrived of subscription.frames()) {
         const wanted = this.windowed ? arrived.slice(0, room) : arrived.slice(-LIVE_ROWS - 1);
         const added = wanted.map(item).filter((each) => seqOf(each) !== undefined);
         if (signal.aborted) return;
@@ -83,17 +99,20 @@ export class Tail {
         const staying = new Set(kept);
         if (!this.windowed && this.items.some((each) => !staying.has(each) && this.inUse(each))) return this.pause();
         if (kept[0] !== this.items[0] && this.items.length) this.#searchedFrom = seqOf(kept[0]);
-        [this.items, this.#next] = [kept, seqOf(added.at(-1)) + 1];
+        subscription.pass(fieldsOf(added.at(-1).message));
+        [this.items, this.#position] = [kept, subscription.position];
         this.version++;
         if ((room -= wanted.length) <= 0) return this.pause();
       }
     } catch (error) {
-      if (!(error instanceof Refusal && error.status === 409)) throw error;
+      if (error.status !== 409) throw error;
       // The store has gone back to an earlier state, so what is on screen is no longer in it.
       [this.items, this.#next, this.#searchedFrom] = [[], this.windowed ? null : -HISTORY - 1, 0];
+      this.#position = this.#witness = null;
+      this.#setNote("The store has been replaced or restored. These are its messages, and not those that were here before.");
       return this.resume();
     }
-    if (!("endtime" in this.selection)) throw new Error("the server ended the stream");
+    if (this.note.includes("stays open")) this.note = "";
     this.#enter("ended");
   }
 
@@ -113,7 +132,8 @@ export class Tail {
       const range = { seq: Math.max(first, this.#searchedFrom - span), endseq: this.#searchedFrom - 1, keep: false };
       let found = [];
       let seen = 0;
-      for await (const arrived of this.#read(range, this.signal)) {
+      // It does not resume, because it decodes too little to know where; `persist` tries again.
+      for await (const arrived of this.#subscribe({ ...range, signal: this.signal, retryFor: 0 }).frames()) {
         const added = arrived.slice(-HISTORY - 1).map(item);
         const real = added.filter((each) => seqOf(each) !== undefined);
         seen += arrived.length - added.length + real.length;
@@ -122,7 +142,8 @@ export class Tail {
       this.#searchedFrom = seen > found.length ? seqOf(found[0]) : range.seq;
       const all = [...found, ...this.items];
       this.items = bounded(all.toReversed(), MOST_ROWS).toReversed();
-      if (this.items.length < all.length) this.#next = seqOf(this.items.at(-1)) + 1;
+      if (this.items.length < all.length) [this.#next, this.#position] = [seqOf(this.items.at(-1)) + 1, null];
+      this.#witness ??= found.findLast(({ message }) => message.has("seq"))?.message;
       this.version++;
     }
   }

@@ -1,0 +1,325 @@
+// busserver's client for browsers and Node 18 or later. It has no dependency. docs/javascript.md is its manual.
+//
+//   import { publish, subscribe } from "http://localhost:8000/-/busserver.js";
+//
+//   const bus = "http://localhost:8000/demo";
+//   await publish(bus, "quakes", { mag: 5.1 }, { topic: "chile" });
+//   for await (const message of subscribe(bus, "quakes", { seq: 0 })) console.log(message.data);
+
+const RETRY_FOR = 60; // seconds
+const LONGEST_PUBLISH = 540; // the server remembers a key for ten minutes, so a later try could store it twice
+const TIMEOUT = 30;
+const HEARTBEAT = 5;
+const PASSING = [0, 408, 429, 500, 502, 503, 504];
+
+const CONNECTION_OPTIONS = ["token", "headers", "signal", "retryFor", "onConnection"];
+const SELECTION = ["seq", "endseq", "topics", "filter", "starttime", "endtime", "since", "until", "last", "keep", "limit"];
+
+/** The server refused, or could not be reached. `status` is the HTTP status, or 0 without an answer. */
+export class BusError extends Error {
+  name = "BusError";
+
+  constructor(text, status) {
+    super(text);
+    this.status = status;
+  }
+}
+
+/** Store a message, once, and return its number. `data` is any JSON value, or bytes. */
+export async function publish(bus, queue, data, options = {}) {
+  checkNames(options, ["topic", "type", "starttime", "endtime", "key"]);
+  const { topic = "", type, starttime, endtime, key = newKey(), retryFor = RETRY_FOR } = options;
+  const isBinary = data instanceof ArrayBuffer || ArrayBuffer.isView(data) || data instanceof Blob;
+  const request = {
+    method: "POST",
+    headers: { "Content-Type": `application/${isBinary ? "octet-stream" : "json"}`, "Idempotency-Key": encodeURIComponent(key) },
+    body: isBinary ? data : JSON.stringify(data ?? null),
+  };
+  const url = address(bus, ["pub", queue, topic], { type, starttime, endtime });
+  return (await callForJson(url, request, { ...options, retryFor: Math.min(retryFor, LONGEST_PUBLISH) })).seq;
+}
+
+/** With `topic`, its latest message or null. Without, an object from each topic to its latest message. */
+export async function last(bus, queue, options = {}) {
+  checkNames(options, ["topic", "topics", "filter"]);
+  const { topic = "", topics, filter } = options;
+  try {
+    return await callForJson(address(bus, ["last", queue, topic], { topics, filter }), {}, options);
+  } catch (error) {
+    if (error.status === 404 && error.message.startsWith("the topic")) return null;
+    throw error;
+  }
+}
+
+/** The messages of one queue, or of an array of them, each once and in order. It resumes after any failure. */
+export function subscribe(bus, queues, options = {}) {
+  return new Subscription(bus, queues, options, JSON_LINES);
+}
+
+/**
+ * An async iterator of messages.
+ *
+ * `format` says how a response is read: its `type`, a `splitter()` that turns chunks into whole frames, and
+ * `decode(frame)`, which must give an object with at least the message's envelope.
+ */
+export class Subscription {
+  #url;
+  #queues;
+  #options;
+  #format;
+  #passed = null; // for each queue, the last number that was given out and where live messages begin
+  #arrivals = ""; // `since` and `until`, as the server has fixed them
+  #witness = null; // the latest message. If the store no longer has it, it has been replaced or restored.
+  #left;
+  #messages = this.#each();
+
+  constructor(bus, queues, options, format) {
+    checkNames(options, [...SELECTION, "topic", "position", "onGap", "onWarning"]);
+    this.#queues = [...new Set([queues].flat().map(String))];
+    this.#url = (names, topic, parameters) => address(bus, ["sub", names, topic], { ...parameters, arrival: true });
+    [this.#options, this.#format, this.#left] = [options, format, options.limit ?? Infinity];
+    if (this.#queues.some((name) => name.includes(","))) throw new TypeError("a queue's name has no comma; give an array for several");
+    if (options.position) this.#resumeAt(options.position);
+  }
+
+  /** Just after the latest message that was given; null until it is open. It is plain JSON, for the option of that name. */
+  get position() {
+    if (!this.#passed) return null;
+    const parts = this.#passed.map(({ seq, live }) => (seq + 1 < live ? `${seq}~${live}` : seq));
+    return { queues: this.#queues, id: parts.join(",") + this.#arrivals, witness: this.#witness };
+  }
+
+  #resumeAt({ queues, id, witness }) {
+    if (String(queues) !== String(this.#queues)) throw new TypeError("position: it is from a subscription to other queues");
+    const [, parts, arrivals] = id.match(/^([^@]*)(.*)$/);
+    this.#passed = parts.split(",").map((part) => ({ seq: Number(part.split("~")[0]), live: Number(part.split("~")[1] ?? 0) }));
+    [this.#arrivals, this.#witness] = [arrivals, witness];
+  }
+
+  [Symbol.asyncIterator]() {
+    return this;
+  }
+
+  next() {
+    return this.#messages.next();
+  }
+
+  return() {
+    return this.#messages.return();
+  }
+
+  async *#each() {
+    const { onGap = (gap) => console.warn(`busserver: messages ${gap.seq} to ${gap.endseq} of ${gap.queue} are gone`) } = this.#options;
+    for await (const frames of this.frames()) {
+      for (const frame of frames) {
+        this.#options.signal?.throwIfAborted();
+        const message = this.#format.decode(frame);
+        this.pass(message);
+        if (isMessage(message)) yield message;
+        else if (message.type === "GAP") await onGap(message.gap);
+      }
+    }
+  }
+
+  /** Move the position over a message or a notice. Whoever uses `frames` calls this for the last of each queue. */
+  pass(message) {
+    if (!isMessage(message) && message.type !== "GAP") return;
+    const { queue, seq, _arrival: arrival } = isMessage(message) ? message : { queue: message.gap.queue, seq: message.gap.endseq };
+    this.#passed[this.#queues.indexOf(queue)].seq = seq;
+    if (!isMessage(message)) return;
+    this.#left--;
+    if (!this.#witness || arrival >= this.#witness.arrival) this.#witness = { queue, seq, arrival };
+  }
+
+  /** The undecoded frames, in the groups in which they arrive, for a reader that decodes only some. */
+  async *frames() {
+    const { keep = true, retryFor = RETRY_FOR } = this.#options;
+    let retries = new Retries(this.#options, retryFor);
+    while (this.#left > 0) {
+      try {
+        for await (const frames of this.#connect()) {
+          retries = new Retries(this.#options, keep ? Infinity : retryFor);
+          if (frames.length) yield frames;
+        }
+        if (this.#hasEnd()) return;
+        throw new BusError("the server ended the stream", 0);
+      } catch (error) {
+        await retries.after(error);
+      }
+    }
+  }
+
+  #hasEnd() {
+    const { keep, endseq, endtime, until, limit } = this.#options;
+    return keep === false || [endseq, endtime, until, limit].some((each) => each != null);
+  }
+
+  /** One response. Its first frame is the position, and its last may be an error. */
+  async *#connect() {
+    const { topic = "", onWarning = (text) => console.warn(`busserver: ${text}`) } = this.#options;
+    const parameters = Object.fromEntries(SELECTION.map((name) => [name, this.#options[name]]));
+    const own = { limit: this.#left < Infinity ? this.#left : null, heartbeat: HEARTBEAT, position: true, lastEventId: this.position?.id };
+    const isFirst = !this.#passed;
+    let isOpen = false;
+    for await (const frames of this.#read(this.#url(this.#queues.join(","), topic, { ...parameters, ...own }))) {
+      if (!isOpen) {
+        const { id, warning } = this.#format.decode(frames.shift());
+        await this.#checkWitness();
+        this.#resumeAt({ queues: this.#queues, id, witness: this.#witness });
+        if (isFirst && warning) onWarning(warning);
+        isOpen = true;
+        this.#options.onConnection?.(true);
+      }
+      const end = frames.length && frames.at(-1).length < 1000 ? this.#format.decode(frames.at(-1)) : {};
+      const hasFailed = end.type === "ERROR" && !isMessage(end);
+      yield hasFailed ? frames.slice(0, -1) : frames;
+      if (hasFailed) throw new BusError(end.error, 422);
+    }
+  }
+
+  async #checkWitness() {
+    if (!this.#witness) return;
+    const { queue, seq, arrival } = this.#witness;
+    let isThere = false;
+    for await (const frames of this.#read(this.#url(queue, "", { seq, endseq: seq, keep: false }))) {
+      // After a gap notice it cannot be told.
+      isThere ||= frames.map(this.#format.decode).some((each) => (isMessage(each) ? each._arrival === arrival : each.type === "GAP"));
+    }
+    if (isThere) return;
+    throw new BusError(`queue '${queue}': message ${seq} is not the one that was received, so the store has been replaced or restored`, 409);
+  }
+
+  async *#read(url) {
+    const watch = new Watch(this.#options.signal, 3 * HEARTBEAT);
+    try {
+      const response = await watch.during(() => call(url, { headers: { Accept: this.#format.type } }, this.#options, watch.signal));
+      const [reader, split] = [response.body.getReader(), this.#format.splitter()];
+      for (let chunk; !(chunk = await watch.during(() => reader.read())).done; ) {
+        const frames = split(chunk.value);
+        if (frames.length) yield frames;
+      }
+    } finally {
+      watch.end();
+    }
+  }
+}
+
+// A notice has no number, and a message may have any type.
+const isMessage = (message) => message.seq !== undefined;
+
+const JSON_LINES = {
+  type: "application/x-ndjson",
+  decode: (line) => JSON.parse(line),
+  splitter() {
+    const decoder = new TextDecoder();
+    let rest = "";
+    return (chunk) => {
+      const lines = decoder.decode(chunk, { stream: true }).split("\n");
+      lines[0] = rest ? rest + lines[0] : lines[0].trimStart(); // a heartbeat is a space
+      rest = lines.pop();
+      return lines;
+    };
+  },
+};
+
+// Requests.
+
+function checkNames(options, known) {
+  const unknown = Object.keys(options).find((name) => !known.includes(name) && !CONNECTION_OPTIONS.includes(name));
+  if (unknown) throw new TypeError(`unknown option "${unknown}"`);
+}
+
+const newKey = () => [Date.now(), Math.random(), Math.random()].map((each) => each.toString(36)).join("-");
+
+function address(bus, segments, parameters) {
+  if (segments.some((each) => each === "." || each === "..")) throw new TypeError("a URL cannot hold the names . and ..");
+  const query = new URLSearchParams();
+  for (const [name, value] of Object.entries(parameters)) if (value != null) query.set(name, asParameter(name, value));
+  return `${String(bus).replace(/\/+$/, "")}/${segments.map(encodeURIComponent).join("/")}?${query}`;
+}
+
+function asParameter(name, value) {
+  if (value instanceof Date) return value.toISOString();
+  if (name === "filter" && typeof value !== "string") return JSON.stringify(value);
+  if (Array.isArray(value) && value.some((each) => each.includes(","))) throw new TypeError(`${name}: write ? for a comma`);
+  return String(value);
+}
+
+/** Ends a request when its caller aborts it, or when the server is silent while it is being waited for. */
+class Watch {
+  #controller = new AbortController();
+  signal = this.#controller.signal;
+  end = () => {
+    this.outer?.removeEventListener("abort", this.end);
+    this.#controller.abort();
+  };
+
+  constructor(outer, seconds) {
+    outer?.throwIfAborted();
+    Object.assign(this, { outer, seconds });
+    outer?.addEventListener("abort", this.end);
+  }
+
+  async during(work) {
+    const timer = setTimeout(this.end, this.seconds * 1000);
+    try {
+      return await work();
+    } catch (error) {
+      this.outer?.throwIfAborted();
+      if (error instanceof BusError) throw error;
+      if (this.signal.aborted) throw new BusError("the server has gone silent", 0);
+      // A browser does not tell a page whether it was the network, or that the server does not allow its origin.
+      throw new BusError(`cannot reach the server (${error.cause?.message ?? error.message}); a page of another origin needs --cors-origin`, 0);
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+}
+
+async function call(url, request, { token, headers }, signal) {
+  const credentials = { ...headers, ...(token && { Authorization: `Bearer ${token}` }) };
+  // With credentials of our own, a 401 must not bring up the browser's dialog.
+  const own = { credentials: token || headers ? "omit" : "same-origin", cache: "no-store", signal };
+  const response = await fetch(url, { ...request, ...own, headers: { ...credentials, ...request.headers } });
+  if (response.ok) return response;
+  const isOurs = response.headers.get("Content-Type")?.startsWith("text/plain");
+  const error = new BusError(isOurs ? (await response.text()).trim() : `the server answered ${response.status}`, response.status);
+  throw Object.assign(error, { retryAfter: Number(response.headers.get("Retry-After")) || 0 });
+}
+
+async function callForJson(url, request, options) {
+  for (const retries = new Retries(options, options.retryFor ?? RETRY_FOR); ; ) {
+    const watch = new Watch(options.signal, TIMEOUT);
+    try {
+      const text = await watch.during(async () => (await call(url, request, options, watch.signal)).text());
+      options.onConnection?.(true);
+      return JSON.parse(text);
+    } catch (error) {
+      await retries.after(error);
+    } finally {
+      watch.end();
+    }
+  }
+}
+
+/** Pauses that grow, with jitter so that a server's clients do not all return at once. */
+class Retries {
+  #pause = 0.1;
+  #deadline = null;
+
+  constructor({ signal, onConnection }, patience) {
+    Object.assign(this, { signal, onConnection, patience });
+  }
+
+  /** Pause before another try, or throw if none can help. */
+  async after(error) {
+    this.#deadline ??= Date.now() + this.patience * 1000;
+    if (!(error instanceof BusError) || !PASSING.includes(error.status) || Date.now() >= this.#deadline) throw error;
+    this.onConnection?.(false, error);
+    const seconds = Math.min(error.retryAfter ?? 0, 60) + this.#pause * (0.5 + Math.random());
+    this.#pause = Math.min(this.#pause * 2, 3);
+    const watch = new Watch(this.signal, seconds);
+    await watch.during(() => new Promise((resolve) => watch.signal.addEventListener("abort", resolve)));
+    this.signal?.throwIfAborted();
+  }
+}

@@ -1,0 +1,142 @@
+"""/-/busserver.js, in Chromium and in Node, and a browser's own EventSource."""
+
+import json
+import subprocess
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.rig import PATIENCE, ROOT, eventually, tool
+from tests.rig.hmb import at, message
+from tests.rig.nginx import nginx
+from tests.rig.users import bearer, user
+
+
+@pytest.fixture
+def origin(tmp_path):
+    """Another origin, which serves a folder."""
+    (tmp_path / "www").mkdir()
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path / "www")) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+@pytest.fixture
+def proxied(launch, origin, tmp_path):
+    """A bus with users, and the URL of its server behind nginx."""
+    daemon = launch("--cors-origin", origin, prefix="/bus", config=user("ann", admin=True))
+    with nginx(tmp_path, daemon) as proxy:
+        yield daemon.bus("demo", **bearer("ann")), str(proxy.base_url).rstrip("/")
+
+
+def test_the_example_page_works_from_another_origin_with_users_through_nginx_and_a_restart(
+    page, origin, proxied, tmp_path
+):
+    bus, url = proxied
+    example = (ROOT / "examples/quakes.html").read_text().replace("http://localhost:8000", url)
+    (tmp_path / "www/index.html").write_text(example)
+    page.goto(origin)
+    for token, status in (("wrong", "the token is not valid"), ("ann", "Connected")):
+        page.get_by_label("Token").fill(token)
+        page.get_by_role("button", name="Follow").click()
+        expect(page.get_by_role("status")).to_have_text(status)
+    page.get_by_role("button", name="Publish").click()
+    expect(page.locator("li")).to_have_text(["0: magnitude 5.1"])
+    bus.daemon.kill()
+    expect(page.get_by_role("status")).to_have_text("Trying again")
+    page.get_by_label("Magnitude").fill("6")
+    page.get_by_role("button", name="Publish").click()  # it waits for the server
+    bus.daemon.start()
+    expect(page.locator("li")).to_have_text(["0: magnitude 5.1", "1: magnitude 6"])
+    assert bus.info("quakes")["count"] == 2
+
+
+def test_an_event_source_comes_back_after_a_restart_behind_nginx(page, origin, proxied, tmp_path):  # field fault 65
+    bus, url = proxied
+    page.goto(origin)
+    follow = """(url) => {
+        Object.assign(window, { seen: [], opened: 0, source: new EventSource(url) });
+        source.onmessage = (event) => seen.push(JSON.parse(event.data).data);
+        source.onopen = () => opened++;
+    }"""
+    page.evaluate(follow, f"{url}/demo/sub/Q?access_token=ann&seq=0")
+    bus.pub("Q", "22 °C")
+    eventually(lambda: page.evaluate("seen.length"))
+    bus.daemon.kill()
+    eventually(lambda: page.evaluate("opened") > 2)  # nginx has answered in its place
+    bus.daemon.start()
+    bus.pub("Q", "after")
+    eventually(lambda: page.evaluate("seen.length") > 1)
+    assert page.evaluate("seen") == ["22 °C", "after"]
+
+
+@pytest.fixture
+def node(tmp_path):
+    """Runs a script that has the module's names and `bus`, and returns the JSON value that it returns."""
+
+    def run(bus, script, value=None):
+        (tmp_path / "busserver.mjs").write_bytes(bus.daemon.http.get("/-/busserver.js").content)
+        (tmp_path / "script.mjs").write_text(f"""
+            import {{ last, publish, subscribe }} from "./busserver.mjs";
+            const [bus, value] = {json.dumps([bus.url, value])};
+            const all = async (messages) => {{
+                const found = [];
+                for await (const each of messages) found.push(each.data);
+                return found;
+            }};
+            const failure = (work) => work().then(() => null, (error) => [error.status ?? error.name, error.message]);
+            console.log(JSON.stringify(await (async () => {{ {script} }})()));""")
+        command = [tool("node", "nodejs"), tmp_path / "script.mjs"]
+        result = subprocess.run(command, capture_output=True, timeout=PATIENCE, text=True)
+        assert result.returncode == 0, result.stderr
+        return json.loads(result.stdout)
+
+    return run
+
+
+def test_it_publishes_and_reads_in_node(node, any_bus):
+    script = """
+        const numbers = [await publish(bus, "Q ü", "1", { topic: "a/b?", starttime: new Date(0) })];
+        for (const _ of [1, 2]) numbers.push(await publish(bus, "Q ü", new Uint8Array([0, 1]), { key: "ü" }));
+        return [
+            numbers,
+            (await last(bus, "Q ü", { topic: "a/b?" })).starttime,
+            await last(bus, "Q ü", { topic: "none" }),
+            Object.keys(await last(bus, "Q ü")),
+            await all(subscribe(bus, ["Q ü", "none"], { seq: 0, keep: false })),
+            await all(subscribe(bus, "Q ü", { seq: 0, limit: 1, filter: { seq: 1 } })),
+            await failure(() => all(subscribe(bus, "Q", { filter: { $where: 1 } }))),
+            await failure(async () => subscribe(bus, "Q", { sinse: "1h" })),
+            (await failure(() => all(subscribe(bus, "Q", { signal: AbortSignal.timeout(100) }))))[0],
+        ];"""
+    assert node(any_bus, script) == [
+        [0, 1, 1],
+        "1970-01-01T00:00:00.000000Z",
+        None,
+        ["a/b?", ""],
+        ["1", "AAE="],
+        ["AAE="],
+        [400, "filter: the operator '$where' is not supported here"],
+        ["TypeError", 'unknown option "sinse"'],
+        "TimeoutError",
+    ]
+
+
+def test_a_position_resumes_reports_gaps_and_notices_another_store(node, launch):  # field fault 59
+    bus = launch(database="memory://").bus()
+    bus.send(message("r", "R"), *(message(n, topic=str(n), starttime=at(n)) for n in range(5)))
+    first = 'const it = subscribe(bus, "Q", { last: true }); await it.next(); await it.return(); return it.position;'
+    rest = 'return all(subscribe(bus, "Q", { last: true, keep: false, position: value }));'
+    position = node(bus, first)
+    assert node(bus, rest, position) == [1, 2, 3, 4]
+    bus.request("DELETE", "queues/R")
+    gaps = 'const gaps = []; await all(subscribe(bus, "R", { seq: 0, keep: false, onGap: (gap) => gaps.push(gap) }));'
+    assert node(bus, gaps + "return gaps;") == [{"queue": "R", "seq": 0, "endseq": 0}]
+    bus.daemon.restart()
+    bus.fill(8)
+    status, text = node(bus, f"return failure(async () => {{ {rest} }});", position)
+    assert (status, "replaced or restored" in text) == (409, True)
