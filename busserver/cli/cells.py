@@ -17,7 +17,7 @@ def _numbers_with(mark: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?:[{_OTHER[mark]}{_GROUPING}]\d{{3}})+|[1-9]\d{{0,2}}(?: \d{{3}})+(?=[{mark}])"
     whole = rf"(?:0|[1-9]\d*|{grouped})"
     fraction = rf"{whole}?[{mark}]\d+(?:[eE][-+]?\d+)?"
-    return re.compile(rf"[-\u2212]?{whole}(?:[eE][-+]\d+)?|[-\u2212+]?{fraction}", re.ASCII)
+    return re.compile(rf"[-\u2212]?{whole}(?:[eE][-+]\d+)?|[-\u2212+]?{fraction}|[-\u2212+]0\d+[{mark}]\d+", re.ASCII)
 
 
 _NUMBERS = {mark: _numbers_with(mark) for mark in _OTHER}
@@ -45,6 +45,7 @@ class Column:
     mark: str | None
     usual_mark: str
     is_numeric: bool  # most of its cells are numbers
+    guess: str = ""  # what the user should be told of it
 
     def value(self, text: str) -> Any:
         if not text:
@@ -69,7 +70,7 @@ class Column:
 
 def learn_columns(names: list[str], sample: list[list[str]], separator: str, decimal: str | None) -> list[Column]:
     """A column with a code like 08001 is all text. One whose numbers show no decimal mark takes the file's."""
-    columns = []
+    columns, unsure = [], []  # for each, a number that can be read two ways
     for index, name in enumerate(names):
         texts = {row[index].strip() for row in sample if index < len(row)}
         has_codes = any(map(_CODE.fullmatch, texts))
@@ -77,7 +78,18 @@ def learn_columns(names: list[str], sample: list[list[str]], separator: str, dec
         is_numeric = not has_codes and 2 * sum(bool(_marks_that_fit(text)) for text in texts) > len(texts - {""})
         mark = decimal or (shown.pop() if len(shown) == 1 else None)
         columns.append(Column(name, has_codes, mark, "," if separator == ";" else ".", is_numeric))
+        unsure.append(
+            min(
+                (text for text in texts if not text.lstrip("-").isdigit() and len(_marks_that_fit(text)) > 1),
+                default="",
+            )
+        )
     if len(in_file := {column.mark for column in columns} - {None}) == 1:
-        for column in columns:
+        for column, example in zip(columns, unsure, strict=True):
+            is_borrowed = column.mark is None and column.usual_mark not in in_file
             (column.mark,) = in_file
+            if is_borrowed and example and not column.has_codes:
+                column.guess = (
+                    f"column {quoted(column.name)}: {example} is read as {column.value(example)}, by the other columns"
+                )
     return columns

@@ -4,6 +4,7 @@ import base64
 import binascii
 import re
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 from busserver.client.messages import document
@@ -14,7 +15,8 @@ from busserver.core.times import parse_time
 from .sources import Warn
 from .tables import Row
 
-_YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})(?!\d)", re.ASCII)
+_YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)(?!\d)", re.ASCII)
+_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d([0-2]\d(\d\d){0,2})?)?")
 _MOST_DAYS = 200_000  # a spreadsheet counts days since 1900
 _SET_BY_THE_SERVER = ("seq", "sender", "_arrival")
 _NOTICES = ("HEARTBEAT", "EOF", "GAP", "ERROR")
@@ -48,18 +50,17 @@ class Envelope:
         value = _field(data, field := _column(data, field))
         if value is None or value == "":
             return None
-        if isinstance(data, Row) and not isinstance(value, str):
-            if 0 < value < _MOST_DAYS:
-                raise Invalid(f"{field}: {value} looks like a spreadsheet's count of days; format the column as a date")
-            value = data.texts[field] if isinstance(value, int) else value  # so that 20260131 is not taken for seconds
+        if type(value) in (int, float):
+            _check_seconds(field, value, is_cell=isinstance(data, Row))
         parts = _YEAR_LAST.match(value.strip()) if isinstance(value, str) else None
         if parts and self.date_order:
             day, month = (parts[1], parts[2]) if self.date_order == "dmy" else (parts[2], parts[1])
-            value = f"{parts[3]}-{month}-{day}{value.strip()[parts.end() :]}"
+            year = parts[3] if len(parts[3]) == 4 else datetime.strptime(parts[3], "%y").year
+            value = f"{year}-{month}-{day}{value.strip()[parts.end() :]}"
         try:
             return parse_time(field, value)
         except Invalid as error:
-            raise Invalid(f"{error}, or give --date-order" if "either way" in str(error) else str(error)) from None
+            raise Invalid(f"{error}, or give --date-order" if parts and not self.date_order else str(error)) from None
 
     def copy(self, fields: Any, warn: Warn) -> bytes | None:
         """Of a message as `recv` and `/sub` print it. A notice has no copy."""
@@ -81,6 +82,14 @@ class Envelope:
         return document(
             queue, data, topic or self.topic or fields.get("topic"), kind, start_time, fields.get("endtime"), extra
         )
+
+
+def _check_seconds(field: str, value: float, is_cell: bool) -> None:
+    """A number counts Unix seconds. These are more likely something else."""
+    if _COMPACT_DATE.fullmatch(str(value)) or (is_cell and _MOST_DAYS <= value < 10**6):
+        raise Invalid(f"{field}: {value} could be a date or Unix seconds; write it like 2026-01-31T12:00")
+    if is_cell and 0 < value < _MOST_DAYS:
+        raise Invalid(f"{field}: {value} looks like a spreadsheet's count of days; format the column as a date")
 
 
 def _column(data: Any, name: str) -> str:

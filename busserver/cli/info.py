@@ -43,7 +43,12 @@ def info(url: str, as_json: bool, token: str | None, retry_for: float) -> None:
 
 
 def _list_buses(driver: Driver, as_json: bool, retry_for: float) -> None:
-    answer = driver.run(get_json("buses", None, retry_for))
+    try:
+        answer = driver.run(get_json("buses", None, retry_for))
+    except BusError as error:
+        if error.status == 404:
+            raise BusError("this server does not list its buses; name one, like http://localhost:8000/demo") from None
+        raise
     if as_json:
         click.echo(json.dumps(answer, indent=2))
         return

@@ -15,7 +15,7 @@ from .mseed import Records
 from .remote import client_command, connect, progress
 from .sender import Input, Sender, Source
 from .sources import JsonSource, TextSource, Warn
-from .tables import Table
+from .tables import Layout, Table
 
 _FORMS = ("text", "lines", "csv", "mseed", "messages")
 _A_MESSAGE_A_LINE = (".jsonl", ".ndjson")
@@ -39,6 +39,10 @@ _NOT_WITH = {
 @click.option("--time-field", metavar="NAME", help="The column or field that holds each message's time.")
 @click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read 01/02/2026 there.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, for a table that leaves it open.")
+@click.option("--separator", metavar="CHAR", help="A table's separator, or 'tab', if it is not found.")
+@click.option(
+    "--header-line", type=click.IntRange(1), metavar="N", help="The line of a table's header, if it is not found."
+)
 @click.option("--type", help="The type of every message.  [default: MSG]")
 @click.option("--encoding", help="For files that are not UTF-8, UTF-16 or UTF-32.")
 def send(url: str, arguments: tuple[str, ...], token: str | None, retry_for: float, **flags: Any) -> None:
@@ -75,8 +79,12 @@ def _form(flags: dict[str, Any]) -> str:
     others += [name for name in _NOT_WITH.get(form, ()) if flags[name]]
     if others and (form, others) != ("lines", ["messages"]):
         raise Invalid(f"--{form} cannot be combined with --{others[0].replace('_', '-')}")
-    if flags["decimal"] and form != "csv":
-        raise Invalid("--decimal is for --csv")
+    if form != "csv" and (flags["decimal"] or flags["separator"] or flags["header_line"]):
+        raise Invalid("--decimal, --separator and --header-line are for --csv")
+    if flags["separator"] in ("tab", r"\t"):
+        flags["separator"] = "\t"
+    if flags["separator"] and (len(flags["separator"]) > 1 or flags["separator"] in '"\r\n'):
+        raise Invalid("--separator: expected one character, or 'tab'")
     if flags["date_order"] and not flags["time_field"]:
         raise Invalid("--date-order is for --time-field")
     return "messages" if flags["messages"] else form
@@ -96,6 +104,6 @@ def _source(input: Input, form: str, flags: dict[str, Any]) -> Source:
         case "text":
             return TextSource(input.read, flags["encoding"], input.warn)
         case "csv":
-            return Table(input.read, input.is_ready, flags["encoding"], flags["decimal"], input.warn)
+            return Table(input.read, input.is_ready, Layout(*(flags[name] for name in Layout._fields)), input.warn)
     by_line = form == "lines" or input.name.lower().removesuffix(".gz").endswith(_A_MESSAGE_A_LINE)
     return JsonSource(input.read, flags["encoding"], by_line, input.warn)

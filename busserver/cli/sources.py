@@ -98,6 +98,7 @@ class _Value(NamedTuple):
 
     line: int
     data: Any
+    is_element: bool  # of a top-level array
 
 
 class JsonSource:
@@ -141,18 +142,17 @@ class JsonSource:
             if parser.arrays > 1 and parser.is_in_array:
                 self._warn_once(value.line, "each element of these arrays is a message; for one a line, use --lines")
             self._held.append(value)
-            if parser.is_in_array:
-                yield from self._release()
-        if self._held and (final or parser.line != self._held[0].line or isinstance(self._held[-1].data, dict)):
+        is_whole = final or parser.is_in_array or text.endswith(("}", "]"))  # a producer may write no line ends
+        if self._held and (is_whole or parser.line != self._held[0].line):
             yield from self._release()
 
     def _next(self, values: Iterator[Any]) -> Generator[Any, None, _Value | None]:
         """At a fault, it first gives what is held from earlier lines."""
         try:
             for data in values:
-                return _Value(self._parser.line, data)
+                return _Value(self._parser.line, data, self._parser.is_in_array)
         except Invalid as error:
-            if self._held and self._held[0].line != self._parser.line:
+            if self._held and (self._held[0].line != self._parser.line or self._parser.is_in_array):
                 yield from self._release()
             self._line = self._parser.line
             is_inside = self._parser.is_in_array or not str(error).startswith("invalid JSON")
@@ -162,7 +162,7 @@ class JsonSource:
     def _release(self) -> Iterator[Any]:
         held, self._held = self._held, []
         self._line = held[0].line
-        if len(held) > 1 and not all(isinstance(each.data, dict) for each in held):
+        if len(held) > 1 and not all(each.is_element or isinstance(each.data, dict) for each in held):
             if self._by_line:
                 raise Invalid("it holds several JSON values (if it is not JSON, use --text or --csv)")
             self._warn_once(self._line, "each of its values is a message; for one a line, use --text or --csv")

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from busserver.core.messages.message import Gap
+from busserver.core.names import ANNOUNCEMENT
+from busserver.core.times import is_duration
 
 from .messages import Received, decode
 from .options import Queues, Wanted
@@ -30,6 +32,8 @@ class Following:
         # Each queue's options, as they must be to go on from what has been passed.
         self.queues = wanted.queues
         self.ended = False
+        self._named = set(self.queues)
+        self._unfollowed: Position = {}  # the witness's queue, if the position has that and this does not follow it
         self._left = wanted.limit
         self._patience = patience
         self._sid: str | None = None
@@ -52,15 +56,16 @@ class Following:
                 own.pop("since", None)  # a duration would now mean a later time
                 self.queues[name] = own | {"last": False, "seedlink": False, **options}
                 self._resumed_queues.add(name)
-        for name, witness in witnesses:
-            if name in self.queues:
-                self._witness, self._latest_arrival = (name, witness), witness.arrival
+        self._forget_duration_since()
+        for name, witness in witnesses[-1:]:
+            self._witness, self._latest_arrival = (name, witness), witness.arrival
+            self._unfollowed = {} if name in self.queues else {name: saved[name]}
 
     @property
     def position(self) -> Position:
         """After the latest item that was passed."""
         known = {name: options for name, options in self.queues.items() if options.get("seq", -1) >= 0}
-        return write_position(known, self._current_witness())
+        return write_position(self._unfollowed | known, self._current_witness())
 
     def _current_witness(self) -> tuple[str, Witness] | None:
         if self._latest is not None:
@@ -77,11 +82,7 @@ class Following:
             self.queues[name] = self._wanted.common | {"seq": -1} | ({"last": False} if self._is_resumed else {})
         for name, options in self.queues.items():
             self._opened(name, options, answer["queue"].get(name) or {"error": "the server left it out"})
-        if self._wanted.patterns and self.queues:  # a duration would mean a later time for the queues that come later
-            first = next(iter(self.queues.values()))
-            self._wanted.common |= {
-                key: first[key] for key in self._wanted.common.keys() & first.keys() & {"since", "until"}
-            }
+        self._settle_durations()
         if witness := self._current_witness():
             yield from check_witness(*witness, retries)
         if not self._has_opened:
@@ -92,6 +93,17 @@ class Following:
             yield from self.open(retries)
         if self._wanted.is_endless:
             self._patience = math.inf
+
+    def _settle_durations(self) -> None:
+        """For the queues that a pattern finds later. By then "how long ago" would mean a later time."""
+        common = self._wanted.common
+        self._forget_duration_since()
+        if is_duration(common.get("until", "")) and (found := self.queues.keys() - self._named):
+            common["until"] = self.queues[min(found)]["until"]
+
+    def _forget_duration_since(self) -> None:
+        if is_duration(self._wanted.common.get("since", "")):
+            del self._wanted.common["since"]  # all of a queue that appears later has arrived since then
 
     def _request(self) -> dict[str, Any]:
         wanted = self._wanted
@@ -131,7 +143,7 @@ class Following:
             others = len(names) - _NAMED_IN_A_WARNING
             listed = ", ".join(map(repr, names[:_NAMED_IN_A_WARNING])) + (f" and {others} more" if others > 0 else "")
             log.warning("queue %s: %s", listed, warning)
-        if self._wanted.patterns and not answers:
+        if self._wanted.patterns and not any(map(self._wanted.matches, answers.keys() - {ANNOUNCEMENT})):
             log.warning("no queue matches %s yet", ", ".join(map(repr, self._wanted.patterns)))
 
     def fetch(self) -> Steps[list[Received | Gap]]:

@@ -79,6 +79,8 @@ class Wanted:
             _warn_of_other_syntax(topic)
 
     def _own(self, shared: dict[str, Any], own: object) -> dict[str, Any]:
+        if own and not isinstance(own, Mapping):
+            log.warning("a queue's options must be a dictionary, like {'topics': …}, so %.60r is passed over", own)
         if not isinstance(own, Mapping) or not own:
             return dict(self.common)
         _check_names(own, QueueOptions)

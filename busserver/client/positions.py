@@ -22,7 +22,7 @@ log = logging.getLogger("busserver")
 
 # From each queue's name to these of its options, and in one queue to `witness`. It is plain JSON.
 Position = dict[str, dict[str, Any]]
-POSITION_OPTIONS = ("seq", "state_until", "since", "until")
+POSITION_OPTIONS = ("seq", "state_until", "since")
 
 
 class Witness(msgspec.Struct, frozen=True):
@@ -45,7 +45,6 @@ class _Saved(msgspec.Struct):
     seq: int
     state_until: int | None = None
     since: str | None = None
-    until: str | None = None
     witness: Witness | None = None
 
 
@@ -75,7 +74,12 @@ def write_position(queues: Mapping[str, Mapping[str, Any]], witness: tuple[str, 
 def check_witness(queue: str, witness: Witness, retries: Retries) -> Steps[None]:
     """Raises `BusError` with the status 409 if another message has its number. Retention may have taken it."""
     path = f"sub/{segment(queue)}?seq={witness.seq}&endseq={witness.seq}&keep=false&arrival=true"
-    answer = decode((yield from retries.call(Request("GET", path, headers={"Accept": BSON}))))
+    try:
+        answer = decode((yield from retries.call(Request("GET", path, headers={"Accept": BSON}))))
+    except BusError as error:
+        if error.status in (401, 403, 404):  # a queue that is no longer followed, or another kind of server
+            return
+        raise
     if any(each.fields["type"] == "GAP" and "seq" not in each.fields for each in answer):
         return
     found = next((Witness.of(each) for each in answer if "seq" in each.fields), None)

@@ -123,7 +123,7 @@ def test_exec_saves_the_position_after_each_success(any_bus, tmp_path):  # field
 
 
 def test_a_pattern_with_a_state_file_misses_no_queue_that_appears_between_runs(any_bus, tmp_path):
-    flags = [any_bus.url, "--pattern", "GE_*", "--no-keep", "--state", tmp_path / "state"]
+    flags = [any_bus.url, "--pattern", "GE_*", "--since", "1ms", "--no-keep", "--state", tmp_path / "state"]
     any_bus.fill(1, "GE_A")
     assert received(*flags) == []
     any_bus.send(message(queue="GE_A"), message(queue="GE_B"), message(queue="CH_A"))
@@ -134,10 +134,12 @@ def test_a_pattern_with_a_state_file_misses_no_queue_that_appears_between_runs(a
 def test_a_store_that_was_replaced_is_noticed(launch, tmp_path):  # field fault 59
     bus = launch(database="memory://").bus()
     bus.fill(5)
+    bus.fill(1, "R")
     flags = [bus.url, "Q", "--seq", 0, "--no-keep", "--state", tmp_path / "state"]
-    assert len(received(*flags)) == 5
+    assert (len(received(*flags)), len(received(*flags, "R"))) == (5, 1)
     bus.daemon.restart()
     bus.fill(8)
+    bus.fill(1, "R")
     assert "replaced or restored" in (line := failure("recv", *flags)) and f"remove {tmp_path}/state" in line
 
 

@@ -74,6 +74,7 @@ def test_text_gives_the_same_lines_however_it_is_saved_and_cut(lines, newline, e
         (b'1\n\n"\xff"\n', 1, 3),
         (b"1\n2026-01-01 up\n", 1, 2),
         (b"1\nNaN", 1, 2),
+        (b"1\n[1, 2 oops\n", 3, 2),
         (b"1\n404 500 not found\n", 1, 2),
     ],
 )
@@ -153,6 +154,7 @@ def test_lines_of_arrays_and_of_columns_are_not_spread_in_silence(any_bus, tmp_p
     assert run("send", any_bus.url, "Q", tmp_path / "a.JSONL.gz").stderr == b""
     assert "--text or --csv); 0 messages" in failure("send", any_bus.url, "Q", "--lines", input=columns)
     assert "--text or --csv); 0 messages" in failure("send", any_bus.url, "Q", input=b"404 500 not found\n")
+    assert "0 messages" in failure("send", any_bus.url, "Q", input=b"[1,2] oops\n")
     assert payloads(any_bus.read()) == [[1, 5.1], [2, 4.2]] * 2
     for text, advice in ((arrays, b"--lines"), (columns, b"--csv")):
         result = run("send", any_bus.url, "R", input=text)

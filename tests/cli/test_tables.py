@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from busserver.cli.tables import Table
+from busserver.cli.tables import Layout, Table
 from busserver.core.errors import Invalid
 from tests.rig import eventually
 from tests.rig.hmb import payloads
@@ -16,11 +16,11 @@ from tests.rig.hmb import payloads
 from . import failure, output, run, spawn
 
 
-def read(raw, size=4096, decimal=None, warnings=None):
+def read(raw, size=4096, warnings=None, **layout):
     raw = raw.encode() if isinstance(raw, str) else raw
     chunks = (raw[at : at + size] for at in range(0, len(raw), size))
     warn = ([] if warnings is None else warnings).append
-    return list(Table(partial(next, chunks, b""), lambda: True, None, decimal, warn))
+    return list(Table(partial(next, chunks, b""), lambda: True, Layout(**layout), warn))
 
 
 rows = st.fixed_dictionaries(
@@ -69,10 +69,15 @@ def test_a_table_gives_the_same_rows_however_it_is_saved(
         ("a,2020,2021\nCL,1,2\nJP,3\n", [{"a": "CL", "2020": 1, "2021": 2}, {"a": "JP", "2020": 3, "2021": None}]),
         (",a,b\n0,1,2,\n,a,b\n", [{"column 1": 0, "a": 1, "b": 2}]),
         ("Made:;31.01.2026\n\nname;mag\nx;1\n", [{"name": "x", "mag": 1}]),
+        ("t;v\n12:00;1,5;\n13:00;2,5;\n", [{"t": "12:00", "v": 1.5}, {"t": "13:00", "v": 2.5}]),
+        (",count\nann,3\nbob,2\n", [{"column 1": "ann", "count": 3}, {"column 1": "bob", "count": 2}]),
+        ("Station,Dresden\nSensor,PT100\n\nt,v\n1,-03.1\n", [{"t": 1, "v": -3.1}]),
+        ("a,1,2\nx,na,na\ny,1,2\n", [{"a": "x", "1": "na", "2": "na"}, {"a": "y", "1": 1, "2": 2}]),
+        ("Title\n\nv\n1\n", [{"v": 1}]),
         ("a,b\n", []),
         ("\n\n", []),
     ],
-    ids=range(12),
+    ids=range(17),
 )  # fmt: skip
 def test_cells_are_read_by_the_habits_of_their_table(text, wanted):
     assert read(text) == wanted
@@ -101,6 +106,13 @@ def test_a_guess_is_said_and_a_flag_settles_the_decimal_mark():
     assert ["cp1252" in warnings[0], "line 1 is taken for a title" in warnings[1]] == [True, True]
 
 
+def test_a_reading_that_rests_on_another_column_is_said_and_flags_overrule_the_layout():
+    warnings = []
+    assert read("a;b\n1.1;1.200\n", warnings=warnings) == [{"a": 1.1, "b": 1.2}]
+    assert warnings == ["column 'b': 1.200 is read as 1.2, by the other columns; if that is wrong, give --decimal"]
+    assert read("x y\na b\n1 2\n", separator=" ", header_line=2) == [{"a": 1, "b": 2}]
+
+
 def test_text_among_numbers_is_kept_and_reported_once():
     warnings = []
     assert [row["b"] for row in read("a,b\nx,1\nx,n/a\nx,2\nx,n/a", warnings=warnings)] == [1, "n/a", 2, "n/a"]
@@ -108,11 +120,12 @@ def test_text_among_numbers_is_kept_and_reported_once():
 
 
 def test_a_row_can_name_its_topic_and_its_time(any_bus):
-    table, flags = b"sta;when;mag\n1,50;01.02.2026 12:00;5,1\n;;4\n", ["--topic-field", "STA", "--time-field", "when"]
+    table, flags = b"sta;when;mag\n1,50;01.02.26 12:00;5,1\n;;4\n", ["--topic-field", "STA", "--time-field", "when"]
     assert "line 2: when: " in (line := failure("send", any_bus.url, "Q", "--csv", *flags, input=table))
     assert "--date-order" in line
     assert "it has 'sta', 'when'" in failure("send", any_bus.url, "Q", "--csv", "--topic-field", "st", input=table)
     assert "count of days" in failure("send", any_bus.url, "Q", "--csv", "--time-field", "t", input=b"t,a\n46054.5,1")
+    assert "could be a date" in failure("send", any_bus.url, "Q", "--time-field", "t", input=b'{"t": 2026013112}')
     assert run("send", any_bus.url, "Q", "--csv", *flags, "--date-order", "dmy", input=table).stderr == b""
     output("send", any_bus.url, "Q", "--topic-field", "a.id", "--time-field", "t", input=b'{"a": {"id": 7}, "t": 60}')
     assert [(each.get("topic"), each.get("starttime", "")[:16]) for each in any_bus.read()] == [
@@ -124,7 +137,7 @@ def test_a_row_can_name_its_topic_and_its_time(any_bus):
 
 def test_rows_from_a_pipe_are_published_as_they_come(any_bus):
     with spawn("send", any_bus.url, "Q", "--csv") as sender:
-        for count, text in enumerate((b"a,b\n1,2\n", b"3,4\n"), 1):
+        for count, text in enumerate((b"logger v1\nready\na,b\n1,2\n", b"3,4\n"), 1):
             sender.stdin.write(text)
             sender.stdin.flush()
             eventually(lambda count=count: (any_bus.info() or {}).get("count") == count)
