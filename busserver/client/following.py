@@ -85,6 +85,10 @@ class Following:
         self._settle_durations()
         if witness := self._current_witness():
             yield from check_witness(*witness, retries)
+        named = [(name, Witness(**each["witness"])) for name, each in answer["queue"].items() if "witness" in each]
+        latest = max(named, key=lambda each: each[1].arrival, default=None)
+        if latest and (witness is None or (witness[1].checksum is None and latest[1] != witness[1])):
+            self._witness = latest  # until a message has been received
         if not self._has_opened:
             self._warn(answer["queue"])
         self._sid, self._cursor = answer["sid"], ""

@@ -30,7 +30,7 @@ class Witness(msgspec.Struct, frozen=True):
 
     seq: int
     arrival: str
-    checksum: int
+    checksum: int | None = None  # None if the server has named it, and it was not received
 
     @classmethod
     def of(cls, received: Received) -> "Witness":
@@ -83,10 +83,10 @@ def check_witness(queue: str, witness: Witness, retries: Retries) -> Steps[None]
     if any(each.fields["type"] == "GAP" and "seq" not in each.fields for each in answer):
         return
     found = next((Witness.of(each) for each in answer if "seq" in each.fields), None)
-    cause = f"queue {queue!r}: message {witness.seq} is not the one that was received"
-    if found is None or found.checksum != witness.checksum:
+    cause = f"queue {queue!r}: message {witness.seq} is not the one that was there"
+    if found is None or witness.checksum not in (None, found.checksum):
         raise BusError(
             f"{cause}, so the store has been replaced or restored, and the position means nothing there", 409
         )
     if found.arrival != witness.arrival:  # as after `busserver relay`
-        log.warning("%s, but has the same content: the store has been copied, replaced or restored", cause)
+        log.warning("%s, by its arrival time: the store has been copied, replaced or restored", cause)

@@ -13,6 +13,9 @@ from bson.datetime_ms import DatetimeMS
 
 from .errors import Invalid, quoted
 
+# A message's own time that lies further ahead than this may come from a wrong clock.
+CLOCK_TOLERANCE_MS = 3600 * 1000
+
 _EPOCH = datetime(1970, 1, 1)
 _is_canonical = re.compile(r"\d{4}-\d\d-\d\dT(?!24)\d\d:\d\d:\d\d\.\d{6}Z", re.ASCII).fullmatch
 DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)

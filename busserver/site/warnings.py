@@ -19,5 +19,5 @@ def warning_for(subscription: Subscription, bus_exists: bool) -> str | None:
         )
     if options.keep and end_time and summary.last_end_time <= end_time < format_ms(now_ms()):
         last = f"its last message ends at {summary.last_end_time}" if summary.last_end_time else "it has nothing later"
-        return f"{last}, so the window stays open for data that may still come; keep=false (--no-keep) ends it now"
+        return f"{last}, so the window stays open until a message starts after it; keep=false (--no-keep) ends it now"
     return None

@@ -89,6 +89,16 @@ def test_a_store_that_was_replaced_is_noticed(launch, caplog, same_content):  # 
             assert refusal.value.status == 409
 
 
+def test_so_it_is_before_the_first_message(launch, caplog):
+    bus = launch(database="memory://").bus()
+    bus.fill(5)
+    with Client(bus.url) as client:
+        messages = client.subscribe("Q")
+        bus.daemon.restart()
+        bus.fill(8)
+        assert (next(messages).seq, "replaced or restored" in caplog.text) == (5, True)
+
+
 def test_dates_uuids_decimals_and_timedeltas_work_where_one_would_pass_them(any_bus):
     id, day = uuid4(), date(2026, 1, 31)
     with Client(any_bus.url, timeout=timedelta(seconds=30), retry_for=timedelta(minutes=1)) as client:

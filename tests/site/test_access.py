@@ -21,13 +21,13 @@ ADMIN = user("admin", admin=True)
 USERS = ADMIN + user("ann", read=["demo/a*"], write=["demo/a1"]) + user("bob", read=["other/*"])
 
 # Nothing about any bus can be had from these. The socket asks for its token itself; see its own tests.
-PUBLIC = {"ConsoleFile", "Features", "Health", "TopicSocket"}
+PUBLIC = {"ConsoleFile", "Features", "Health", "Module", "TopicSocket"}
 
 
 def examples(pattern):
     """URLs for a route: with and without each optional part."""
     values = {"bus": "demo", "queue": "a1", "seq": "0"}
-    text = re.sub(r"\(\?P<(\w+)>(\w*)[^()]*\)", lambda group: group[2] or values.get(group[1], "x"), pattern)
+    text = re.sub(r"\(\?P<(\w+)>((?:\w|\\\.)*)[^()]*\)", lambda group: group[2] or values.get(group[1], "x"), pattern)
     text = text.replace("/+", "/").replace("/?", "").replace("\\", "").replace("|/)", ")")
     shortest = text
     while (shorter := re.sub(r"\(\?:[^()]*\)\?", "", shortest)) != shortest:

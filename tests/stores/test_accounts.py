@@ -19,13 +19,13 @@ def test_a_keyed_fill_that_is_repeated_after_a_crash_is_in_its_window_and_is_sta
     bus.send(*(message(n, seq=n, topic="early", starttime=at(n)) for n in range(3000) if n != 1500))
 
     def fill():
-        late = message("late", seq=1500, topic="late", starttime=at(DAY))
+        late = message("late", seq=1500, topic="late", starttime=at(-DAY))
         assert bus.open().send(late, headers={"Idempotency-Key": "k"}).status_code == 204
 
     for _ in range(2):
         fill()
         daemon.restart()
-    assert (payloads(bus.read(starttime=at(DAY - 1))), bus.get("last/Q/late").json()["seq"]) == (["late"], 1500)
+    assert (payloads(bus.read(endtime=at(-1))), bus.get("last/Q/late").json()["seq"]) == (["late"], 1500)
     assert bus.info()["count"] == 3000
 
 
@@ -37,7 +37,7 @@ def test_any_legal_name_makes_a_queue(bus, name):  # field fault 25
 
 def test_filling_holes_while_state_is_read_keeps_the_counts_exact(start):  # field fault 33
     bus, done = start(program=HURRIED).bus(), threading.Event()
-    bus.send(message(200, seq=200, topic="t"))
+    bus.send(message(0, seq=0, topic="t"), message(200, seq=200, topic="t"))
 
     def poll():
         while not done.is_set():
@@ -46,7 +46,7 @@ def test_filling_holes_while_state_is_read_keeps_the_counts_exact(start):  # fie
     with ThreadPoolExecutor(6) as pool:
         polls = [pool.submit(poll) for _ in range(2)]
         try:
-            list(pool.map(lambda n: bus.send(message(n, seq=n, topic="t"), form="bson"), range(200)))
+            list(pool.map(lambda n: bus.send(message(n, seq=n, topic="t"), form="bson"), range(1, 200)))
         finally:
             done.set()
         assert [each.result() for each in polls] == [None, None]

@@ -45,8 +45,14 @@ class Model:
         seq, sent = sent.get("seq"), sent | {"sender": "s"}
         if seq is None:
             seq = self.head
-        elif seq < self.floor or self.log.get(seq, sent) != sent or self.is_new_data(sent):
-            self.renumbered, seq = seq, self.head
+        elif seq < max(self.floor, self.head - 100) or seq in self.log:
+            for stored_at in (seq, seq + self.offset):
+                if self.log.get(stored_at) == sent | {"seq": stored_at}:
+                    return stored_at
+            if seq < self.floor or seq in self.log:
+                seq = self.head
+            elif seq + self.offset == self.head or self.is_new_data(sent):
+                self.offset, seq = self.head - seq, self.head
         self.log[seq] = stored = sent | {"seq": seq}
         self.head = max(self.head, seq + 1)
         if seq > self.latest.get(sent.get("topic", ""), {"seq": -1})["seq"]:
@@ -54,12 +60,8 @@ class Model:
         return seq
 
     def is_new_data(self, sent):
-        seq = sent["seq"]
-        if seq in self.log or seq >= self.head - 100:
-            return False
         last_time = self.log[self.head - 1].get("starttime")
-        is_new = sent["starttime"] > last_time if last_time and "starttime" in sent else seq < min(self.log)
-        return is_new or seq - 1 == self.renumbered
+        return sent["starttime"] > last_time if last_time and "starttime" in sent else sent["seq"] < min(self.log)
 
     def trim(self, floor):
         self.floor, self.log = floor, {seq: each for seq, each in self.log.items() if seq >= floor}
@@ -83,7 +85,7 @@ class Machine(RuleBasedStateMachine):
     def open(self):
         self.hub = Hub(make_store(self.url, fsync=False), Limits(buffer=3))
         self.runner.run(self.hub.open())
-        self.position, self.model.renumbered = self.model.head, None
+        self.position, self.model.offset = self.model.head, 0
         self.live = self.runner.run(self.reader(Options(wait=True)))
 
     def teardown(self):

@@ -133,7 +133,7 @@ def test_servers_that_start_together_convert_once(stopped, start):
 
 @pytest.mark.parametrize("database", ["replica"], indirect=True)
 def test_a_first_release_server_that_still_runs_loses_nothing_that_it_acknowledges(start, old):
-    first, done, acknowledged = start("--commit-timeout", 1, **old).bus("demo"), threading.Event(), []
+    first, done, acknowledged = start("--commit-timeout", 4, **old).bus("demo"), threading.Event(), []
     fill(first, 2)
 
     def publish(queue_of):

@@ -14,6 +14,7 @@ from busserver.core.names import ANNOUNCEMENT, QueueId
 from busserver.core.shares import Quota
 from busserver.core.storage.store import Bounds, Change, Read, Store
 from busserver.core.storage.summary import NEVER_WRITTEN
+from busserver.core.times import format_ms
 
 from .loading import Loader, RunKey
 from .preparing import Preparer
@@ -81,6 +82,13 @@ class Queue:
     def exists(self) -> bool:
         """For a reader. Unlike in its summary, ANNOUNCEMENT counts before its first message."""
         return self.head > self.dropped or self.id.name == ANNOUNCEMENT
+
+    @property
+    def witness(self) -> tuple[int, str] | None:
+        """The last message's number and arrival, by which a client that has no message can know this store again."""
+        summary = self.summary
+        is_known = summary.count and summary.last_arrival and not summary.fills
+        return (self.head - 1, format_ms(summary.last_arrival)) if is_known else None
 
     def watch(self, watcher: Watcher) -> None:
         self._watchers[watcher] = None

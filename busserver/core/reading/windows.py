@@ -1,18 +1,18 @@
 """When a time window has closed: once its queue holds a message that starts after the window's end.
 
 A message from a wrong clock must not close every window before it. So one counts only if it starts within an hour
-of now, or of the window's end if that is later. Where all of a queue's times lie ahead, they all count.
+of now, or for a window that ends in the future, no more than twice as far ahead as that.
+Where all of a queue's times lie ahead, they all count.
 """
 
 from collections.abc import AsyncIterator
 
 from busserver.core.messages.message import Message
 from busserver.core.storage.store import Bounds
-from busserver.core.times import format_ms, now_ms, to_ms
+from busserver.core.times import CLOCK_TOLERANCE_MS, format_ms, now_ms, to_ms
 
 from .queue import Queue
 
-_TOLERANCE_MS = 3600 * 1000
 _LAST_MS = to_ms("9999-12-31T23:59:59.999000Z")
 
 
@@ -29,7 +29,8 @@ class WindowEnd:
         self._checked = (0, -1)  # the queue's head and fills when the store was last asked
 
     def _horizon(self) -> str:
-        return format_ms(min(_LAST_MS, max(now_ms(), to_ms(self._end_time)) + _TOLERANCE_MS))
+        now = now_ms()
+        return format_ms(min(_LAST_MS, now + 2 * max(0, to_ms(self._end_time) - now) + CLOCK_TOLERANCE_MS))
 
     def see(self, messages: list[Message]) -> None:
         """The cursor has passed these."""
@@ -56,7 +57,7 @@ class WindowEnd:
             if self._end_time < start_time <= horizon:
                 return True
         if not self._has_sound_times:
-            present = format_ms(now_ms() + _TOLERANCE_MS)
+            present = format_ms(now_ms() + CLOCK_TOLERANCE_MS)
             async for start_time in self._start_times(start_seq, Bounds(None, present)):
                 if "" < start_time <= present:
                     self._has_sound_times = True

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from busserver.core.limits import MAX_SEQ
 from busserver.core.messages.message import Draft, Message, same_content
+from busserver.core.times import CLOCK_TOLERANCE_MS, format_ms
 
 from .summary import Summary
 
@@ -12,21 +13,22 @@ _NEAR = 100
 
 
 class Restart:
-    """A feeder's numbers that are going to the head, because it seems to have begun again.
+    """How far a feeder's numbers have been moved up, because it seems to have begun again below a hole.
 
-    A store keeps one for each queue, in memory only. With it, the records of a station's other channels follow
-    the first one, although they start before that ends.
+    A store keeps one for each queue, in memory only. With it, the records of a station's other channels follow the
+    first one, although they start before that ends, and a retry finds its message where that was put.
     """
 
-    __slots__ = ("latest_seq",)
+    __slots__ = ("offset",)
 
     def __init__(self) -> None:
-        self.latest_seq: int | None = None  # as it was asked for
+        self.offset = 0
 
 
-def wanted_numbers(drafts: Iterable[Draft], queue: Summary) -> set[int]:
+def wanted_numbers(drafts: Iterable[Draft], queue: Summary, restart: Restart) -> set[int]:
     """The numbers asked for that may be taken. `Numbering` needs the messages that have them."""
-    return {draft.seq for draft in drafts if draft.seq is not None and queue.floor <= draft.seq < queue.head}
+    asked = {draft.seq for draft in drafts if draft.seq is not None}
+    return {seq for each in asked for seq in (each, each + restart.offset) if queue.floor <= seq < queue.head}
 
 
 class Numbering:
@@ -66,30 +68,38 @@ class Numbering:
     def place(self, draft: Draft) -> int:
         """The draft's number. If it is to be stored, its message is now the last of `placed`."""
         if draft.seq is not None:
-            if draft.seq >= self._floor:
-                message = draft.numbered(draft.seq, self._arrival)
-                holder = self._holder(draft.seq)
-                if holder is None and (draft.seq >= self.head - _NEAR or self._is_late(message)):
-                    self.placed.append(message)
-                    self.head = max(self.head, draft.seq + 1)
-                    self._lowest_seq = min(self._lowest_seq, draft.seq)
-                    return draft.seq
-                if holder is not None and same_content(holder, message):
-                    return draft.seq
-            self._restart.latest_seq = draft.seq
+            if (seq := self._place_as_asked(draft, draft.seq)) is not None:
+                return seq
             self.renumbered += 1
         self.placed.append(draft.numbered(self.head, self._arrival))
         self.head += 1
         return self.head - 1
 
+    def _place_as_asked(self, draft: Draft, seq: int) -> int | None:
+        """None if it must go to the head."""
+        message, is_free = draft.numbered(seq, self._arrival), seq >= self._floor and self._holder(seq) is None
+        if not is_free or seq < self.head - _NEAR:
+            for stored_at in (seq, seq + self._restart.offset):
+                holder = self._holder(stored_at) if stored_at >= self._floor else None
+                if holder is not None and same_content(holder, draft.numbered(stored_at, self._arrival)):
+                    return stored_at
+            if not is_free:
+                return None
+            if seq + self._restart.offset == self.head or not self._is_late(message):
+                self._restart.offset = self.head - seq
+                return None
+        self.placed.append(message)
+        self.head = max(self.head, seq + 1)
+        self._lowest_seq = min(self._lowest_seq, seq)
+        return seq
+
     def _is_late(self, message: Message) -> bool:
         """Whether a message for a hole far below the head belongs there, and is not a restarted feeder's new data."""
-        latest_seq = self._restart.latest_seq
-        if latest_seq is not None and message.seq == latest_seq + 1:
-            return False
         last = self._holder(self.head - 1) if self.head > self._queue.head else None
         last_end_time = last.end_time if last else self._queue.last_end_time
-        if message.start_time and last_end_time:  # one that only touches the last one's end comes after it too
+        is_from_a_wrong_clock = message.start_time <= format_ms(self._arrival + CLOCK_TOLERANCE_MS) < last_end_time
+        if message.start_time and last_end_time and not is_from_a_wrong_clock:
+            # One that only touches the last one's end comes after it too.
             return message.start_time < last_end_time or message.end_time <= last_end_time
         return message.seq > min([self._lowest_seq, *[each.seq for each in self.placed[:1]]])
 

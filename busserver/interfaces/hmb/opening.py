@@ -59,7 +59,7 @@ class Open(SessionUpload):
         is_bson = self.is_bson(body)
         fields, wanted = await self.site.hub.checker.parsed(self.claim, len(body), partial(self._read, body, is_bson))
         session = self._session(fields, is_bson)
-        self._warns = boolean(fields, "warnings")
+        self._warns, self._gives_arrivals = boolean(fields, "warnings"), session.arrival
         try:
             answers = await self._subscribe_all(session, wanted)
             if fields.get("pattern") is not None:
@@ -146,6 +146,8 @@ class Open(SessionUpload):
         for name, arrival in (("since", selector.bounds.since), ("until", selector.until)):
             if arrival is not None:
                 answer[name] = format_ms(arrival)
+        if self._gives_arrivals and (witness := subscription.queue.witness):
+            answer["witness"] = {"seq": witness[0], "arrival": witness[1]}
         if self._warns and (warning := warning_for(subscription, self.bus.exists)):
             answer["warning"] = warning
         return answer

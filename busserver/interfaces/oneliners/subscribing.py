@@ -28,6 +28,15 @@ _MOST_QUEUES = 1000
 _EVENTS = "text/event-stream"
 
 
+def _witness(reader: Reader) -> dict[str, Any] | None:
+    """The last message of the queue that was written to latest."""
+    found = [(witness, name) for name, each in reader.subscriptions.items() if (witness := each.queue.witness)]
+    if not found:
+        return None
+    (seq, arrival), name = max(found, key=lambda each: each[0][1])
+    return {"queue": name, "seq": seq, "arrival": arrival}
+
+
 class Sub(Following):
     """A reader that lives as long as the request. `Accept` picks the form."""
 
@@ -39,9 +48,11 @@ class Sub(Following):
         parameters = self.parameters(*_PARAMETERS)
         heartbeat = parse_duration("heartbeat", parameters.pop("heartbeat", _HEARTBEAT))
         arrival = parse_boolean("arrival", parameters.get("arrival", "false"))
-        options = self._options(from_query(parameters), topic)
         # A polyfill of EventSource gives it in the URL.
         event_id = self.request.headers.get("Last-Event-ID") or parameters.get("lastEventId", "")
+        if event_id:  # it has these as they were fixed at the start
+            parameters = {name: text for name, text in parameters.items() if name not in ("since", "until")}
+        options = self._options(from_query(parameters), topic)
         if event_id == FINISHED:
             return self.set_status(204)
         as_bson = not self._accepts(_EVENTS) and self._accepts(Documents.content_type)
@@ -52,8 +63,12 @@ class Sub(Following):
             if warning := self._warning(reader):
                 self.set_header("Busserver-Warning", warning)
             if isinstance(self._form, Lines) and parse_boolean("position", parameters.get("position", "false")):
-                self._form.open_with({"type": "POSITION", "id": events.id().decode(), "warning": warning})
-            is_finite = not options.is_endless or self._left is not None
+                self._form.open_with(
+                    {"type": "POSITION", "id": events.id().decode(), "warning": warning, "witness": _witness(reader)}
+                )
+            is_finite = (
+                not all(each.options.is_endless for each in reader.subscriptions.values()) or self._left is not None
+            )
             await self._reply(reader, is_finite, bool(event_id), heartbeat)
 
     head = get

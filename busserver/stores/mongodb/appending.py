@@ -112,7 +112,8 @@ class Append:
             for name in {
                 draft.queue for drafts in pending.batches.values() for draft in drafts if draft.seq is not None
             }:
-                if numbers := wanted_numbers([draft for _, draft in pending.rest(name)], extensions[name].before):
+                drafts, extension = [draft for _, draft in pending.rest(name)], extensions[name]
+                if numbers := wanted_numbers(drafts, extension.before, extension.chain.restart):
                     wanted.setdefault(name, set()).update(numbers)
         return await reading.numbered(self._bus, wanted) if wanted else {}
 

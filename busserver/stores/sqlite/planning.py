@@ -56,7 +56,7 @@ class Plan:
             asking = {draft.queue for drafts in request.batches.values() for draft in drafts if draft.seq is not None}
             for name in asking:
                 log = self._log_of(request.bus, name)
-                if numbers := wanted_numbers(request.batches[name], log.summary):
+                if numbers := wanted_numbers(request.batches[name], log.summary, log.restart):
                     wanted.setdefault(log, set()).update(numbers)
         return wanted
 

@@ -136,7 +136,9 @@ def test_a_position_resumes_reports_gaps_and_notices_another_store(node, launch)
     bus.request("DELETE", "queues/R")
     gaps = 'const gaps = []; await all(subscribe(bus, "R", { seq: 0, keep: false, onGap: (gap) => gaps.push(gap) }));'
     assert node(bus, gaps + "return gaps;") == [{"queue": "R", "seq": 0, "endseq": 0}]
+    unread = node(bus, 'const it = subscribe(bus, "Q", { keep: false }); await all(it); return it.position;')
     bus.daemon.restart()
     bus.fill(8)
-    status, text = node(bus, f"return failure(async () => {{ {rest} }});", position)
-    assert (status, "replaced or restored" in text) == (409, True)
+    for saved in (position, unread):
+        status, text = node(bus, f"return failure(async () => {{ {rest} }});", saved)
+        assert (status, "replaced or restored" in text) == (409, True)

@@ -21,6 +21,15 @@ def test_a_feeder_that_restarts_below_its_first_number_goes_to_the_head(bus, tog
     for some in [again] if together else zip(again):
         bus.send(*some)
     assert seqs(live.take(4)) == [1002, 1003, 1004, 1005]
+    bus.send(*again[1:])  # a retry
+    assert seqs(bus.read()) == list(range(1000, 1006))
+
+
+def test_neither_a_wrong_clock_nor_a_clash_misleads_that(bus):
+    bus.send(record(1000, 0), message(seq=1001, starttime="2211-01-01"))
+    bus.send(record(0, 20))
+    bus.send(record(0, 0, queue="R"), record(500, 900, queue="R"), record(0, 900, queue="R"), record(1, 1, queue="R"))
+    assert (seqs(bus.read()), seqs(bus.read("R"))) == ([1000, 1001, 1002], [0, 1, 500, 501])
 
 
 @pytest.mark.parametrize("together", [True, False])

@@ -201,3 +201,6 @@ def test_a_pattern_follows_the_queues_that_match_now_and_later(bus):
     assert sorted((each["queue"], each["seq"]) for each in messages) == [("GE_A", 0), ("GE_B", 1), ("GE_C", 0)]
     assert all("_arrival" in each for each in messages)
     assert len(bus.open(pattern={"queues": ["CH_?"], "seq": 0, "until": "0s"}).until_eof()) == 2
+    later = bus.open(pattern={"queues": ["X_?"], "endseq": 0})
+    bus.fill(2, "X_A")
+    assert seqs(later.until_eof()) == [0]

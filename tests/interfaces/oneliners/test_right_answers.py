@@ -39,6 +39,12 @@ def test_a_record_from_a_wrong_clock_does_not_end_a_window(bus, start, bad_first
     assert payloads(lines(bus, "sub/Q/t", starttime=at(1), endtime=at(5), **start)) == ([] if start else [5])
 
 
+def test_a_window_of_forecasts_ends(any_bus):
+    now = datetime.now(UTC)
+    any_bus.send(*(message(day, starttime=(now + timedelta(day)).isoformat()) for day in range(4)))
+    assert payloads(lines(any_bus, "sub/Q", endtime=(now + timedelta(1.5)).isoformat())) == [0, 1]
+
+
 def test_a_queue_whose_times_all_lie_ahead_ends_its_windows(bus):
     bus.send(*(message(year, starttime=f"{year}-01-01") for year in (2211, 2212, 2213)))
     assert payloads(lines(bus, "sub/Q", endtime="2212-06-01")) == [2211, 2212]
@@ -86,7 +92,7 @@ def test_until_selects_by_arrival_and_ends(bus):  # field fault 62
     assert seqs(lines(bus, "sub/Q", since=arrivals[1], until=arrivals[1])) == [1]
     assert "before since" in bus.get("sub/Q", params={"since": arrivals[1], "until": arrivals[0]}).text
     first_id = bus.get("sub/Q", params={"until": arrivals[1]}, headers=EVENTS).text.split()[1]
-    assert seqs(lines(bus, "sub/Q", until="1h", lastEventId=first_id)) == [0, 1]
+    assert seqs(lines(bus, "sub/Q", since="0s", until="1h", lastEventId=first_id)) == [0, 1]
     soon = (datetime.now(UTC) + timedelta(seconds=0.3)).isoformat()
     session = bus.open({"Q": {"until": soon}})
     assert (seqs(session.until_eof()), session.answer["queue"]["Q"]["until"][:21]) == ([0, 1, 2], soon[:21])

@@ -79,6 +79,8 @@ export class Subscription {
     this.#url = (names, topic, parameters) => address(bus, ["sub", names, topic], { ...parameters, arrival: true });
     [this.#options, this.#format, this.#left] = [options, format, options.limit ?? Infinity];
     if (this.#queues.some((name) => name.includes(","))) throw new TypeError("a queue's name has no comma; give an array for several");
+    if (!(this.#left >= 1)) throw new TypeError("limit: expected a number from 1 on");
+    if (typeof (options.keep ?? true) !== "boolean") throw new TypeError("keep: expected true or false");
     if (options.position) this.#resumeAt(options.position);
   }
 
@@ -151,7 +153,7 @@ export class Subscription {
 
   #hasEnd() {
     const { keep, endseq, endtime, until, limit } = this.#options;
-    return keep === false || [endseq, endtime, until, limit].some((each) => each != null);
+    return keep === false || (endseq != null && endseq >= 0) || [endtime, until, limit].some((each) => each != null);
   }
 
   /** One response. Its first frame is the position, and its last may be an error. */
@@ -161,11 +163,11 @@ export class Subscription {
     const own = { limit: this.#left < Infinity ? this.#left : null, heartbeat: HEARTBEAT, position: true, lastEventId: this.position?.id };
     const isFirst = !this.#passed;
     let isOpen = false;
+    await this.#checkWitness(); // first, because a browser has only six connections to a host
     for await (const frames of this.#read(this.#url(this.#queues.join(","), topic, { ...parameters, ...own }))) {
       if (!isOpen) {
-        const { id, warning } = this.#format.decode(frames.shift());
-        await this.#checkWitness();
-        this.#resumeAt({ queues: this.#queues, id, witness: this.#witness });
+        const { id, warning, witness } = this.#format.decode(frames.shift());
+        this.#resumeAt({ queues: this.#queues, id, witness: this.#witness ?? witness });
         if (isFirst && warning) onWarning(warning);
         isOpen = true;
         this.#options.onConnection?.(true);
@@ -186,7 +188,7 @@ export class Subscription {
       isThere ||= frames.map(this.#format.decode).some((each) => (isMessage(each) ? each._arrival === arrival : each.type === "GAP"));
     }
     if (isThere) return;
-    throw new BusError(`queue '${queue}': message ${seq} is not the one that was received, so the store has been replaced or restored`, 409);
+    throw new BusError(`queue '${queue}': message ${seq} is not the one that was there, so the store has been replaced or restored`, 409);
   }
 
   async *#read(url) {

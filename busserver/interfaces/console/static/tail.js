@@ -9,7 +9,8 @@ const LIVE_ROWS = 200;
 const MOST_ROWS = 2000;
 const MOST_BYTES = 32 * 2 ** 20;
 
-const fieldsOf = (message) => ({ ...Object.fromEntries(message), gap: message.get("gap") instanceof Map && Object.fromEntries(message.get("gap")) });
+const asObject = (value) => (value instanceof Map ? Object.fromEntries(value) : value);
+const fieldsOf = (message) => ({ ...asObject(message), gap: asObject(message.get("gap")), witness: asObject(message.get("witness")) });
 const AS_BSON = { type: "application/bson", splitter: splitDocuments, decode: (bytes) => fieldsOf(decode(bytes)) };
 
 // A copy, so that a row does not hold on to the whole chunk that it came in.
@@ -30,9 +31,9 @@ export class Tail {
   note = ""; // why there is less on screen than one may expect
   #next = null; // where to go on, unless `#position` says
   #position = null;
-  #witness = null; // the history's last message, which tells later whether the store is still the same
   #searchedFrom = Infinity;
   #stream = null;
+  #subscription = null;
 
   /** `bus` is its URL. `selection` has the topics, filter and times. `inUse(item)` keeps one from scrolling away. */
   constructor(bus, queue, selection, signal, { onRefusal, inUse }) {
@@ -52,6 +53,8 @@ export class Tail {
   }
 
   #enter(state) {
+    this.#position ??= this.#subscription?.position; // it has one even before its first message
+    this.#subscription = null;
     this.#stream?.abort();
     this.state = state;
     this.version++;
@@ -77,17 +80,11 @@ export class Tail {
     persist(signal, () => this.#follow(signal), this.onRefusal);
   }
 
-  #start() {
-    if (this.#position) return { position: this.#position };
-    if (!this.#witness) return { seq: this.#next };
-    const witness = { queue: this.queue, seq: this.#witness.get("seq"), arrival: this.#witness.get("_arrival") };
-    return { position: { queues: [this.queue], id: String(this.#next - 1), witness } };
-  }
-
   async #follow(signal) {
     // A window is read a screenful at a time. Otherwise only what stays on screen is worth decoding.
     let room = this.windowed ? LIVE_ROWS : Infinity;
-    const subscription = this.#subscribe({ signal, ...this.#start() });
+    const start = this.#position ? { position: this.#position } : { seq: this.#next };
+    const subscription = (this.#subscription = this.#subscribe({ signal, ...start }));
     try {
       for await (const arrived of subscription.frames()) {
         const wanted = this.windowed ? arrived.slice(0, room) : arrived.slice(-LIVE_ROWS - 1);
@@ -108,7 +105,7 @@ export class Tail {
       if (error.status !== 409) throw error;
       // The store has gone back to an earlier state, so what is on screen is no longer in it.
       [this.items, this.#next, this.#searchedFrom] = [[], this.windowed ? null : -HISTORY - 1, 0];
-      this.#position = this.#witness = null;
+      this.#position = this.#subscription = null;
       this.#setNote("The store has been replaced or restored. These are its messages, and not those that were here before.");
       return this.resume();
     }
@@ -143,7 +140,6 @@ export class Tail {
       const all = [...found, ...this.items];
       this.items = bounded(all.toReversed(), MOST_ROWS).toReversed();
       if (this.items.length < all.length) [this.#next, this.#position] = [seqOf(this.items.at(-1)) + 1, null];
-      this.#witness ??= found.findLast(({ message }) => message.has("seq"))?.message;
       this.version++;
     }
   }
