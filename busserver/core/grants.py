@@ -2,7 +2,8 @@
 
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 from .errors import Forbidden, Refusal, Unauthenticated, quoted
 from .hub import Hub
@@ -76,6 +77,14 @@ class Caller(Protocol):
         """As they are now: a reload changes them."""
 
 
+class _TheServer(NamedTuple):
+    name: str | None = None
+    grants: Grants = Grants(admin=True)
+
+
+THE_SERVER: Caller = _TheServer()  # for what an interface reads in the server's own name
+
+
 def refusal(caller: Caller, action: str) -> Refusal:
     if caller.name is None:
         return Unauthenticated(f"credentials are needed to {action}")
@@ -129,6 +138,17 @@ class Bus:
         finally:
             if claim is None:
                 own.release()
+
+    async def wait_for_commits(self) -> None:
+        """Until the store has finished with all that is being published on this server now."""
+        await self._hub.bounded(self._hub.committer.catch_up())
+
+    def reserve_subscription(self) -> Callable[[], None]:
+        """For something that takes as much memory as one. Returns how to give it back."""
+        quota = self._hub.subscriptions
+        quota.check(self.account)
+        quota.add(self.account, 1)
+        return partial(quota.add, self.account, -1)
 
     async def subscribe(self, queue: str, options: Options) -> Subscription:
         await self.refresh([queue])

@@ -24,7 +24,7 @@ from .shares import SERVER, Quota
 from .storage.store import UNBOUNDED, Change, Numbers, Request, Store
 from .storage.summary import Summary
 from .tallies import Tally
-from .tasks import detached, slices
+from .tasks import cancelled, detached, slices
 from .trimming.trimmer import Trimmer
 
 log = logging.getLogger(__name__)
@@ -74,9 +74,7 @@ class Hub:
 
     async def close(self) -> None:
         await self.committer.close()
-        for task in self._chores:
-            task.cancel()
-        await asyncio.gather(*self._chores, return_exceptions=True)
+        await cancelled(self._chores)
         await self.store.close()
 
     def _apply(self, changes: list[Change]) -> None:

@@ -30,6 +30,17 @@ def _forget(task: asyncio.Task[Any]) -> None:
         task.exception()
 
 
+async def cancelled(tasks: Iterable[asyncio.Task[Any]]) -> None:
+    """Cancel them until they have ended. A library may swallow one cancellation, or turn it into another error."""
+    running = set(tasks)
+    while running:
+        for task in running:
+            task.cancel()
+        ended, running = await asyncio.wait(running, timeout=0.1)
+        for task in ended:
+            _forget(task)
+
+
 async def briefly_until(is_done: Callable[[], bool]) -> None:
     """For a shutdown, which waits a second for others' work and then goes on without it."""
     deadline = time.monotonic() + 1

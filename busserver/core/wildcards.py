@@ -1,5 +1,6 @@
 """Following the queues that match a pattern, now and later."""
 
+import asyncio
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -7,6 +8,9 @@ from .grants import Bus
 from .reading.reader import Reader
 from .reading.subscription import Options, Subscription
 from .tasks import paced
+from .times import now_ms, to_ms
+
+_LONGEST_TIMER = 3600
 
 Matcher = Callable[[str], bool]  # of a queue's name
 
@@ -28,21 +32,43 @@ def follow_new_queues(
     matches: Matcher,
     options: Options,
     on_added: Callable[[Subscription], None] = lambda subscription: None,
+    options_for: Callable[[str], Options] | None = None,
 ) -> None:
     """Until the reader is closed, add to it each queue that appears, on any server, from the queue's first message.
 
     A queue is left out if it does not match, if the caller may not read it, or if the reader has it already.
-    Unless the options have an end, the reader has none, even without a subscription.
-    `matches` and `on_added` run within the
-    commit that makes the queue, so they must be quick.
+    `matches` and `on_added` run within the commit that makes the queue, so they must be quick.
+    `options_for` gives each queue options of its own, and then `options` only say when the reader may end.
+
+    The reader does not end while a new queue could have something for it: for ever, or up to the options' `until` or
+    `endtime`. Without `until` it also waits for its first queue.
     """
-    options = replace(options, seq=None, from_oldest=True)
+    loop = asyncio.get_running_loop()
+    until, end_time = options.selector.until, options.selector.bounds.end_time
+    closing_ms = until if until is not None else to_ms(end_time) if end_time else 0
+    timer: asyncio.TimerHandle | None = None
+
+    def review() -> None:
+        nonlocal timer
+        left = (closing_ms - now_ms()) / 1000
+        reader.is_kept_open = options.is_endless or left > 0 or (until is None and not reader.subscriptions)
+        cancel_timer()
+        timer = loop.call_later(min(left, _LONGEST_TIMER), review) if left > 0 else None
+        reader.interrupt()
+
+    def cancel_timer() -> None:
+        if timer is not None:
+            timer.cancel()
 
     def consider(name: str) -> None:
-        if name not in reader.subscriptions and matches(name) and bus.may_read(name):
-            subscription = bus.subscribe_to_new(name, options)
+        if not reader.ended and name not in reader.subscriptions and matches(name) and bus.may_read(name):
+            own = options_for(name) if options_for else options
+            subscription = bus.subscribe_to_new(name, replace(own, seq=None, from_oldest=True))
             reader.add(subscription)
             on_added(subscription)
+            review()
 
     reader.on_close(bus.watch_for_queues(consider))
-    reader.is_kept_open = options.is_endless
+    reader.on_close(cancel_timer)
+    reader.is_kept_open = True
+    timer = loop.call_later(0, review)  # once the caller has added a queue that exists, if one does

@@ -8,7 +8,7 @@ import os
 import time
 from dataclasses import dataclass
 from functools import lru_cache
-from ipaddress import IPv6Address, IPv6Network
+from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 from typing import TypeVar
 
 from busserver.core.errors import Throttled, Unauthenticated
@@ -34,7 +34,7 @@ class Identity:
 
     access: "Access"
     name: str | None = None
-    proof: str | None = None  # the stored hash of that credential
+    proof: str | None = None  # the stored hash of that credential, or the network that stands for one
 
     @property
     def grants(self) -> Grants:
@@ -68,10 +68,17 @@ class Access:
         self._tokens: dict[str, Identity] = {}
         self._verified: dict[bytes, Identity] = {}  # by the credentials' fingerprint
         self._signed_in: dict[tuple[bytes, str], Identity] = {}  # by that, and an address that has given them
+        self._networks: dict[IPv4Network | IPv6Network, Identity] = {}
         for name, user in settings.users.items():
             grants = Grants(user.read, user.write, user.admin, beside=self.grants[None, None])
-            self.grants |= {(name, proof): grants for proof in (user.password, *user.tokens) if proof}
+            self.grants |= {(name, proof): grants for proof in (user.password, *user.tokens, *user.addresses) if proof}
             self._tokens |= {token: Identity(self, name, token) for token in user.tokens}
+            self._networks |= {ip_network(each.strip(), False): Identity(self, name, each) for each in user.addresses}
+
+    def of_address(self, address: str) -> Identity:
+        """For protocols whose clients cannot sign in. The smallest network that holds the address counts."""
+        holding = [network for network in self._networks if is_within(address, network)]
+        return self._networks[max(holding, key=lambda each: each.prefixlen)] if holding else self.anonymous
 
     def of_token_hash(self, digest: str) -> Identity | None:
         return self.anonymous if self.is_open else self._tokens.get(digest)
@@ -133,6 +140,11 @@ def _remember(known: dict[Key, Identity], key: Key, identity: Identity) -> None:
     known[key] = identity
     if len(known) > _REMEMBERED:
         del known[next(iter(known))]
+
+
+def is_within(address: str, network: IPv4Network | IPv6Network) -> bool:
+    parsed = ip_address(address.partition("%")[0] or "::")
+    return ((isinstance(parsed, IPv6Address) and parsed.ipv4_mapped) or parsed) in network
 
 
 def account_of(user: str | None, address: str) -> str:

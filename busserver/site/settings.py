@@ -23,6 +23,7 @@ class User:
     read: tuple[str, ...] = ()
     write: tuple[str, ...] = ()
     admin: bool = False
+    addresses: tuple[str, ...] = ()  # from which a SeedLink or DataLink client is this user without signing in
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,10 @@ class Settings:
     cors_origin: tuple[str, ...] = _setting((), "An origin whose pages may use the server; * for all.")
     nmos: str | None = _setting(None, "Serve the NMOS APIs under /x-nmos from this bus.")
     nmos_expiry: Duration = _setting(12, "Seconds of silence that end an NMOS node or events socket.")
+    seedlink: str | None = _setting(None, "Serve this bus's waveforms by SeedLink.")
+    seedlink_port: int = _setting(18000, "Its TCP port.", least=0, most=65535)
+    seedlink_organization: str = _setting("busserver", "The name that SeedLink clients are given.")
+    datalink_port: int | None = _setting(None, "Take records into that bus by DataLink here.", least=0, most=65535)
     functions: tuple[str, ...] = _setting(("SC3MASTER", "WAVESERVER"), "A function to list in /features.")
     max_nesting: int = _setting(Limits.max_nesting, "Levels of nesting in a message or filter.", least=4, most=100)
     max_filter_terms: int = _setting(Limits.max_filter_terms, "Conditions in a filter.")

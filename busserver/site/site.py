@@ -8,6 +8,7 @@ from typing import ClassVar, Protocol
 from busserver.core.grants import Bus
 from busserver.core.hub import Hub
 from busserver.core.reading.reader import Reader
+from busserver.core.times import now_ms
 
 from .access import Access
 from .settings import Settings
@@ -36,6 +37,7 @@ class Site:
         self.settings = settings
         self.hub = hub
         self.access = Access(settings)
+        self.started = now_ms()
         self.url = ""  # where it listens, once it does
         self.followers: set[Follower] = set()
         self.sockets: set[object] = set()

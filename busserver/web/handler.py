@@ -47,6 +47,10 @@ _STATUS = {
 }
 
 
+def status_of(error: BaseException | None, otherwise: int = 500) -> int:
+    return next((status for kind, status in _STATUS.items() if isinstance(error, kind)), otherwise)
+
+
 class Need(Enum):
     """What a caller must have to use a route."""
 
@@ -92,6 +96,8 @@ class Handler(RequestHandler):
     def _take_token_from_url(self) -> None:
         """`EventSource` and a browser's WebSocket cannot set a header."""
         if self.request.method not in ("GET", "HEAD"):
+            if self.site.access.is_open or "Authorization" in self.request.headers:
+                return
             raise Invalid("access_token: only a read or a socket takes it in the URL; use Authorization: Bearer")
         self.url_token = self.request.query_arguments.pop("access_token")[-1].decode(errors="replace").strip()
         if self.url_token:  # it beats a login that the browser remembers
@@ -231,7 +237,7 @@ class Handler(RequestHandler):
 
     def send_error(self, status_code: int = 500, **kwargs: Any) -> None:
         error = kwargs["exc_info"][1] if "exc_info" in kwargs else None
-        status = next((status for kind, status in _STATUS.items() if isinstance(error, kind)), status_code)
+        status = status_of(error, status_code)
         self.site.refusals[status] += not self.exchange.wire.transport.is_closing()
         if self.exchange.has_begun:  # a response that is cut short must not look complete
             self.exchange.wire.cut()

@@ -1,9 +1,11 @@
 """What the daemon knows of an interface."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from busserver.site.site import Site
 
+from .connections.accepted import Accepted, Admissions
 from .handler import Handler
 
 # Parts of routes' patterns. Existing clients add "/open" to a URL that may end in a slash.
@@ -19,6 +21,14 @@ class Route(NamedTuple):
     arguments: dict[str, Any] = {}  # they become attributes of the handler  # noqa: RUF012
 
 
+class Port(NamedTuple):
+    """A TCP port for a protocol that is not HTTP."""
+
+    protocol: str
+    number: int
+    accept: Callable[[Admissions], Accepted]  # makes each connection
+
+
 class Interface:
     """One way to use the queues. The daemon makes one of each, and keeps it for as long as it runs.
 
@@ -30,6 +40,9 @@ class Interface:
 
     def routes(self) -> list[Route]:
         """They are tried in order, so the busiest come first."""
+        return []
+
+    def ports(self) -> list[Port]:
         return []
 
     async def start(self) -> None:

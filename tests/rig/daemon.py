@@ -3,6 +3,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import httpx
@@ -43,7 +44,18 @@ class Daemon:
         with self.process.stdout as out:
             self.greeting = b"".join(out.readline() for _ in range(3)).decode()
         assert "listening" in self.greeting, self.log
-        self.http = httpx.Client(base_url=self.url, timeout=PATIENCE, trust_env=False, verify=False)
+        self._clients = {}
+
+    @property
+    def http(self):
+        """One for each thread. httpcore may close an idle connection just as another thread takes it."""
+        if (thread := threading.get_ident()) not in self._clients:
+            self.http = httpx.Client(base_url=self.url, timeout=PATIENCE, trust_env=False, verify=False)
+        return self._clients[thread]
+
+    @http.setter
+    def http(self, client):
+        self._clients[threading.get_ident()] = client
 
     @property
     def log(self):
@@ -104,5 +116,6 @@ class Daemon:
                 assert self.process.wait(PATIENCE) == 0, self.log
             finally:
                 self.kill()
-        self.http.close()
+        for client in self._clients.values():
+            client.close()
         assert "Traceback" not in self.log and "never retrieved" not in self.log, self.log

@@ -121,6 +121,12 @@ class Claim:
         if not self.try_cover(size):
             await self._budget.wait_to_grow(self, size)
 
+    def __enter__(self) -> "Claim":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.release()
+
     def hold(self) -> None:
         self._holders += 1
 

@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 # A commit takes no further request once it has this many messages, so that its steps on the event loop stay short.
 _FULL_COMMIT = 20_000
 _LARGEST_PROBE = 4 * MB
+_CATCH_UP_INTERVAL = 0.002
 _PROBE_PATIENCE = _SHUTDOWN_PATIENCE = 3.0
 
 
@@ -101,10 +102,20 @@ class Committer:
             log.info("commits work again")
         self._failed_size = sum(waiting.claim.size for waiting in self._running) if error else None
 
+    async def catch_up(self) -> None:
+        """Until the store has finished with the requests that it has been given so far, even those that timed out."""
+        latest = time.monotonic() + self._timeout
+        while any(each.deadline <= latest for each in self._running[:1] + self._waiting[:1]):
+            await asyncio.sleep(_CATCH_UP_INTERVAL)
+
+    async def _probe_in_turn(self) -> None:
+        await self.catch_up()
+        await self._store.probe(min(self._failed_size or 0, _LARGEST_PROBE))
+
     async def check_health(self) -> None:
         """Raise `Unavailable` unless the store can commit. A full disk may still take a small write."""
         if self._probe is None or self._probe.done():
-            self._probe = detached(self._store.probe(min(self._failed_size or 0, _LARGEST_PROBE)))
+            self._probe = detached(self._probe_in_turn())
         probe, patience = self._probe, min(self._timeout, _PROBE_PATIENCE)
         await asyncio.wait([probe], timeout=patience)
         if not probe.done():

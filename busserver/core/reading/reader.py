@@ -106,14 +106,17 @@ class Reader:
         """Whether more may come without anything being published."""
         return bool(self._ready or self._loading or self.preparing)
 
-    def poll(self, size_left: int = LARGEST_RUN) -> list[Delivery]:
-        """What there is now, up to about `size_left` bytes. It moves the cursors, and does not wait."""
+    def poll(self, size_left: int = LARGEST_RUN, whole_runs: bool = False) -> list[Delivery]:
+        """What there is now, up to about `size_left` bytes. It moves the cursors, and does not wait.
+
+        With `whole_runs`, the last run is not cut to fit. Work on a part of a run is not shared with other readers.
+        """
         deliveries = []
         ready, empty_turns, until = self._ready, 0, time.monotonic() + _LONGEST_POLL
         while ready and size_left > 0 and empty_turns < _EMPTY_TURNS and time.monotonic() < until:
             subscription, _ = ready.popitem(last=False)
             start_seq = subscription.cursor
-            content = None if subscription.ended else subscription.take(size_left)
+            content = None if subscription.ended else subscription.take(LARGEST_RUN if whole_runs else size_left)
             if isinstance(content, Run):
                 size_left -= content.size
                 if not content.count:

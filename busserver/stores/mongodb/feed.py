@@ -17,6 +17,7 @@ from pymongo.errors import OperationFailure, PyMongoError
 from busserver.core.errors import Invalid, Refusal
 from busserver.core.limits import KB
 from busserver.core.names import check_bus
+from busserver.core.tasks import cancelled
 
 from .bus import BusChains
 from .buses import Buses
@@ -61,9 +62,7 @@ class Feed:
         self._streams.append(asyncio.ensure_future(self._follow(self._connection.raw_client[bus.name], bus.load, None)))
 
     async def close(self) -> None:
-        for stream in self._streams:
-            stream.cancel()
-        await asyncio.gather(*self._streams, return_exceptions=True)
+        await cancelled(self._streams)
 
     async def _watch(self, source: Any) -> Any:
         by_another = {"fullDocument._by": {"$gt": 0, "$ne": self._connection.server_id}}

@@ -15,9 +15,9 @@ from busserver.core.errors import Invalid, TooSlow, quoted
 from busserver.core.limits import KB
 from busserver.site.site import Site
 
+from .accepted import Accepted, Admissions
 from .exchange import Exchange, Peer
 from .head import LARGEST_HEAD, find_end_of_head, parse_head
-from .wire import Wire
 
 # Closing with input unread would reset the connection, and could discard the answer. So the client gets this long.
 _LINGER = 2.0
@@ -30,29 +30,24 @@ def try_again_later(cause: str) -> bytes:
     return b": %b\nretry: 1000\n" % " ".join(cause.split()).encode(errors="replace")
 
 
-class Owner(Protocol):
+class Owner(Admissions, Protocol):
     """The listener, as its connections see it."""
 
     application: Application
     site: Site
 
-    def admit(self, connection: "Connection") -> str | None: ...
 
-    def forget(self, connection: "Connection") -> None: ...
-
-
-class Connection(Wire):
+class Connection(Accepted):
     """The listener makes one for each socket, and keeps it until that is closed.
 
     It waits for a head, hands the request to Tornado, waits until that is answered, and begins again.
     """
 
-    __slots__ = ("_is_lingering", "_owner", "_peer", "_refusal", "_searched", "deadline", "exchange")
+    __slots__ = ("_is_lingering", "_owner", "_peer", "_refusal", "_searched", "exchange")
 
     def __init__(self, owner: Owner, tls: ssl.SSLContext | None) -> None:
         super().__init__(tls)
         self.exchange: Exchange | None = None
-        self.deadline = math.inf  # for the head or the body that is being waited for, or for lingering
         self._owner = owner
         self._is_lingering = False
         self._searched = 0  # how much of the input is known not to hold the end of a head
@@ -181,6 +176,11 @@ class Connection(Wire):
 
     def _start_clock(self) -> None:
         self.deadline = time.monotonic() + self._owner.site.settings.request_timeout
+
+    @property
+    def is_answering(self) -> bool:
+        """Whether a request has arrived whole, and the socket has not taken its answer yet."""
+        return self.exchange is not None and self.exchange.body.is_complete
 
     def time_out(self) -> None:
         """The listener looks at every `deadline` a few times a second, which is cheaper than a timer for each."""

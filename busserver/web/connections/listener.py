@@ -4,11 +4,13 @@ import asyncio
 import socket
 import ssl
 import time
+from collections.abc import Callable
 
 from tornado.web import Application
 
 from busserver.site.site import Site
 
+from .accepted import Accepted, Admissions
 from .connection import Connection
 
 BACKLOG = 4096
@@ -24,16 +26,21 @@ class Listener:
         self.site = site
         self.tls = tls  # for new connections; a reload replaces it
         self.limit = site.settings.max_connections
-        self._served: set[Connection] = set()
-        self._refused: dict[Connection, None] = {}  # oldest first
+        self._served: set[Accepted] = set()
+        self._refused: dict[Accepted, None] = {}  # oldest first
         self._servers: list[asyncio.Server] = []
 
-    async def start(self, sockets: list[socket.socket]) -> None:
+    async def start(self, sockets: list[socket.socket], accept: Callable[[Admissions], Accepted] | None = None) -> None:
+        """`accept` makes each connection of a port that is not for HTTP."""
         listen = asyncio.get_running_loop().create_server
-        for each in sockets:
-            self._servers.append(await listen(lambda: Connection(self, self.tls), sock=each, backlog=BACKLOG))
 
-    def admit(self, connection: Connection) -> str | None:
+        def make() -> Accepted:
+            return accept(self) if accept else Connection(self, self.tls)
+
+        for each in sockets:
+            self._servers.append(await listen(make, sock=each, backlog=BACKLOG))
+
+    def admit(self, connection: Accepted) -> str | None:
         """Returns why not, if there is no place for it."""
         if len(self._served) < self.limit:
             self._served.add(connection)
@@ -43,11 +50,11 @@ class Listener:
         self._refused[connection] = None
         return f"the server has {self.limit} connections (max_connections)"
 
-    def forget(self, connection: Connection) -> None:
+    def forget(self, connection: Accepted) -> None:
         self._served.discard(connection)
         self._refused.pop(connection, None)
 
-    def _drop(self, connection: Connection) -> None:
+    def _drop(self, connection: Accepted) -> None:
         self.forget(connection)
         connection.transport.abort()
 
@@ -62,8 +69,7 @@ class Listener:
 
     @property
     def is_answering(self) -> bool:
-        """Whether any request has arrived whole, and the socket has not taken its answer yet."""
-        return any(each.exchange is not None and each.exchange.body.is_complete for each in self._served)
+        return any(each.is_answering for each in self._served)
 
     def stop_accepting(self) -> None:
         for server in self._servers:
