@@ -20,7 +20,20 @@ from .rig import PATIENCE, ROOT, tool
 PACKAGE = ROOT / "busserver"
 README = (ROOT / "README.md").read_text()
 # A layer imports only from those after it. Inside the core, the same holds again.
-LAYERS = ["__main__", "cli", "daemon", "interfaces", "web", "site", "__init__", "client", "stores", "core", "_version"]
+LAYERS = [
+    "__main__",
+    "cli",
+    "daemon",
+    "interfaces",
+    "web",
+    "site",
+    "__init__",
+    "client",
+    "stores",
+    "miniseed",
+    "core",
+    "_version",
+]
 IN_THE_CORE = ["wildcards", "grants", "hub", "trimming", "publishing", "reading", "selection", "storage", "messages"]
 USED_ONLY_BY = {
     "busserver.stores": {"stores", "daemon"},
@@ -28,6 +41,7 @@ USED_ONLY_BY = {
     "tornado": {"daemon", "interfaces", "web"},
     "pymongo": {"stores"},
     "sqlite3": {"stores"},
+    "pymseed": {"miniseed"},
     "httpx": {"client", "cli"},
 }
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}

@@ -23,9 +23,9 @@ from busserver.core.errors import Invalid
 from busserver.core.messages.bsonio import load_document
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import Gap
+from busserver.miniseed.packing import as_version
 from busserver.site.options import from_query
 
-from .mseed import as_version
 from .remote import client_command, connect, progress, warn_of_gap
 from .state import StateFile, uninterrupted
 
@@ -40,13 +40,13 @@ def _line(received: Received) -> bytes:
     return line if line.isascii() else _CONTROLS.sub(lambda char: f"\\u{ord(char[0]):04x}", line.decode()).encode()
 
 
-def _payload(received: Received, mseed: str | None) -> bytes:
+def _payload(received: Received, mseed: str | None, record_length: int | None) -> bytes:
     data = load_document(received.raw).get("data")
     if mseed:
         try:
             if not isinstance(data, bytes):
                 raise Invalid("it is not miniSEED")
-            return as_version(data, int(mseed))
+            return b"".join(as_version(data, int(mseed), record_length))
         except Invalid as error:
             raise Invalid(f"queue {received.fields['queue']!r}, message {received.fields['seq']}: {error}") from None
     if data is None or isinstance(data, bytes):
@@ -101,6 +101,12 @@ def _leave_with_the_pipe() -> None:
 )
 @click.option("--raw", is_flag=True, help="Write only payloads: binary as it is, anything else as a line.")
 @click.option("--mseed", type=click.Choice(["2", "3"]), help="Write the payloads as this version of miniSEED.")
+@click.option(
+    "--record-length",
+    type=click.Choice([str(2**power) for power in range(8, 17)]),
+    metavar="BYTES",
+    help="With --mseed, write records of this length, such as 512.",
+)
 @click.option("--exec", "command", metavar="CMD", help="Run this for each message, as its input. A failure stops it.")
 @click.option(
     "--state", type=click.Path(path_type=Path), metavar="FILE", help="Go on where the last run with this file stopped."
@@ -110,6 +116,7 @@ def recv(
     queues: tuple[str, ...],
     raw: bool,
     mseed: str | None,
+    record_length: str | None,
     command: str | None,
     state: Path | None,
     token: str | None,
@@ -120,13 +127,16 @@ def recv(
     options["pattern"] = [pattern for each in options["pattern"] for pattern in each.split(",")]
     if not queues and not options["pattern"]:
         raise click.UsageError("Name a QUEUE, or give --pattern.")
+    if record_length and not mseed:
+        raise Invalid("--record-length is for --mseed")
     if (raw or mseed) and not command and sys.stdout.isatty():
         raise Invalid("payloads may hold anything, so they are not written to a terminal; use > FILE or a pipe")
     options |= from_query({name: options[name] for name in ("topics", "filter") if options[name] is not None})
     file = StateFile(state) if state else None
     options["position"] = file and file.saved
     following = Following([name for each in queues for name in each.split(",")], options, retry_for)
-    output = _Output(following, file, partial(_payload, mseed=mseed) if raw or mseed else _line, command)
+    payload = partial(_payload, mseed=mseed, record_length=int(record_length) if record_length else None)
+    output = _Output(following, file, payload if raw or mseed else _line, command)
     try:
         output.follow(connect(url, token)[0])
     except BusError as error:

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from busserver.client.messages import document
 from busserver.client.protocol import Publisher
+from busserver.client.protocol import encode as encode_fields
 from busserver.core.errors import Invalid
 from busserver.core.names import check_names
 
@@ -58,7 +58,7 @@ def send(url: str, arguments: tuple[str, ...], token: str | None, retry_for: flo
 
     def encode(value: Any, warn: Warn) -> bytes | None:
         if form == "mseed":
-            return document(value.queue, value.data, value.topic, value.type, value.starttime, value.endtime)
+            return encode_fields(value.fields())
         return envelope.copy(value, warn) if form == "messages" else envelope.around(value)
 
     # A missing file stops it before it begins.
@@ -100,7 +100,7 @@ def _queue_and_files(form: str, arguments: tuple[str, ...]) -> tuple[str | None,
 def _source(input: Input, form: str, flags: dict[str, Any]) -> Source:
     match form:
         case "mseed":
-            return Records(input.read)
+            return Records(input.read, input.warn)
         case "text":
             return TextSource(input.read, flags["encoding"], input.warn)
         case "csv":
