@@ -151,18 +151,25 @@ def _checked(settings: Settings) -> Settings:
         if origin not in ("*", "null") and not _URL.fullmatch(origin):
             raise Invalid(f"cors_origin: write {quoted(origin)} like https://example.org, without a path")
     for network in settings.trusted_proxy:
-        try:
-            ip_network(network, strict=False)
-        except ValueError:
-            raise Invalid(f"trusted_proxy: {quoted(network)} is not an address or a network") from None
+        _network("trusted_proxy", network)
     if settings.tls_key and not settings.tls_cert:
         raise Invalid("tls_key needs tls_cert")
-    if settings.nmos is not None:
-        check_bus(settings.nmos)
+    for bus in (settings.nmos, settings.seedlink):
+        if bus is not None:
+            check_bus(bus)
+    if settings.datalink_port is not None and settings.seedlink is None:
+        raise Invalid("datalink_port needs seedlink, which names the bus")
     _check_users(settings)
     for rule in settings.retention:
         _check_pattern("retention.queues", rule.queues)
     return replace(settings, prefix=prefix, public_url=public_url, cors_origin=origins)
+
+
+def _network(name: str, text: str) -> str:
+    try:
+        return str(ip_network(text.strip(), strict=False))
+    except ValueError:
+        raise Invalid(f"{name}: {quoted(text)} is not an address or a network") from None
 
 
 def _check_users(settings: Settings) -> None:
@@ -176,7 +183,10 @@ def _check_users(settings: Settings) -> None:
             raise Invalid(f"users.{name}.tokens: expected hashes from `busserver token`")
         if seen & set(user.tokens):
             raise Invalid(f"users.{name}.tokens: another user has the same token")
-        seen |= set(user.tokens)
+        networks = {_network(f"users.{name}.addresses", each) for each in user.addresses}
+        if seen & networks:
+            raise Invalid(f"users.{name}.addresses: another user has {min(seen & networks)} too")
+        seen |= {*user.tokens, *networks}
         _check_grants(f"users.{name}", user)
     _check_grants("anonymous", settings.anonymous)
 

@@ -30,11 +30,11 @@ def tls_context(settings: Settings) -> ssl.SSLContext | None:
     return context
 
 
-def bind(settings: Settings) -> list[socket.socket]:
+def bind(settings: Settings, port: int) -> list[socket.socket]:
     try:
-        sockets = bind_sockets(settings.port, settings.bind, backlog=BACKLOG)
+        sockets = bind_sockets(port, settings.bind, backlog=BACKLOG)
     except OSError as error:
-        raise CannotStart(f"cannot listen on {settings.bind}, port {settings.port}: {error.strerror}") from None
+        raise CannotStart(f"cannot listen on {settings.bind}, port {port}: {error.strerror}") from None
     for listening in sockets:  # connections inherit these
         listening.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -44,7 +44,11 @@ def bind(settings: Settings) -> list[socket.socket]:
     return sockets
 
 
-def url_of(listening: socket.socket, settings: Settings) -> str:
+def address_of(listening: socket.socket) -> str:
     host, port = listening.getsockname()[:2]
     host = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
-    return f"{'https' if settings.tls_cert else 'http'}://{host}:{port}{settings.prefix}"
+    return f"{host}:{port}"
+
+
+def url_of(listening: socket.socket, settings: Settings) -> str:
+    return f"{'https' if settings.tls_cert else 'http'}://{address_of(listening)}{settings.prefix}"

@@ -21,6 +21,7 @@ from busserver.site.settings import Settings
 from busserver.stores import make_store
 
 from .collector import Collector
+from .ports import address_of
 from .server import Server
 
 log = logging.getLogger("busserver")
@@ -74,10 +75,12 @@ def _greet(server: Server, warnings: list[str]) -> None:
     log.info("started, with room for %d connections", server.listener.limit)
     url = site.settings.public_url or site.url
     user = "" if site.access.is_open else " -u USER"
+    others = "".join(f"\n{port.protocol}: {address_of(sockets[0])}" for port, sockets in server.other_ports.items())
     print(
         f"busserver {__version__} is listening on {site.url}\n"
         f"Store: {site.hub.store.name}\n"
-        f"""Try:   curl{user} -d '{{"mag": 5.1}}' {url}/demo/pub/quakes""",
+        f"""Try:   curl{user} -d '{{"mag": 5.1}}' {url}/demo/pub/quakes{others}\n""",
+        end="",  # in one write, since whoever reads it may then close the pipe
         flush=True,
     )
 

@@ -27,12 +27,17 @@ _TICK = 0.25
 
 def _interfaces(site: Site) -> list[Interface]:
     """Their routes are tried in this order."""
-    always = [Hmb(site), OneLiners(site), Topics(site), Operations(site), Console(site)]
-    if not site.settings.nmos:
-        return always
-    from busserver.interfaces.nmos.interface import NmosApis  # it takes a while to load
+    interfaces = [Hmb(site), OneLiners(site), Topics(site), Operations(site), Console(site)]
+    # These take a while to load, so a server that does not use them does not.
+    if site.settings.nmos:
+        from busserver.interfaces.nmos.interface import NmosApis
 
-    return [NmosApis(site, site.settings.nmos), *always]
+        interfaces.insert(0, NmosApis(site, site.settings.nmos))
+    if site.settings.seedlink:
+        from busserver.interfaces.seedlink.interface import SeedLink
+
+        interfaces.append(SeedLink(site, site.settings.seedlink))
+    return interfaces
 
 
 class Server:
@@ -49,7 +54,9 @@ class Server:
         site, settings = self.site, self.site.settings
         await site.hub.open()
         try:
-            self.sockets = ports.bind(settings)
+            self.sockets = ports.bind(settings, settings.port)
+            others = [port for interface in self._interfaces for port in interface.ports()]
+            self.other_ports = {port: ports.bind(settings, port.number) for port in others}
             site.url = ports.url_of(self.sockets[0], settings)
             for interface in self._interfaces:
                 await interface.start()
@@ -57,6 +64,8 @@ class Server:
             await site.hub.close()
             raise
         await self.listener.start(self.sockets)
+        for port, sockets in self.other_ports.items():
+            await self.listener.start(sockets, port.accept)
         self._ticking = asyncio.ensure_future(self._tick())
 
     async def _tick(self) -> None:

@@ -14,7 +14,7 @@ from busserver.site.site import Site
 _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 _LAG_INTERVAL = 0.05
 # These are listed even when they have no reader.
-_INTERFACES = ("hmb", "sub", "socket", "nmos")
+_INTERFACES = ("hmb", "sub", "socket", "nmos", "seedlink", "datalink")
 
 
 class Metrics:
@@ -66,7 +66,9 @@ class Metrics:
         for status, count in sorted(({400: 0, 503: 0} | site.refusals).items()):
             refusals.add_metric([str(status)], count)
         yield refusals
-        readers = GaugeMetricFamily("busserver_readers", "Open streams, long polls and sockets", labels=["interface"])
+        readers = GaugeMetricFamily(
+            "busserver_readers", "Open streams, long polls, sockets and feeds", labels=["interface"]
+        )
         counts = Counter(follower.interface for follower in site.followers)
         for interface in dict.fromkeys([*_INTERFACES, *counts]):
             readers.add_metric([interface], counts[interface])
