@@ -1,0 +1,75 @@
+import signal
+
+import pymseed
+
+from tests.rig import eventually
+from tests.rig.hmb import at, payloads
+from tests.rig.seedlink import Network, frame, record, write
+
+WLF = "WAVE_GE_WLF"
+
+
+def test_an_acknowledged_record_outlives_a_kill_and_is_not_stored_again_by_a_feeder_that_repeats_it(network):
+    feeder = network.feeder()
+    assert "PACKETSIZE:1048576 AUTH WRITE" in feeder.say(frame("ID tester")).answer()
+    assert [feeder.write(record(n, version=2 + n % 2)) for n in range(3)] == [0, 1, 2]
+    network.daemon.restart()
+    feeder = network.feeder()
+    assert [feeder.write(record(n)) for n in (2, 3)] == [2, 3]
+    again = network.feeder().say(*(write(record(n)) for n in (2, 3, 4)))
+    assert [again.answer() for _ in range(3)] == [2, 3, 4]
+    first, *others = network.bus.read(WLF, "bson")
+    expected = {"type": "MSEED", "topic": "_BHZ_D", "starttime": at(0), "endtime": at(10), "data": record(0)}
+    assert (first | expected == first, len(others)) == (True, 4)
+
+
+def test_a_bad_record_is_refused_alone(start):
+    network = Network(start, "--max-queues", 2)
+    records = [record(0), b"x" * 512, record(1)[:300], record(0, "GE.A..BHZ"), record(0, "GE.B..BHZ"), record(1)]
+    feeder = network.feeder().say(*map(write, records), write(b"bad", "N"), write(record(2), "N"), write(record(3)))
+    answers = [feeder.answer() for _ in range(7)]
+    assert [answers[n] for n in (0, 3, 5, 6)] == [0, 0, 1, 3]
+    assert ["not valid miniSEED" in answers[1], "not valid" in answers[2], "max_queues" in answers[4]] == [True] * 3
+    eventually(lambda: "were refused on the DataLink port" in network.daemon.log)
+
+
+def test_a_record_names_its_kind_and_a_corrupt_name_is_escaped(any_network):
+    log = pymseed.MS3Record(reclen=512, encoding=pymseed.DataEncoding.TEXT)
+    log.sourceid, log.formatversion = "FDSN:GE_WLF__L_O_G", 2
+    log.set_starttime_str(at(0))
+    feeder = any_network.feeder()
+    assert [feeder.write(each) for each in (*log.generate("booted", "t"), record().replace(b"WLF", b"W$F"))] == [0, 0]
+    assert (list(any_network.bus.info(WLF)["topics"]), any_network.bus.info("WAVE_GE_W%24F")["count"]) == (
+        ["_LOG_L"],
+        1,
+    )
+
+
+def test_reading_gets_a_clear_error_and_what_is_not_datalink_is_closed(launch):
+    network = Network(launch, "--request-timeout", 0.5)
+    feeder = network.feeder()
+    for command in (frame("MATCH 2", b".*"), frame("POSITION SET EARLIEST"), frame("STREAM"), frame("INFO STREAMS")):
+        assert "read them by SeedLink or HTTP" in feeder.say(command).answer()
+    for sent, cause in [
+        (b"GET /", b"speaks DataLink"),
+        (frame("WRITE x"), b"size"),
+        (frame("WRITE x 0 0 A 9999999"), b"1 MB"),
+    ]:
+        assert cause in network.feeder().say(sent).rest()
+    assert network.feeder().rest() == network.feeder().say(write(record())[:100]).rest() == b""
+    assert feeder.write(record()) == 0  # it has been silent for as long
+
+
+def test_writes_that_ask_for_no_answer_are_stored_once_across_an_outage_and_after_a_close(launch, mongod):
+    network = Network(launch, "--commit-timeout", 0.3, database=mongod.url)
+    feeder, waiting = network.feeder(), network.feeder()
+    assert (feeder.write(record(0)), waiting.write(record(0, "GE.WLF..LHZ"))) == (0, 1)
+    mongod.process.send_signal(signal.SIGSTOP)
+    try:
+        feeder.say(*(write(record(n), "N") for n in range(1, 200)))
+        assert "commit_timeout" in waiting.write(record(1, "GE.WLF..LHZ"))
+    finally:
+        mongod.process.send_signal(signal.SIGCONT)
+    feeder.close()
+    eventually(lambda: network.bus.get("last/WAVE_GE_WLF/_BHZ_D").json().get("starttime") == at(1990))
+    assert payloads(network.bus.read(WLF, "bson", topics=["_BHZ_D"])) == list(map(record, range(200)))
