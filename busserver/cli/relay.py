@@ -19,7 +19,9 @@ from busserver.core.messages.bsonio import load_document
 from busserver.core.messages.message import Gap, same_fields
 from busserver.core.names import ANNOUNCEMENT
 
+from .pulling import pull
 from .remote import client_command, connect, progress, warn, warn_of_gap
+from .upstream import Upstream
 
 
 class _Relay:
@@ -128,10 +130,32 @@ def _fields(received: Received) -> dict[str, Any]:
 @client_command
 @click.argument("source", metavar="FROM")
 @click.argument("target", metavar="TO")
-@click.option("--follow", is_flag=True, help="Then go on copying new messages and queues.")
+@click.option(
+    "--follow/--no-follow",
+    default=None,
+    help="Then go on copying new messages and queues.  [default: only from SeedLink]",
+)
+@click.option("--select", multiple=True, help="From SeedLink: stations and streams, as in 'GE_WLF:BH? HH?,IU_*'.")
 @click.option("--from-token", envvar="BUSSERVER_FROM_TOKEN", help="The token for FROM; --token is for TO.")
-def relay(source: str, target: str, follow: bool, from_token: str | None, token: str | None, retry_for: float) -> None:
-    """Copy a bus from any HMB server, keeping numbers and senders. It can be run again."""
+def relay(
+    source: str,
+    target: str,
+    follow: bool | None,
+    select: tuple[str, ...],
+    from_token: str | None,
+    token: str | None,
+    retry_for: float,
+) -> None:
+    """Copy a bus from any HMB server, keeping numbers and senders. It can be run again.
+
+    FROM may also be seedlink://HOST:PORT.
+    """
+    if source.lower().startswith("seedlink:"):
+        if from_token:
+            raise Invalid("SeedLink has no tokens; use seedlink://USER@HOST and BUSSERVER_FROM_PASSWORD")
+        return pull(Upstream(source, select, follow is not False), connect(target, token)[0], retry_for)
+    if select:
+        raise Invalid("--select is for seedlink://HOST:PORT")
     (origin, _), (destination, software) = (
         connect(source, from_token, "BUSSERVER_FROM_PASSWORD"),
         connect(target, token),

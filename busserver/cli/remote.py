@@ -100,12 +100,16 @@ def _credentials(url: str, password_variable: str) -> tuple[str, str] | None:
     parsed = bus_url(url, needs_bus=False)
     if not parsed.username or b":" in parsed.userinfo:
         return None
+    return parsed.username, password_for(parsed.username, password_variable)
+
+
+def password_for(user: str, password_variable: str) -> str:
     password = os.environ.get(password_variable)
     if password is None and sys.stderr.isatty():
-        password = click.prompt(f"Password for {printable(parsed.username)}", hide_input=True, err=True)
+        password = click.prompt(f"Password for {printable(user)}", hide_input=True, err=True)
     if password and not password.isprintable():
         raise Invalid(f"{password_variable}: it holds a control character, or is not UTF-8")
-    return parsed.username, password or ""
+    return password or ""
 
 
 @contextmanager
