@@ -2,7 +2,7 @@ import argparse
 import platform
 import resource
 
-from . import cluster, mongo, neighbours, network, nmos, single, soak, sockets, stations
+from . import cluster, mongo, neighbours, network, nmos, seedlink, single, soak, sockets, stations
 from .report import Report
 from .workloads import WORKLOADS
 
@@ -17,6 +17,7 @@ SECTIONS = {
     "cluster": cluster.two_servers,
     "sockets": sockets.against_bare_tornado,
     "nmos": nmos.large_registry,
+    "seedlink": lambda report: seedlink.against_ringserver(report, arguments.ringserver),
 }
 LONG_SECTIONS = {"soak": soak.soak, "stations": stations.soak}
 
@@ -30,6 +31,7 @@ parser.add_argument(
     help=f"hmb {' '.join([*SECTIONS, *WORKLOADS])} (default: all), or soak or stations",
 )
 parser.add_argument("--peer", metavar="PATH", help="an httpmsgbus binary that listens on 127.0.0.1")
+parser.add_argument("--ringserver", metavar="PATH", help="a ringserver binary that listens on 127.0.0.1")
 parser.add_argument("--rounds", type=int, default=3)
 arguments = parser.parse_args()
 parts = arguments.parts or ["hmb", *SECTIONS]

@@ -49,11 +49,22 @@ def _process(command, port):
 
 
 @contextmanager
+def on_loopback(command, *ports):
+    """Another project's server."""
+    with _process(command, ports[-1]) as server:
+        for port in ports:
+            if f"0100007F:{port:04X} 00000000:0000 0A" not in Path("/proc/net/tcp").read_text():
+                sys.exit(f"{command[0]} listens on every address; build it to listen on 127.0.0.1")
+        yield server
+
+
+@contextmanager
 def peer(binary):
     port = free_port()
-    with scratch() as folder, _process([binary, "-P", str(port), "-D", f"filedb://{folder}", *FLAGS], port) as server:
-        if f"0100007F:{port:04X} 00000000:0000 0A" not in Path("/proc/net/tcp").read_text():
-            sys.exit("the peer listens on every address; build it to listen on 127.0.0.1")
+    with (
+        scratch() as folder,
+        on_loopback([binary, "-P", str(port), "-D", f"filedb://{folder}", *FLAGS], port) as server,
+    ):
         yield server
 
 
