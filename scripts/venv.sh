@@ -38,3 +38,19 @@ install_into_venv() {
     }
     echo "$wanted" >"$stamp"
 }
+
+# Debian has no MongoDB. Unless there is a mongod already, this puts conda-forge's into the environment.
+install_mongod() {
+    if [ -n "${MONGOD:-}" ] || command -v mongod >/dev/null || [ -x "$venv/mongodb/bin/mongod" ]; then
+        return
+    fi
+    for installer in micromamba mamba conda; do
+        if command -v "$installer" >/dev/null; then
+            echo "Installing MongoDB into $venv/mongodb …" >&2
+            "$installer" create --yes --quiet --prefix "$venv/mongodb" --override-channels --channel conda-forge \
+                mongodb=8.0 >&2
+            return
+        fi
+    done
+    echo "There is no mongod. Put one on the PATH or name it in MONGOD, or install micromamba so that this script can." >&2
+}
