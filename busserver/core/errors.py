@@ -29,6 +29,17 @@ class Conflict(Refusal):
     """The request disagrees with what is stored."""
 
 
+class HeadDiffers(Conflict):
+    """A conditional append found another head than it expected, and stored nothing."""
+
+    def __init__(self, expected: int, head: int) -> None:
+        super().__init__(expected, head)
+        self.head = head
+
+    def __str__(self) -> str:
+        return "expect: the head is {1}, not {0}".format(*self.args)
+
+
 class Unauthenticated(Refusal):
     """The credentials are missing or wrong."""
 

@@ -35,17 +35,23 @@ class _Grant:
 
 
 class Grants:
-    """What one user may do. `read` and `write` are `bus/queue` patterns. What is granted `beside` them counts too."""
+    """What one user may do, as `bus/queue` patterns. What is granted `beside` them counts too."""
 
     def __init__(
-        self, read: Sequence[str] = (), write: Sequence[str] = (), admin: bool = False, beside: "Grants | None" = None
+        self,
+        read: Sequence[str] = (),
+        write: Sequence[str] = (),
+        admin: bool = False,
+        beside: "Grants | None" = None,
+        work: Sequence[str] = (),
     ) -> None:
         self.admin = admin
         self._read: list[_Grant] = [_Grant(read), *(beside._read if beside else ())]
         self._write: list[_Grant] = [_Grant(write), *(beside._write if beside else ())]
+        self._work: list[_Grant] = [_Grant(work), *(beside._work if beside else ())]
 
     def __bool__(self) -> bool:
-        return self.admin or not all(grant.is_empty for grant in self._read + self._write)
+        return self.admin or not all(grant.is_empty for grant in self._read + self._write + self._work)
 
     def may_read(self, queue: QueueId) -> bool:
         if queue.name == ANNOUNCEMENT:  # existing clients always open it; it names only what they may read
@@ -55,6 +61,9 @@ class Grants:
     def may_write(self, queue: QueueId) -> bool:
         return self.admin or any(grant.covers(str(queue)) for grant in self._write)
 
+    def may_work(self, queue: QueueId) -> bool:
+        return self.admin or any(grant.covers(str(queue)) for grant in self._work)
+
     def reads_in(self, bus: str) -> bool:
         return self.admin or any(grant.reaches(bus) for grant in self._read)
 
@@ -62,7 +71,7 @@ class Grants:
         return self.admin or any(grant.reaches(bus) for grant in self._write)
 
     def any_in(self, bus: str) -> bool:
-        return self.reads_in(bus) or self.writes_in(bus)
+        return self.reads_in(bus) or self.writes_in(bus) or any(grant.reaches(bus) for grant in self._work)
 
 
 class Caller(Protocol):
@@ -118,6 +127,10 @@ class Bus:
         if not self.caller.grants.may_write(QueueId(self.name, queue)):
             raise refusal(self.caller, f"write to the queue {quoted(queue)}")
 
+    def check_work(self, queue: str) -> None:
+        if not self.caller.grants.may_work(QueueId(self.name, queue)):
+            raise refusal(self.caller, f"use the work groups of the queue {quoted(queue)}")
+
     def check_admin(self, action: str) -> None:
         if not self.caller.grants.admin:
             raise refusal(self.caller, action)
@@ -126,7 +139,12 @@ class Bus:
         return Claim(self._hub.budget, self.account)
 
     async def publish(
-        self, drafts: list[Draft], key: bytes | None = None, claim: Claim | None = None, numbers: Numbers | None = None
+        self,
+        drafts: list[Draft],
+        key: bytes | None = None,
+        claim: Claim | None = None,
+        numbers: Numbers | None = None,
+        expect: int | None = None,
     ) -> int:
         """`claim` is the one that the body arrived under, if there was a body."""
         if not self.caller.grants.admin:
@@ -134,7 +152,7 @@ class Bus:
                 self.check_write(queue)
         own = claim or self.claim()
         try:
-            return await self._hub.publish_claimed(self.name, drafts, key, own, numbers)
+            return await self._hub.publish_claimed(self.name, drafts, key, own, numbers, expect)
         finally:
             if claim is None:
                 own.release()

@@ -86,25 +86,31 @@ class Hub:
                 self.renumbered.add(change.queue, change.renumbered)
         self.renumbered.log_if_due()
 
-    async def publish(self, bus: str, drafts: list[Draft], key: bytes | None = None) -> int:
+    async def publish(self, bus: str, drafts: list[Draft], key: bytes | None = None, expect: int | None = None) -> int:
         """As `publish_claimed`, for what the server writes in its own name."""
         claim = Claim(self.budget, SERVER)
         try:
-            return await self.publish_claimed(bus, drafts, key, claim)
+            return await self.publish_claimed(bus, drafts, key, claim, expect=expect)
         finally:
             claim.release()
 
     async def publish_claimed(
-        self, bus: str, drafts: list[Draft], key: bytes | None, claim: Claim, numbers: Numbers | None = None
+        self,
+        bus: str,
+        drafts: list[Draft],
+        key: bytes | None,
+        claim: Claim,
+        numbers: Numbers | None = None,
+        expect: int | None = None,
     ) -> int:
         """Store the messages, and return the first one's number. A repeat of `key` stores what is missing.
 
-        `numbers` is as in `Request`.
+        `numbers` and `expect` are as in `Request`.
         """
         batches: dict[str, list[Draft]] = {}
         for draft in drafts:
             batches.setdefault(draft.queue, []).append(draft)
-        request = Request(bus, batches, key, len(drafts), sum([len(draft.body) for draft in drafts]), numbers)
+        request = Request(bus, batches, key, len(drafts), sum([len(draft.body) for draft in drafts]), numbers, expect)
         for name in batches if self.checks else ():
             if check := self.checks.get(QueueId(bus, name)):
                 await check(batches[name])
@@ -191,6 +197,17 @@ class Hub:
         cursor = starting_point(options, queue.head, first_seq, self.limits.delta)
         return Subscription(queue, options, account, cursor, first_seq, options.state_until)
 
+    def queue(self, id: QueueId) -> Queue:
+        """As far as this server has heard, whether it exists or not. It stays current while it is held."""
+        return self._catalog.queue(id)
+
+    def queues_named(self, prefix: str) -> list[QueueId]:
+        """Those of every bus that exist, and whose names begin so."""
+        catalog = self._catalog
+        return [
+            QueueId(bus, name) for bus in catalog.buses() for name in catalog.by_name(bus) if name.startswith(prefix)
+        ]
+
     def watch_for_queues(self, bus: str, watcher: Callable[[str], None]) -> Callable[[], None]:
         return self._catalog.watch(bus, watcher)
 
@@ -263,6 +280,12 @@ class Hub:
             raise NotFound("bus not found")
         await self._drop(bus, names)
         log.info("dropped the bus %s, with %d queues", bus, len(names))
+
+    async def drop_if_unchanged(self, id: QueueId, head: int) -> None:
+        def amendment(current: Summary) -> Summary | None:
+            return current.after_drop() if current.exists and current.head == head else None
+
+        await self.bounded(self.store.amend(id.bus, {id.name: amendment}))
 
     async def _drop(self, bus: str, names: set[str]) -> None:
         drops = {name: partial(_dropped, self._catalog.queue(QueueId(bus, name)).summary) for name in names}

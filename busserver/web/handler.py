@@ -165,7 +165,7 @@ class Handler(RequestHandler):
     def _set_cors_headers(self) -> None:
         if self._allowed_origin:
             self.set_header("Access-Control-Allow-Origin", self._allowed_origin)
-            self.set_header("Access-Control-Expose-Headers", "Retry-After, Location, Busserver-Warning")
+            self.set_header("Access-Control-Expose-Headers", "Retry-After, Location, Busserver-Warning, Busserver-Head")
             self.set_header("Vary", "Origin")
             if self._allowed_origin != "*":
                 self.set_header("Access-Control-Allow-Credentials", "true")
@@ -243,11 +243,14 @@ class Handler(RequestHandler):
             self.exchange.wire.cut()
             self.finish()
             return
-        super().send_error(status, cause=str(error) if isinstance(error, Refusal) else None)
+        super().send_error(status, refusal=error if isinstance(error, Refusal) else None)
 
     def write_error(self, status_code: int, **kwargs: Any) -> None:
-        cause = kwargs["cause"] or responses.get(status_code, "error").lower()
-        if status_code == 401:
+        error = kwargs["refusal"]
+        cause = str(error or responses.get(status_code, "error").lower())
+        if isinstance(error, errors.HeadDiffers):
+            self.set_header("Busserver-Head", error.head)
+        elif status_code == 401:
             self.set_header("WWW-Authenticate", 'Basic realm="busserver", charset="UTF-8"')
             self.add_header("WWW-Authenticate", 'Bearer realm="busserver"')
         elif status_code in (429, 503):

@@ -152,4 +152,4 @@ def _answer(waiting: _Waiting, outcome: int | Refusal) -> None:
     if isinstance(outcome, int):
         waiting.answer.set_result(outcome)
     else:  # a copy, because several publishers may be given the same error
-        waiting.answer.set_exception(type(outcome)(str(outcome)))
+        waiting.answer.set_exception(type(outcome)(*outcome.args))

@@ -40,8 +40,8 @@ class Preparer:
         self._max_steps = limits.max_filter_steps
         self._lane = Lane(_AT_ONCE)
 
-    async def selected(self, account: str, run: Run, selector: Selector, as_bson: bool) -> list[Message]:
-        """Ready to be asked for that format. Raises `TooCostly`."""
+    async def selected(self, account: str, run: Run, selector: Selector, as_bson: bool | None) -> list[Message]:
+        """Ready to be asked for that format, if one is named. Raises `TooCostly`."""
         messages: list[Message] = []
         while (selected := selected_at_once(run, selector, None, as_bson)) is None:
             part = await self.prepare(account, run, selector, as_bson)

@@ -37,6 +37,9 @@ class Request(msgspec.Struct, gc=False):
     count: int = 0  # of all its messages, if it may have many
     size: int = 0
     numbers: Numbers | None = None  # if given, the store fills it in. Then no draft asks for a number.
+    # If given, it has one draft, which asks for no number. That is stored only if the queue's head is this, and
+    # otherwise the outcome is `HeadDiffers`, with a head that is committed.
+    expect: int | None = None
 
 
 def takes_long(requests: list[Request]) -> bool:

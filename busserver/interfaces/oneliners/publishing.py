@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from busserver.core.errors import Invalid, Refusal, TooLarge, TooSlow
-from busserver.core.limits import KB
+from busserver.core.limits import KB, MAX_SEQ
 from busserver.core.messages.census import check_containers, fewest_lines
 from busserver.core.messages.intake import check_batch_size
 from busserver.core.messages.jsonstream import JsonValues
@@ -14,7 +14,7 @@ from busserver.core.messages.message import Draft, size_in_flight
 from busserver.core.messages.text import to_utf8
 from busserver.core.names import check_names, check_queue
 from busserver.core.times import parse_time
-from busserver.site.options import parse_boolean
+from busserver.site.options import from_query, integer, parse_boolean
 from busserver.web.handler import Need
 from busserver.web.upload import Upload
 
@@ -35,7 +35,7 @@ class Pub(Upload):
         self.bus.check_write(check_queue(self.path_kwargs["queue"]))
 
     async def post(self, queue: str, topic: str | None) -> None:
-        parameters = self.parameters("type", "starttime", "endtime", "as", "stream")
+        parameters = self.parameters("type", "starttime", "endtime", "as", "stream", "expect")
         self._envelope: dict[str, Any] = {"type": parameters.get("type", "MSG"), "queue": queue, "topic": topic}
         for name in ("starttime", "endtime") if parameters else ():
             if name in parameters:
@@ -43,13 +43,16 @@ class Pub(Upload):
         check_names(self._envelope["type"], queue, topic)
         self._reader = BodyReader(*self.content_type(), parameters.get("as"), self.site.hub.limits)
         is_stream = "stream" in parameters and parse_boolean("stream", parameters["stream"])
-        await (self._publish_as_it_comes() if is_stream else self._publish_whole())
+        expect = integer(from_query(parameters), "expect", 0, MAX_SEQ) if "expect" in parameters else None
+        if is_stream and expect is not None:
+            raise Invalid("expect: it is for one message, and cannot be combined with stream")
+        await (self._publish_as_it_comes() if is_stream else self._publish_whole(expect))
         answer = {"queue": queue, "seq": self._first_seq, "count": self._count}
         self.send_json(answer | {"warning": self._reader.warning} if self._reader.warning else answer)
 
     put = post
 
-    async def _publish_whole(self) -> None:
+    async def _publish_whole(self, expect: int | None) -> None:
         try:
             body = await self.body()
         except TooSlow as error:
@@ -58,8 +61,10 @@ class Pub(Upload):
         drafts = await self.site.hub.checker.drafts(self.claim, len(body) * cost, partial(read, body))
         key = self.idempotency_key(self.request.uri or "", body)
         del body
+        if expect is not None and len(drafts) != 1:
+            raise Invalid(f"expect: it is for one message, and the body has {len(drafts)}")
         if drafts:
-            self._first_seq, self._count = await self.bus.publish(drafts, key, self.claim), len(drafts)
+            self._first_seq, self._count = await self.bus.publish(drafts, key, self.claim, expect=expect), len(drafts)
 
     def _one(self, body: bytes) -> list[Draft]:
         return [self.intake("pub").message(self._envelope | {"data": self._reader.data(body)})]

@@ -10,7 +10,7 @@ import os
 from collections.abc import Collection, Mapping
 from functools import partial
 
-from busserver.core.errors import Refusal, Unavailable
+from busserver.core.errors import HeadDiffers, Refusal, Unavailable
 from busserver.core.lanes import in_thread
 from busserver.core.messages.message import Draft, Message
 from busserver.core.names import ANNOUNCEMENT
@@ -32,7 +32,7 @@ class _Pending:
     """A request, and how much of it is known to be stored."""
 
     def __init__(self, request: Request) -> None:
-        self.batches, self.numbers = request.batches, request.numbers
+        self.batches, self.numbers, self.expect = request.batches, request.numbers, request.expect
         self.tag, self.is_keyed = request.key or os.urandom(16), request.key is not None
         self.stored: dict[str, set[int]] = {}  # by queue, the indexes in its batch
         self.outcome: int | Refusal = 0  # the first message's number, once it has one
@@ -70,6 +70,7 @@ class Append:
         return [pending.outcome for pending in everyone]
 
     async def _try(self) -> None:
+        await self._confirm_unexpected_heads()
         # Each extension starts at the last link that is known now, so the look-ups below cover all before it.
         # If another server adds a link meanwhile, the insert fails, and nothing is stored on stale knowledge.
         extensions = {name: Extension.of(chain) for name, chain in self.chains.items()}
@@ -87,6 +88,17 @@ class Append:
             raise
         await receipts.write(self._bus, unwritten)
 
+    async def _confirm_unexpected_heads(self) -> None:
+        """A head that is as expected is confirmed by the insert. No request is refused on stale knowledge either."""
+        conditional = [
+            (self.chains[name], each.expect)
+            for each in self._pending
+            if each.expect is not None
+            for name in each.batches
+        ]
+        if unexpected := {chain for chain, expect in conditional if chain.summary.head != expect}:
+            await self._bus.refresh(unexpected)
+
     async def _find_what_is_stored(self) -> None:
         stored: Stored = {}
         if keys := [pending.tag for pending in self._pending if pending.is_keyed]:
@@ -103,7 +115,7 @@ class Append:
         for pending in self._pending:
             if not pending.is_keyed and not queues.isdisjoint(pending.batches):
                 pending.outcome = Unavailable("this server was far behind the others, and has now caught up")
-        self._pending = [pending for pending in self._pending if isinstance(pending.outcome, int)]
+        self._pending = [pending for pending in self._pending if not isinstance(pending.outcome, Unavailable)]
 
     async def _holders(self, extensions: dict[str, Extension]) -> dict[str, list[Message]]:
         """The messages that have the numbers which are asked for."""
@@ -131,6 +143,9 @@ class Append:
             for name in pending.batches:
                 numbering = numberings[name]
                 for part, draft in pending.rest(name):
+                    if pending.expect not in (None, numbering.head):  # a further try decides this afresh
+                        pending.outcome = HeadDiffers(pending.expect or 0, numbering.head)
+                        continue
                     count = len(numbering.placed)
                     seq = numbering.place(draft)
                     if pending.numbers is not None:

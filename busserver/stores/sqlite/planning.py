@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from busserver.core.errors import HeadDiffers, Refusal
 from busserver.core.messages.message import Draft, Message
 from busserver.core.names import ANNOUNCEMENT
 from busserver.core.storage.numbering import Numbering, wanted_numbers
@@ -60,11 +61,15 @@ class Plan:
                     wanted.setdefault(log, set()).update(numbers)
         return wanted
 
-    def number(self, known: Known) -> tuple[list[int], list[Step]]:
+    def number(self, known: Known) -> tuple[list[int | Refusal], list[Step]]:
         """Each request's first number, and the steps that store them all."""
-        answers = []
+        answers: list[int | Refusal] = []
         for request in self._requests:
-            first_seqs = self._first_seqs(request, known)
+            try:
+                first_seqs = self._first_seqs(request, known)
+            except HeadDiffers as refusal:
+                answers.append(refusal)
+                continue
             answers.append(first_seqs[0])
             if request.numbers is not None:
                 for (name, drafts), first_seq in zip(request.batches.items(), first_seqs, strict=False):
@@ -77,14 +82,22 @@ class Plan:
     def _first_seqs(self, request: Request, known: Known) -> list[int]:
         """Place it, unless it is a repeat. Returns the first number in each of its queues, as far as that is known."""
         if request.key is None:
-            return self._place(request.bus, request.batches, known)
+            return self._place_if_expected(request, known)
         logs = self._with_receipts(request)
         if stored := [known.answers[request.key, log] for log in logs if (request.key, log) in known.answers]:
             return stored
-        first_seqs = self._place(request.bus, request.batches, known)
+        first_seqs = self._place_if_expected(request, known)
         for log, first_seq in zip(logs, first_seqs, strict=False):
             self._receipts.setdefault(log, []).append(Receipt(request.key, first_seq, self._arrival))
         return first_seqs
+
+    def _place_if_expected(self, request: Request, known: Known) -> list[int]:
+        if request.expect is not None:
+            log = self._log_of(request.bus, next(iter(request.batches)))
+            head = self._numberings[log].head if log in self._numberings else log.summary.head
+            if head != request.expect:
+                raise HeadDiffers(request.expect, head)
+        return self._place(request.bus, request.batches, known)
 
     def _place(self, bus: str, batches: dict[str, list[Draft]], known: Known) -> list[int]:
         """Returns the first number in each queue."""

@@ -79,7 +79,7 @@ class SqliteStore:
         """The whole file is ours."""
 
     async def append(self, requests: list[Request]) -> list[int | Refusal]:
-        return [*await self._writer.append(requests)]
+        return await self._writer.append(requests)
 
     async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
         # Memory must follow the file, even if the caller gives up.

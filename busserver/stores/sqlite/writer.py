@@ -10,7 +10,7 @@ from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
-from busserver.core.errors import Unavailable
+from busserver.core.errors import Refusal, Unavailable
 from busserver.core.lanes import in_thread
 from busserver.core.limits import KB, MB
 from busserver.core.names import QueueId
@@ -101,7 +101,7 @@ class Writer:
         for log in logs:
             self.logs.setdefault(log.queue.bus, {})[log.queue.name] = log
 
-    async def append(self, requests: list[Request]) -> list[int]:
+    async def append(self, requests: list[Request]) -> list[int | Refusal]:
         async with self._lock:
             while self._weight > self._unfiled_limit() * 5 // 4:  # filing has fallen behind
                 await self._file_some()
