@@ -192,7 +192,7 @@ def _check_users(settings: Settings) -> None:
 
 
 def _check_grants(where: str, holder: User | Anonymous) -> None:
-    for name, patterns in (("read", holder.read), ("write", holder.write)):
+    for name, patterns in (("read", holder.read), ("write", holder.write), ("work", holder.work)):
         for pattern in patterns:
             _check_pattern(f"{where}.{name}", pattern)
         if patterns and all(pattern.startswith("!") for pattern in patterns):

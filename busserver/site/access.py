@@ -62,7 +62,7 @@ class Access:
         public = settings.anonymous
         self.is_open = not settings.restricted
         self.grants: dict[tuple[str | None, str | None], Grants] = {
-            (None, None): Grants(public.read, public.write, admin=self.is_open)
+            (None, None): Grants(public.read, public.write, admin=self.is_open, work=public.work)
         }
         self._passwords = {name: user.password for name, user in settings.users.items()}
         self._tokens: dict[str, Identity] = {}
@@ -70,7 +70,7 @@ class Access:
         self._signed_in: dict[tuple[bytes, str], Identity] = {}  # by that, and an address that has given them
         self._networks: dict[IPv4Network | IPv6Network, Identity] = {}
         for name, user in settings.users.items():
-            grants = Grants(user.read, user.write, user.admin, beside=self.grants[None, None])
+            grants = Grants(user.read, user.write, user.admin, beside=self.grants[None, None], work=user.work)
             self.grants |= {(name, proof): grants for proof in (user.password, *user.tokens, *user.addresses) if proof}
             self._tokens |= {token: Identity(self, name, token) for token in user.tokens}
             self._networks |= {ip_network(each.strip(), False): Identity(self, name, each) for each in user.addresses}

@@ -22,6 +22,7 @@ class User:
     tokens: tuple[str, ...] = ()
     read: tuple[str, ...] = ()
     write: tuple[str, ...] = ()
+    work: tuple[str, ...] = ()
     admin: bool = False
     addresses: tuple[str, ...] = ()  # from which a SeedLink or DataLink client is this user without signing in
 
@@ -32,6 +33,7 @@ class Anonymous:
 
     read: tuple[str, ...] = ()
     write: tuple[str, ...] = ()
+    work: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,8 @@ class Settings:
     max_pending: int = _setting(Limits.max_pending // MB, "MB being uploaded, or waiting for a commit.")
     max_subscriptions: int = _setting(Limits.max_subscriptions, "Queues that are followed, over all readers.")
     max_nmos_subscriptions: int = _setting(10_000, "Subscriptions of the NMOS Query API.")
+    max_groups: int = _setting(1000, "Work groups.")
+    max_leases: int = _setting(10_000, "Unfinished jobs in a work group; and again, topics that wait.", most=20_000)
     max_share: int = _setting(Limits.max_share, "Percent of max_pending and the like for one caller.", most=100)
     commit_timeout: Duration = _setting(Limits.commit_timeout, "Seconds that a request waits for the store.")
     request_timeout: Duration = _setting(60, "Seconds to send a request's head, and again its body.")
@@ -106,7 +110,7 @@ class Settings:
 
     @property
     def restricted(self) -> bool:
-        return bool(self.users or self.anonymous.read or self.anonymous.write)
+        return bool(self.users or self.anonymous.read or self.anonymous.write or self.anonymous.work)
 
     def _keep(self, rule: RetentionRule) -> Keep:
         size = rule.queue_size or self.queue_size

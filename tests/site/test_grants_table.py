@@ -17,13 +17,14 @@ USERS = {
     "admin": {"admin": True},
     "reader": {"read": ["demo/*"]},
     "writer": {"write": ["demo/*"]},
-    "narrow": {"read": ["demo/other"], "write": ["demo/other"]},
+    "worker": {"work": ["demo/*"]},
+    "narrow": {"read": ["demo/other"], "write": ["demo/other"], "work": ["demo/other"]},
     "stranger": {"read": ["elsewhere/*"], "write": ["elsewhere/*"]},
-    "excluded": {"read": ["*/*", "!demo/?*"], "write": ["*", "!dem*/*"]},
+    "excluded": {"read": ["*/*", "!demo/?*"], "write": ["*", "!dem*/*"], "work": ["*", "!demo/*"]},
 }
 EVERYONE = {*USERS, "nobody", "wrong"}
-IN_THE_BUS = {"admin", "reader", "writer", "narrow"}
-READERS, WRITERS = {"admin", "reader"}, {"admin", "writer"}
+IN_THE_BUS = {"admin", "reader", "writer", "worker", "narrow"}
+READERS, WRITERS, WORKERS = {"admin", "reader"}, {"admin", "writer"}, {"admin", "worker"}
 NODE = {"type": "node", "data": family()["node"]}
 SUBSCRIPTION = {"max_update_rate_ms": 0, "persist": True, "resource_path": "/nodes", "params": {}}
 NMOS, ID = "/x-nmos", NODE["data"]["id"]
@@ -50,6 +51,15 @@ TABLE = [
     ("GET /demo/last/Q?filter=bad", None, READERS),
     ("HEAD /demo/last/Q/t", None, READERS),
     ("DELETE /demo/last/Q/t", None, WRITERS),
+    ("POST /demo/take/Q/g?wait=0&create=false", None, WORKERS),
+    ("POST /demo/take/Q/new?wait=0&max=0", None, WORKERS),
+    ("POST /demo/ack/Q/g", [0], WORKERS),
+    ("POST /demo/nack/Q/g", "bad", WORKERS),
+    ("POST /demo/extend/Q/g", "bad", WORKERS),
+    ("GET /demo/groups/Q/g", None, WORKERS),
+    ("PUT /demo/groups/Q/g", {"attempts": "bad"}, WORKERS),
+    ("DELETE /demo/groups/Q/g", None, WORKERS),
+    ("GET /demo/groups", None, IN_THE_BUS),
     ("GET /demo/stream", None, EVERYONE),  # the socket asks for its token itself; see below
     ("DELETE /demo/queues/none", None, {"admin"}),
     ("DELETE /demo/queues", None, {"admin"}),

@@ -24,8 +24,8 @@ from .sessions import Session
 CAPABILITIES = ["JSON", "BSON", "INFO", "STREAM", "WINDOW", "FILTER", "REGEX", "OOD"]
 # What HMB does not have. Another server would pass over most of these in silence. docs/hmb.md says what each is.
 EXTENSIONS = [
-    "access_token", "arrival", "as", "gaps", "idempotency", "keep_sender", "last", "limit", "numbers", "pattern",
-    "position", "rewind", "since", "stream", "topic_path", "until", "wait", "warnings",
+    "access_token", "arrival", "as", "expect", "gaps", "groups", "idempotency", "keep_sender", "last", "limit",
+    "numbers", "pattern", "position", "rewind", "since", "stream", "topic_path", "until", "wait", "warnings",
 ]  # fmt: skip
 
 

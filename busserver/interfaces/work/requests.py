@@ -1,0 +1,92 @@
+"""Reading what workers send: names, settings, numbers and leases."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from busserver.core.errors import Invalid, quoted
+from busserver.core.limits import MAX_SEQ, Limits
+from busserver.core.messages.jsonio import dump_json, whole_number
+from busserver.core.messages.jsonstream import JsonValues
+from busserver.core.messages.text import to_utf8
+from busserver.core.names import ANNOUNCEMENT, check_queue, check_text
+from busserver.core.times import parse_duration
+from busserver.site.options import boolean, integer, parse_selector
+
+from .state import Lease, Settings
+
+MOST_JOBS = 1000  # in one take
+LONGEST_LEASE = 12 * 3600  # seconds; also for a delay
+LONGEST_WAIT = 3600
+LEASE, WAIT, _ATTEMPTS, _MOST_ATTEMPTS = 60, 30, 5, 1_000_000
+
+
+def check_names(queue: str, group: str) -> None:
+    if check_queue(queue) == ANNOUNCEMENT:
+        raise Invalid(f"queue: {ANNOUNCEMENT} cannot have work groups")
+    if "/" in check_text("group", group, 120):
+        raise Invalid(f"group: {quoted(group)} may not hold /")
+
+
+def milliseconds(name: str, value: object, longest: int) -> int:
+    """From seconds, or from text like `5m`."""
+    if (seconds := parse_duration(name, value)) > longest:
+        raise Invalid(f"{name}: at most {longest} seconds")
+    if name == "lease" and seconds < 0.001:
+        raise Invalid("lease: must be more than zero")
+    return round(seconds * 1000)
+
+
+def values_in(body: bytes, charset: str | None) -> list[Any]:
+    """A JSON value, an array of them, or one on each line."""
+    try:
+        return list(JsonValues(spread=True).feed(to_utf8(body, charset).decode(), final=True))
+    except Invalid as error:
+        raise Invalid(f"body: {error}") from None
+
+
+def default_settings(queue: str) -> Settings:
+    return Settings(None, None, None, _ATTEMPTS, False, f"{queue}.dead")
+
+
+def parse_settings(queue: str, values: list[Any], limits: Limits) -> Settings:
+    fields = values[0] if values else {}
+    if len(values) > 1 or not isinstance(fields, dict):
+        raise Invalid('body: expected one object, such as {"attempts": 3}')
+    if unknown := fields.keys() - set(Settings.__struct_fields__):
+        raise Invalid(f"unknown field {quoted(min(unknown))}; a group has {', '.join(Settings.__struct_fields__)}")
+    parse_selector(fields, limits)
+    dead = default_settings(queue).dead if fields.get("dead") is None else fields["dead"]
+    try:
+        if check_queue(dead) in (queue, ANNOUNCEMENT):
+            raise Invalid(f"it cannot be {quoted(dead)} itself")
+    except Invalid as error:
+        raise Invalid(f"dead: {str(error).removeprefix('queue: ')}") from None
+    return Settings(
+        integer(fields, "seq", -MAX_SEQ, MAX_SEQ),
+        fields.get("topics") or None,
+        dump_json(fields["filter"]).decode() if fields.get("filter") else None,
+        integer(fields, "attempts", 1, _MOST_ATTEMPTS) or _ATTEMPTS,
+        boolean(fields, "ordered"),
+        dead,
+    )
+
+
+def parse_numbers(values: list[Any]) -> list[int]:
+    """A job as `take` gave it will do for its number."""
+    return [whole_number("seq", each.get("seq") if isinstance(each, dict) else each, 0, MAX_SEQ) for each in values]
+
+
+def parse_leases(values: list[Any], name: str, parameters: Mapping[str, str], default: int) -> list[Lease]:
+    """`name` is "lease" or "delay", which may be in each object, or in the URL for all."""
+    common, leases = milliseconds(name, parameters.get(name, default), LONGEST_LEASE), []
+    for each in values:
+        if not isinstance(each, dict):
+            raise Invalid(f'attempt: name each job as in {{"seq": 3, "attempt": 1}}, not as {quoted(each)}')
+        if "_attempt" in each:  # as `take` gave it
+            each = {"seq": each.get("seq"), "attempt": each["_attempt"]}
+        if unknown := each.keys() - {"seq", "attempt", name}:
+            raise Invalid(f"unknown field {quoted(min(unknown))}; a job here has seq, attempt and {name}")
+        seq = whole_number("seq", each.get("seq"), 0, MAX_SEQ)
+        attempt = whole_number("attempt", each.get("attempt"), 1, _MOST_ATTEMPTS)
+        leases.append(Lease(seq, attempt, milliseconds(name, each[name], LONGEST_LEASE) if name in each else common))
+    return leases
