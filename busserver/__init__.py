@@ -8,6 +8,7 @@ from .client.asynchronous import AsyncClient
 from .client.messages import Message
 from .client.protocol import BusError
 from .client.synchronous import Client
+from .client.working import Job
 from .core.messages.message import Gap
 
-__all__ = ["AsyncClient", "BusError", "Client", "Gap", "Message", "__version__"]
+__all__ = ["AsyncClient", "BusError", "Client", "Gap", "Job", "Message", "__version__"]

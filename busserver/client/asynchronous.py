@@ -2,7 +2,8 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
+from functools import partial
 from itertools import takewhile
 from typing import Any, NamedTuple, Self, TypeVar, Unpack, overload
 from uuid import UUID
@@ -14,9 +15,11 @@ from .following import Following
 from .messages import Message, Time
 from .options import Queues, SubscribeOptions
 from .protocol import BusError, Request, Response, Sent, Steps, get_json
-from .subscriptions import AsyncSubscription, OnGap
+from .subscriptions import AsyncSubscription, OnGap, warn_of_gap
 from .transport import FAILURES, BaseClient, Transport
 from .values import key_text
+from .workers import AsyncWorker
+from .working import Job, Working, WorkOptions
 
 T = TypeVar("T")
 
@@ -37,6 +40,7 @@ class AsyncClient(BaseClient):
         self._http = httpx.AsyncClient(**transport.options)
         self._waiting: deque[_Waiting] = deque()
         self._sending: asyncio.Task[None] | None = None
+        self._workers: set[Callable[[], Awaitable[None]]] = set()
 
     async def __aenter__(self) -> Self:
         return self
@@ -46,6 +50,8 @@ class AsyncClient(BaseClient):
 
     async def close(self) -> None:
         """A `publish` that is still under way raises `BusError`."""
+        for finish in self._workers.copy():
+            await finish()
         if self._sending:
             self._sending.cancel()
             await asyncio.wait([self._sending])
@@ -131,6 +137,13 @@ class AsyncClient(BaseClient):
     ) -> AsyncSubscription:
         """The messages of one or more queues, each once and in order. It opens when the first is asked for."""
         return AsyncSubscription(Following(queue, options, self._retry_for), on_gap, self._run)
+
+    def work(
+        self, queue: str, group: str, *, on_gap: OnGap = None, **options: Unpack[WorkOptions]
+    ) -> AsyncIterable[Job]:
+        """As `Client.work`. A job that blocks the event loop also blocks the task that keeps its lease."""
+        begin = partial(Working, queue, group, options, on_gap or warn_of_gap, self._retry_for)
+        return AsyncWorker(begin, self._run, self._workers)
 
     @overload
     async def last(self, queue: str) -> dict[str, Message]: ...

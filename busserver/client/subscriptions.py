@@ -21,7 +21,7 @@ class _Positioned:
 
     def __init__(self, following: Following, on_gap: OnGap) -> None:
         self._following = following
-        self._on_gap = on_gap or _warn_of_gap
+        self._on_gap = on_gap or warn_of_gap
 
     @property
     def position(self) -> Position:
@@ -37,7 +37,7 @@ class _Positioned:
                 yield item.message()
 
 
-def _warn_of_gap(gap: Gap) -> None:
+def warn_of_gap(gap: Gap) -> None:
     log.warning("queue %r: messages %d to %d are gone", *gap)
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Self, TypeVar, Unpack, overload
 from uuid import UUID
 
@@ -12,9 +13,11 @@ from .following import Following
 from .messages import Message, Time
 from .options import Queues, SubscribeOptions
 from .protocol import Request, Response, Sent, Steps, get_json
-from .subscriptions import OnGap, Subscription
+from .subscriptions import OnGap, Subscription, warn_of_gap
 from .transport import FAILURES, BaseClient, Transport
 from .values import key_text
+from .workers import Worker
+from .working import Job, Working, WorkOptions
 
 T = TypeVar("T")
 
@@ -57,6 +60,7 @@ class Client(BaseClient):
 
     def _connect(self, transport: Transport) -> None:
         self._driver = Driver(transport)
+        self._workers: set[Callable[[], None]] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -65,6 +69,8 @@ class Client(BaseClient):
         self.close()
 
     def close(self) -> None:
+        for finish in self._workers.copy():
+            finish()
         self._driver.http.close()
 
     def publish(
@@ -104,6 +110,11 @@ class Client(BaseClient):
     ) -> Subscription:
         """The messages of one or more queues, each once and in order. It is open when this returns."""
         return Subscription(Following(queue, options, self._retry_for), on_gap, self._driver.run)
+
+    def work(self, queue: str, group: str, *, on_gap: OnGap = None, **options: Unpack[WorkOptions]) -> Iterable[Job]:
+        """This worker's share of the group's jobs. Each is acknowledged when the next is asked for."""
+        begin = partial(Working, queue, group, options, on_gap or warn_of_gap, self._retry_for)
+        return Worker(begin, self._driver.run, self._workers)
 
     @overload
     def last(self, queue: str) -> dict[str, Message]: ...
