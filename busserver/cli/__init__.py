@@ -14,6 +14,7 @@ from .recv import recv
 from .relay import relay
 from .send import send
 from .serve import serve
+from .work import work
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
@@ -22,5 +23,5 @@ def main() -> None:
     """A message bus that needs nothing but HTTP."""
 
 
-for command in (serve, send, recv, info, relay, token, passwd):
+for command in (serve, send, recv, work, info, relay, token, passwd):
     main.add_command(command)

@@ -26,6 +26,7 @@ from busserver.core.messages.message import Gap
 from busserver.miniseed.packing import as_version
 from busserver.site.options import from_query
 
+from .payloads import as_bytes, environment
 from .remote import client_command, connect, progress, warn_of_gap
 from .state import StateFile, uninterrupted
 
@@ -49,19 +50,14 @@ def _payload(received: Received, mseed: str | None, record_length: int | None) -
             return b"".join(as_version(data, int(mseed), record_length))
         except Invalid as error:
             raise Invalid(f"queue {received.fields['queue']!r}, message {received.fields['seq']}: {error}") from None
-    if data is None or isinstance(data, bytes):
-        return bytes(data or b"")
-    return (data.encode() if isinstance(data, str) else dump_json(data)) + b"\n"
+    return as_bytes(data)
 
 
 def _run(command: str, received: Received, input: bytes) -> None:
-    """A message reaches the command only through its input and its environment, so the shell never reads it."""
-    fields = received.fields
-    variables = {f"MESSAGE_{name.upper()}": str(fields.get(name) or "") for name in ("queue", "topic", "type")}
-    variables["MESSAGE_SEQ"] = str(fields["seq"])
-    status = subprocess.run(command, shell=True, input=input, env=os.environ | variables, check=False).returncode
+    message = received.message()
+    status = subprocess.run(command, shell=True, input=input, env=environment(message), check=False).returncode
     if status:
-        raise Invalid(f"queue {fields['queue']!r}, message {fields['seq']}: the command ended with status {status}")
+        raise Invalid(f"queue {message.queue!r}, message {message.seq}: the command ended with status {status}")
 
 
 def _leave_with_the_pipe() -> None:

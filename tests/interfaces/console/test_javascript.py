@@ -13,6 +13,7 @@ from tests.rig import PATIENCE, ROOT, eventually, tool
 from tests.rig.hmb import at, message
 from tests.rig.nginx import nginx
 from tests.rig.users import bearer, user
+from tests.rig.work import Group
 
 
 @pytest.fixture
@@ -81,7 +82,7 @@ def node(tmp_path):
     def run(bus, script, value=None):
         (tmp_path / "busserver.mjs").write_bytes(bus.daemon.http.get("/-/busserver.js").content)
         (tmp_path / "script.mjs").write_text(f"""
-            import {{ last, publish, subscribe }} from "./busserver.mjs";
+            import {{ last, publish, subscribe, work }} from "./busserver.mjs";
             const [bus, value] = {json.dumps([bus.url, value])};
             const all = async (messages) => {{
                 const found = [];
@@ -142,3 +143,24 @@ def test_a_position_resumes_reports_gaps_and_notices_another_store(node, launch)
     for saved in (position, unread):
         status, text = node(bus, f"return failure(async () => {{ {rest} }});", saved)
         assert (status, "replaced or restored" in text) == (409, True)
+
+
+def test_a_worker_acknowledges_what_it_finishes_and_keeps_its_lease(node, any_bus):
+    any_bus.fill(4)
+    script = """
+        const [seen, options] = [[], { max: 3, keep: false, lease: 1 }];
+        await failure(async () => {
+            for await (const job of work(bus, "Q", "g", options)) {
+                seen.push([job.data, job._attempt]);
+                if (job.data === 1) throw new Error();
+                await new Promise((resolve) => setTimeout(resolve, 1500));
+                seen.push(await all(work(bus, "Q", "g", options)));
+            }
+        });
+        for await (const job of work(bus, "Q", "g", options)) seen.push([job.data, job._attempt]);
+        return [seen, await failure(() => all(work(bus, "Q", "g", { attempts: 2 })))];"""
+    assert node(any_bus, script) == [
+        [[0, 1], [3], [1, 1], [1, 2], [2, 1]],
+        [409, "attempts: the group exists with another value"],
+    ]
+    assert Group(any_bus).figures("done", "leases", "lag") == [4, 0, 0]

@@ -111,7 +111,7 @@ export class Subscription {
   }
 
   async *#each() {
-    const { onGap = (gap) => console.warn(`busserver: messages ${gap.seq} to ${gap.endseq} of ${gap.queue} are gone`) } = this.#options;
+    const { onGap = warnOfGap } = this.#options;
     for await (const frames of this.frames()) {
       for (const frame of frames) {
         this.#options.signal?.throwIfAborted();
@@ -209,6 +209,8 @@ export class Subscription {
 // A notice has no number, and a message may have any type.
 const isMessage = (message) => message.seq !== undefined;
 
+const warnOfGap = (gap) => console.warn(`busserver: messages ${gap.seq} to ${gap.endseq} of ${gap.queue} are gone`);
+
 const JSON_LINES = {
   type: "application/x-ndjson",
   decode: (line) => JSON.parse(line),
@@ -223,6 +225,113 @@ const JSON_LINES = {
     };
   },
 };
+
+// Work groups.
+
+const GROUP_SETTINGS = ["seq", "topics", "filter", "attempts", "ordered", "dead"];
+
+/**
+ * This worker's share of a group's jobs, for `for await`. Each is acknowledged when the next is asked for, and its lease
+ * is kept alive meanwhile. A loop that ends early gives its job back, unless `job.ack()` has been called.
+ */
+export function work(bus, queue, group, options = {}) {
+  checkNames(options, [...GROUP_SETTINGS, "max", "lease", "keep", "limit", "onGap"]);
+  if (!((options.limit ?? 1) >= 1)) throw new TypeError("limit: expected a number from 1 on");
+  return { [Symbol.asyncIterator]: () => new Working(bus, queue, group, options).jobs() };
+}
+
+/** One loop over a group's jobs. */
+class Working {
+  #url;
+  #options;
+  #lease;
+  #held = new Map(); // from a job's number to its attempt
+
+  constructor(bus, queue, group, options) {
+    this.#url = (route, parameters = {}) => address(bus, [route, queue, group], parameters);
+    [this.#options, this.#lease] = [{ ...options }, options.lease ?? 60];
+  }
+
+  async *jobs() {
+    const { max = 1, keep = true, limit = Infinity } = this.#options;
+    const keeper = setInterval(() => this.#extend().catch(() => {}), (this.#lease * 1000) / 3);
+    let [left, create, untried, inHand] = [limit, true, [], null];
+    try {
+      const settings = GROUP_SETTINGS.filter((name) => this.#options[name] != null).map((name) => [name, this.#options[name]]);
+      if (settings.length) await this.#send("groups", {}, Object.fromEntries(settings), this.#options, "PUT");
+      while (left > 0) {
+        // Only the first take may make the group, so one that has been deleted stays so.
+        untried = await this.#take({ max: Math.min(max, left), wait: keep && !create ? 15 : 0, lease: this.#lease, create });
+        if (!untried && !keep) return;
+        if (keep) this.#options.retryFor = Infinity;
+        create = false;
+        while (untried?.length) {
+          const message = untried.shift();
+          if (!this.#held.has(message.seq)) continue; // another worker has it by now
+          left--;
+          yield (inHand = this.#job(message));
+          await inHand.ack();
+        }
+      }
+    } finally {
+      clearInterval(keeper);
+      await this.#giveBack(inHand, untried ?? []).catch(() => {}); // otherwise they return when their leases end
+    }
+  }
+
+  /** The jobs, or null if the group has none now. */
+  async #take(parameters) {
+    const { onGap = warnOfGap } = this.#options;
+    const text = await callForText(this.#url("take", parameters), { method: "POST" }, this.#options);
+    const lines = text.split("\n").filter(Boolean).map(JSON_LINES.decode);
+    for (const each of lines) isMessage(each) ? this.#held.set(each.seq, each._attempt) : await onGap(each.gap);
+    return lines.length ? lines.filter(isMessage) : null;
+  }
+
+  /** Only the first `ack` or `nack` of a job counts. */
+  #job(message) {
+    const { seq, _attempt: attempt } = message;
+    let outcome = null;
+    const settle = (tell) => (outcome ??= tell().finally(() => this.#held.delete(seq)));
+    const options = () => ({ ...this.#options, ...(this.#options.signal?.aborted && { signal: null, retryFor: 0 }) });
+    const ack = () => settle(() => this.#send("ack", {}, [seq], options()));
+    const nack = (delay = 0) => settle(() => this.#unlessStale("nack", { delay }, [{ seq, attempt }], options()));
+    return Object.defineProperties(message, { ack: { value: ack }, nack: { value: nack } });
+  }
+
+  async #giveBack(inHand, untried) {
+    Object.assign(this.#options, { signal: null, retryFor: 0 });
+    await inHand?.nack();
+    const leases = untried.map(({ seq, _attempt: attempt }) => ({ seq, attempt }));
+    await this.#unlessStale("nack", { tried: false }, leases, this.#options);
+  }
+
+  async #extend() {
+    const leases = [...this.#held].map(([seq, attempt]) => ({ seq, attempt }));
+    const options = { ...this.#options, retryFor: this.#lease / 3 };
+    for (const { seq, attempt } of await this.#unlessStale("extend", { lease: this.#lease }, leases, options)) {
+      if (this.#held.get(seq) === attempt) this.#held.delete(seq);
+    }
+  }
+
+  /** Returns the leases that are stale. One of them makes the server refuse all, so the rest are sent again. */
+  async #unlessStale(route, parameters, leases, options) {
+    try {
+      if (leases.length) await this.#send(route, parameters, leases, options);
+      return [];
+    } catch (error) {
+      if (error.status !== 409) throw error;
+      if (leases.length === 1) return leases;
+      const half = leases.length >> 1;
+      const first = await this.#unlessStale(route, parameters, leases.slice(0, half), options);
+      return [...first, ...(await this.#unlessStale(route, parameters, leases.slice(half), options))];
+    }
+  }
+
+  async #send(route, parameters, body, options, method = "POST") {
+    await callForText(this.#url(route, parameters), { method, body: JSON.stringify(body) }, options);
+  }
+}
 
 // Requests.
 
@@ -289,13 +398,15 @@ async function call(url, request, { token, headers }, signal) {
   throw Object.assign(error, { retryAfter: Number(response.headers.get("Retry-After")) || 0 });
 }
 
-async function callForJson(url, request, options) {
+const callForJson = async (url, request, options) => JSON.parse(await callForText(url, request, options));
+
+async function callForText(url, request, options) {
   for (const retries = new Retries(options, options.retryFor ?? RETRY_FOR); ; ) {
     const watch = new Watch(options.signal, TIMEOUT);
     try {
       const text = await watch.during(async () => (await call(url, request, options, watch.signal)).text());
       options.onConnection?.(true);
-      return JSON.parse(text);
+      return text;
     } catch (error) {
       await retries.after(error);
     } finally {
