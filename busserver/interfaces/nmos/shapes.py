@@ -59,6 +59,13 @@ def shaped(what: str, value: object, kind: Any) -> Any:
         raise Invalid(f"{what}{place.removesuffix('`')}: {cause[0].lower()}{cause[1:]}") from None
 
 
+def count_in(name: str, text: str) -> int:
+    """From a parameter of a query."""
+    if not (text.isascii() and text.isdigit() and len(text) < 20):
+        raise Invalid(f"{name}: expected a whole number, not {quoted(text)}")
+    return int(text)
+
+
 class _Resource(Struct):
     id: Id
     version: Timestamp

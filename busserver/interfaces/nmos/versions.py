@@ -1,0 +1,63 @@
+"""The two versions of IS-04, and what differs between them. Their names compare as text."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from .shapes import shaped
+
+OLD, NEW = VERSIONS = ("v1.2", "v1.3")
+# The field of a message, or of a stored subscription, that names its version. Without it, that is NEW.
+VERSION_FIELD = "api_version"
+
+# By queue, the keys that v1.3 has added. A path goes through arrays.
+_ADDED = {
+    "nodes": ("interfaces.attached_network_device", "api.endpoints.authorization", "services.authorization"),
+    "devices": ("controls.authorization",),
+    "sources": ("event_type",),
+    "flows": ("event_type",),
+}
+_OldTransport = Annotated[
+    str, Meta(pattern=r"\A(urn:x-nmos:transport:(rtp|rtp\.ucast|rtp\.mcast|dash)\Z|(?!urn:x-nmos:))")
+]
+
+
+class _OldDevice(Struct):
+    type: Annotated[str, Meta(pattern=r"\A(urn:x-nmos:device:(generic|pipeline)\Z|(?!urn:x-nmos:))")]
+
+
+class _OldVideoFlow(Struct):
+    colorspace: Literal["BT601", "BT709", "BT2020", "BT2100"]
+    transfer_characteristic: Literal["SDR", "HLG", "PQ"] = "SDR"
+
+
+class _OldSender(Struct):
+    transport: _OldTransport
+    manifest_href: str
+
+
+class _OldReceiver(Struct):
+    transport: _OldTransport
+
+
+def check_old(queue: str, data: Any) -> None:
+    """What v1.2 asks of a resource beyond v1.3, which it has passed: fewer values are allowed."""
+    if shape := {"devices": _OldDevice, "senders": _OldSender, "receivers": _OldReceiver}.get(queue):
+        shaped("data", data, shape)
+    elif queue == "flows" and data["format"] == "urn:x-nmos:format:video":
+        shaped("data", data, _OldVideoFlow)
+
+
+def translated(queue: str, data: Any) -> Any:
+    """A v1.3 resource for a v1.2 client. As IS-04 has it, new keys are removed and new values stay."""
+    for path in _ADDED.get(queue, ()):
+        data = _without(data, path.split("."))
+    return data
+
+
+def _without(value: Any, path: list[str]) -> Any:
+    if isinstance(value, list):
+        return [_without(each, path) for each in value]
+    if len(path) == 1:
+        return {key: each for key, each in value.items() if key != path[0]}
+    return value | {path[0]: _without(value[path[0]], path[1:])}
