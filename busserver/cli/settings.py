@@ -157,6 +157,8 @@ def _checked(settings: Settings) -> Settings:
     for bus in (settings.nmos, settings.seedlink):
         if bus is not None:
             check_bus(bus)
+    if settings.nmos_advertise and (settings.nmos is None or prefix):
+        raise Invalid("nmos_advertise needs nmos, which names the bus, and no prefix, which DNS-SD cannot announce")
     if settings.datalink_port is not None and settings.seedlink is None:
         raise Invalid("datalink_port needs seedlink, which names the bus")
     _check_users(settings)

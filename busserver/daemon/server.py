@@ -58,6 +58,7 @@ class Server:
             self.sockets = ports.bind(settings, settings.port)
             others = [port for interface in self._interfaces for port in interface.ports()]
             self.other_ports = {port: ports.bind(settings, port.number) for port in others}
+            site.listening = [each.getsockname()[:2] for each in self.sockets]
             site.url = ports.url_of(self.sockets[0], settings)
             for interface in self._interfaces:
                 await interface.start()

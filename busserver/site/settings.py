@@ -73,6 +73,8 @@ class Settings:
     cors_origin: tuple[str, ...] = _setting((), "An origin whose pages may use the server; * for all.")
     nmos: str | None = _setting(None, "Serve the NMOS APIs under /x-nmos from this bus.")
     nmos_expiry: Duration = _setting(12, "Seconds of silence that end an NMOS node or events socket.")
+    nmos_advertise: bool = _setting(False, "Announce the registry by multicast DNS, where the server listens.")
+    nmos_priority: int = _setting(99, "Its priority there: nodes choose the lowest number.", least=0, most=65535)
     seedlink: str | None = _setting(None, "Serve this bus's waveforms by SeedLink.")
     seedlink_port: int = _setting(18000, "Its TCP port.", least=0, most=65535)
     seedlink_organization: str = _setting("busserver", "The name that SeedLink clients are given.")

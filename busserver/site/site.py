@@ -38,6 +38,7 @@ class Site:
         self.hub = hub
         self.access = Access(settings)
         self.started = now_ms()
+        self.listening: list[tuple[str, int]] = []  # the addresses and the port, once they are bound
         self.url = ""  # where it listens, once it does
         self.followers: set[Follower] = set()
         self.sockets: set[object] = set()
