@@ -6,6 +6,7 @@ only through `self.bus`, which checks the grant on each queue.
 
 import logging
 from collections.abc import AsyncIterator, Awaitable
+from contextlib import suppress
 from enum import Enum, auto
 from http.client import responses
 from types import TracebackType
@@ -66,6 +67,7 @@ class Handler(RequestHandler):
     needs: ClassVar[Need] = Need.ADMIN
     any_origin: ClassVar[bool] = False  # open to every origin, unless --cors-origin narrows it or a password is given
     takes_body: ClassVar[bool] = False
+    exposed_headers: ClassVar[str] = "Retry-After, Location, Busserver-Warning, Busserver-Head"  # to other origins
     caller: Identity
     bus: Bus
     url_token = ""
@@ -165,7 +167,7 @@ class Handler(RequestHandler):
     def _set_cors_headers(self) -> None:
         if self._allowed_origin:
             self.set_header("Access-Control-Allow-Origin", self._allowed_origin)
-            self.set_header("Access-Control-Expose-Headers", "Retry-After, Location, Busserver-Warning, Busserver-Head")
+            self.set_header("Access-Control-Expose-Headers", self.exposed_headers)
             self.set_header("Vary", "Origin")
             if self._allowed_origin != "*":
                 self.set_header("Access-Control-Allow-Credentials", "true")
@@ -243,6 +245,9 @@ class Handler(RequestHandler):
             self.exchange.wire.cut()
             self.finish()
             return
+        if self._allowed_origin is None:  # Tornado refuses a method or a path before `prepare` has looked
+            with suppress(Forbidden, Finish):
+                self._check_origin()
         super().send_error(status, refusal=error if isinstance(error, Refusal) else None)
 
     def write_error(self, status_code: int, **kwargs: Any) -> None:

@@ -1,4 +1,5 @@
-"""The bus as a node of its own: one device, and a source, a flow and a sender for each event source."""
+"""The bus as a node of its own: one device, and a source, a flow and a sender for each event source that
+no other node has registered."""
 
 import uuid
 from typing import Any
@@ -8,10 +9,10 @@ from busserver.core.messages.message import TOMBSTONE, Draft, server_draft
 
 from .event_shapes import base_type
 from .mirror import Mirror
-from .rules import EVENTS, STATUS, TYPES
+from .notes import is_a_nodes
+from .rules import ADVERTISED, EVENTS, STATUS, TYPES
 from .shapes import PARENTS, tai_now
 
-ADVERTISED = "ADVERTISED"
 WEBSOCKET = "urn:x-nmos:transport:websocket"
 _DATA = "urn:x-nmos:format:data"
 
@@ -94,11 +95,11 @@ class OwnNode:
         The address is only corrected when `starting`, so that servers with different ones do not take turns.
         """
         itself = self._node_and_device(url, authorization)
-        wanted = itself + [each for source in event_sources(mirror).items() for each in self._of_source(*source)]
+        sources = {id: event_type for id, event_type in event_sources(mirror).items() if not is_a_nodes(mirror, id)}
+        wanted = itself + [each for source in sources.items() for each in self._of_source(*source)]
         changes: list[tuple[str, str, Any]] = []
         for queue, data in wanted:
             entry = mirror.entries[queue].get(data["id"])
-            # A source that a real node has registered stays as that node has it.
             ours = entry is not None and entry.type == ADVERTISED and (starting or (queue, data) not in itself)
             if entry is None or (ours and entry.data != data | {"version": entry.data["version"]}):
                 changes.append((queue, data["id"], data))

@@ -1,19 +1,16 @@
 """What the NMOS routes have in common: JSON errors, open CORS, and the one bus."""
 
-from collections.abc import AsyncIterator, Callable, Iterable
-from typing import Any
+from collections.abc import AsyncIterator, Iterable
 
-from busserver.core.errors import NotFound, quoted
+from busserver.core.errors import Conflict, NotFound, quoted
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.tasks import paced
 from busserver.web.handler import JSON, Handler, Need
 
-from .mirror import Entry, Mirror
+from .entries import Entry
+from .mirror import Mirror
 from .service import Nmos
-
-
-def error_json(status: int, cause: str) -> bytes:
-    return dump_json({"code": status, "error": cause, "debug": None})
+from .versions import NEW
 
 
 class NmosHandler(Handler):
@@ -21,9 +18,14 @@ class NmosHandler(Handler):
 
     needs = Need.BUS_GRANT
     any_origin = True
+    exposed_headers = (
+        f"{Handler.exposed_headers}, Link, X-Paging-Limit, X-Paging-Since, X-Paging-Until, X-Ancestry-Generations"
+    )
 
     nmos: Nmos
     listing: tuple[str, ...] = ()
+    version = NEW  # of the Registration or Query API
+    _elsewhere: str | None = None
 
     @property
     def mirror(self) -> Mirror:
@@ -34,7 +36,9 @@ class NmosHandler(Handler):
 
     def write_cause(self, status: int, cause: str) -> None:
         self.set_header("Content-Type", JSON)
-        self.finish(error_json(status, cause))
+        if self._elsewhere:
+            self.set_header("Location", self._elsewhere)
+        self.finish(dump_json({"code": status, "error": cause, "debug": None}))
 
     @property
     def base_url(self) -> str:
@@ -54,18 +58,26 @@ class NmosHandler(Handler):
     def not_found(self, id: str) -> NotFound:
         return NotFound(f"there is nothing with the id {quoted(id)}")
 
-    async def send_entries(self, entries: Iterable[Entry], wanted: Callable[[Any], bool] = lambda data: True) -> None:
-        await self.send_list(entry.json async for entry in paced(list(entries)) if wanted(entry.data))
+    @property
+    def own_path(self) -> str:
+        """The request's, from /x-nmos on."""
+        return self.request.path.removeprefix(self.site.settings.prefix)
 
-    async def send_list(self, items: AsyncIterator[bytes]) -> None:
+    def at_another_version(self, version: str, rest: str = "") -> Conflict:
+        """The answer's `Location` is this request's path at that version, and then `rest`."""
+        path = self.own_path.rstrip("/").replace(self.version, version, 1)
+        self._elsewhere = self.site.settings.prefix + path + rest
+        return Conflict(f"it exists at {version} of this API")
+
+    async def send_list(self, items: list[bytes]) -> None:
         """Each item is JSON."""
 
         async def pieces() -> AsyncIterator[bytes]:
             separator = b"["
-            async for item in items:
+            async for item in paced(items):
                 yield separator + item
                 separator = b","
-            yield b"[]" if separator == b"[" else b"]"
+            yield b"]" if items else b"[]"
 
         await self.send_in_pieces(pieces())
 

@@ -8,12 +8,13 @@ import msgspec
 
 from busserver.core.errors import Invalid, Refusal
 from busserver.core.messages.jsonio import dump_json, load_body
-from busserver.web.sockets import NORMAL, text_frame
+from busserver.web.sockets import NORMAL, POLICY, TRY_LATER, text_frame
 
 from .advertising import event_sources
-from .base import Readable, error_json
+from .base import Readable
+from .entries import Entry
 from .event_shapes import Health, Subscribe
-from .mirror import Entry
+from .notes import is_a_nodes
 from .outbox import MirrorSocket
 from .rules import EVENTS, STATUS, TYPES
 from .shapes import shaped, tai_now
@@ -43,9 +44,10 @@ class Sources(Readable):
         await self.mirror.catch_up([TYPES])
         if id is None:
             return self.send_listing(event_sources(self.mirror))
-        if id not in self.mirror.entries[EVENTS] and id not in self.mirror.entries[TYPES]:
+        parts = [name for name, queue in (("state", EVENTS), ("type", TYPES)) if id in self.mirror.entries[queue]]
+        if not parts or id.endswith(STATUS):
             raise self.not_found(id)
-        self.send_listing(("state", "type"))
+        self.send_listing(parts)
 
 
 class EventsSocket(MirrorSocket[bytes]):
@@ -75,6 +77,8 @@ class EventsSocket(MirrorSocket[bytes]):
 
     def _on_event(self, topic: str, before: Entry | None, after: Entry | None) -> None:
         if after and (source := topic.removesuffix(STATUS)) in self._flows:
+            if is_a_nodes(self.mirror, source):  # the bus has no flow for it
+                return self.enqueue(after.json)
             flow_id = self._flows[source] = self._flows[source] or self.nmos.node.flow_id(source)
             self.enqueue(_on_the_socket(after.json, flow_id))
 
@@ -95,8 +99,8 @@ class EventsSocket(MirrorSocket[bytes]):
                 timing = {"origin_timestamp": command.timestamp, "creation_timestamp": tai_now()}
                 return await self.send(text_frame(dump_json({"timing": timing, "message_type": "health"})))
             await self.mirror.catch_up([EVENTS])
-        except Refusal as error:
-            return await self.send(text_frame(error_json(400 if isinstance(error, Invalid) else 503, str(error))))
+        except Refusal as error:  # IS-07 has no message for an error
+            return self.close(POLICY if isinstance(error, Invalid) else TRY_LATER, str(error))
         self._flows = dict.fromkeys(command.sources)
         for source in self._flows:
             self._on_event(source, None, self.mirror.entries[EVENTS].get(source))

@@ -1,24 +1,41 @@
 """The routes under /x-nmos. Each answers with and without a final slash."""
 
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from busserver.core.errors import CannotStart
 from busserver.site.site import Site
 from busserver.web.handler import Handler
 from busserver.web.interface import Interface, Route
 
 from .base import Index, Unknown
 from .events import EventsSocket, Sources
+from .grains import Grains
 from .node import SENDER_PARTS, Bulk, OwnResources, Senders
-from .query import Grains, OneSubscription, Resources, Subscriptions
+from .query import Resources
 from .registration import NodeHealth, Register, Registered
 from .service import Nmos
 from .shapes import RESOURCES
+from .subscribing import OneSubscription, Subscriptions
+from .versions import NEW, VERSIONS
+
+if TYPE_CHECKING:
+    from .discovery import Discovery
 
 _ID = "/(?P<id>[^/]+)"
 _QUEUE = f"/(?P<queue>{'|'.join(RESOURCES)})"
-_APIS = {"connection": "v1.1", "events": "v1.0", "node": "v1.3", "query": "v1.3", "registration": "v1.3"}
-_CONNECTION, _EVENTS, _NODE, _QUERY, _REGISTRATION = (f"/{name}/{version}" for name, version in _APIS.items())
+_APIS = {
+    "connection": ("v1.1",),
+    "events": ("v1.0",),
+    "node": ("v1.3",),
+    "query": VERSIONS,
+    "registration": VERSIONS,
+}
+_CONNECTION, _EVENTS, _NODE = "/connection/v1.1", "/events/v1.0", "/node/v1.3"
+_QUERY, _REGISTRATION = "/query/{version}", "/registration/{version}"
 _INDEXES = {
     "": tuple(_APIS),
-    **{f"/{name}": (version,) for name, version in _APIS.items()},
+    **{f"/{name}": versions for name, versions in _APIS.items()},
     _REGISTRATION: ("resource", "health"),
     _QUERY: (*RESOURCES, "subscriptions"),
     _EVENTS: ("sources",),
@@ -52,18 +69,40 @@ class NmosApis(Interface):
     def __init__(self, site: Site, bus: str) -> None:
         super().__init__(site)
         self._nmos = Nmos(site, bus)
+        self._discovery: Discovery | None = None
+        if site.settings.nmos_advertise and not find_spec("zeroconf"):
+            raise CannotStart("--nmos-advertise needs the extra nmos: pip install zeroconf")
 
     def routes(self) -> list[Route]:
         table = [Route(path, handler) for path, handler in _HANDLERS.items()]
         table += [Route(path, Index, {"listing": listing}) for path, listing in _INDEXES.items()]
         table.append(Route("/(?P<rest>.*)", Unknown))
         return [
-            Route("/x-nmos" + path.replace("v1.", r"v1\.") + "/?", handler, {"nmos": self._nmos, **arguments})
+            Route(
+                "/x-nmos" + path.format(version=version).replace("v1.", r"v1\.") + "/?",
+                handler,
+                {"nmos": self._nmos, "version": version, **arguments},
+            )
             for path, handler, arguments in table
+            for version in (reversed(VERSIONS) if "{version}" in path else [NEW])
         ]
 
     async def start(self) -> None:
         await self._nmos.start()
+        if self.site.settings.nmos_advertise:
+            from .discovery import Discovery
+
+            try:
+                self._discovery = Discovery(self.site, self._nmos.bus)
+            except CannotStart:
+                self._nmos.stop()
+                raise
+
+    def check_access(self) -> None:
+        if self._discovery:
+            self._discovery.update()
 
     async def stop(self) -> None:
         self._nmos.stop()
+        if self._discovery:
+            await self._discovery.stop()

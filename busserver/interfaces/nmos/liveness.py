@@ -5,7 +5,8 @@ import time
 from busserver.core.hub import Hub
 from busserver.core.messages.message import server_draft
 
-from .mirror import OWN_QUEUE, Entry, Mirror
+from .entries import Entry
+from .mirror import OWN_QUEUE, Mirror
 
 _TOPIC = "heard"
 # Another server's word takes up to one tick to be written, and then has to be read.

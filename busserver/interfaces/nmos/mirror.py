@@ -7,7 +7,7 @@ itself, without waiting in between, neither misses a change nor sees one twice.
 import asyncio
 import logging
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 
@@ -20,21 +20,14 @@ from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Options
 
+from .entries import CREATED_FIELD, Entry, stamp
 from .rules import PUBLIC_QUEUES, check_shape
+from .versions import NEW, OLD, VERSION_FIELD
 
 log = logging.getLogger(__name__)
 
 OWN_QUEUE = INTERNAL + "nmos"
 _RETRY_DELAY = 1
-
-
-class Entry(NamedTuple):
-    """One topic's state."""
-
-    seq: int
-    type: str  # of its message, which tells how it was written
-    data: Any
-    json: bytes
 
 
 Listener = Callable[[str, Entry | None, Entry | None], None]  # the topic, before, after
@@ -45,6 +38,7 @@ class Mirror:
 
     def __init__(self, hub: Hub, bus: str) -> None:
         self.entries: dict[str, dict[str, Entry]] = {queue: {} for queue in (*PUBLIC_QUEUES, OWN_QUEUE)}
+        self.latest = dict.fromkeys(self.entries, 0)  # each queue's highest stamp; its entries are in their order
         self.listeners: dict[str, set[Listener]] = {queue: set() for queue in self.entries}
         self._hub = hub
         self._bus = bus
@@ -92,14 +86,20 @@ class Mirror:
             queue = subscription.queue.id.name
             if isinstance(content, Run):
                 for message in content.messages:
-                    self._set(queue, message.topic, self._entry(queue, message))
+                    self._take(queue, message)
             else:  # changes were lost to retention, so the state is read again, as after a drop
                 self._dropped[queue] = -1
         for queue in [queue for queue in self._unconfirmed if not self._reader.subscriptions[queue].lag]:
             for topic in self._unconfirmed.pop(queue):
                 self._set(queue, topic, None)
 
-    def _entry(self, queue: str, message: Message) -> Entry | None:
+    def _take(self, queue: str, message: Message) -> None:
+        self._unconfirmed.get(queue, set()).discard(message.topic)
+        before = self.entries[queue].get(message.topic)
+        if before is None or before.seq != message.seq:
+            self._set(queue, message.topic, self._entry(queue, message, before))
+
+    def _entry(self, queue: str, message: Message, before: Entry | None) -> Entry | None:
         if message.tombstone:
             return None
         fields = msgspec.json.decode(message.json())
@@ -109,14 +109,20 @@ class Mirror:
         except Invalid as error:
             log.warning("%s/%s: message %d is not NMOS, and is left out: %s", self._bus, queue, message.seq, error)
             return None
-        return Entry(message.seq, fields["type"], fields["data"], dump_json(fields["data"]))
+        data, version = fields["data"], OLD if fields.get(VERSION_FIELD) == OLD else NEW
+        updated = self.latest[queue] = stamp(message, self.latest[queue])
+        created = fields.get(CREATED_FIELD)
+        if type(created) is not int or not 0 < created < updated:
+            created = before.created if before else updated
+        return Entry(
+            queue, message.topic, message.seq, fields["type"], data, dump_json(data), version, created, updated
+        )
 
     def _set(self, queue: str, topic: str, after: Entry | None) -> None:
-        self._unconfirmed.get(queue, set()).discard(topic)
         before = self.entries[queue].pop(topic, None)
         if after is not None:
             self.entries[queue][topic] = after
-        if (before and before.seq) != (after and after.seq):
+        if before or after:
             for listener in list(self.listeners[queue]):
                 listener(topic, before, after)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from busserver.core.errors import NotFound, Unsupported
+from busserver.core.tasks import paced
 
 from .advertising import WEBSOCKET
 from .base import NmosHandler, Readable
@@ -20,9 +21,8 @@ class OwnResources(Readable):
         if queue == "self":
             queue, id = "nodes", node.id
         if id is None:
-            return await self.send_entries(
-                each for each in (await self.entries(queue)).values() if node.owns(queue, each.data)
-            )
+            entries = paced(list((await self.entries(queue)).values()))
+            return await self.send_list([each.json async for each in entries if node.owns(queue, each.data)])
         if not node.owns(queue, data := (await self.entry(queue, id)).data):
             raise self.not_found(id)
         self.send_json(data)

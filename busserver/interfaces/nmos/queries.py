@@ -1,54 +1,97 @@
-"""Basic queries: each parameter is a dotted path into a resource, and a value that must be there."""
+"""Which resources a list or a subscription has, and how they look at its version of the API."""
 
 import re
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from busserver.core.errors import Invalid, Unsupported, quoted
+from busserver.core.limits import Limits
 from busserver.core.messages.jsonio import dump_json
+from busserver.core.selection.conditions import MISSING, Test, any_element
+from busserver.core.steps import OutOfSteps, allowing
 
-_MOST_TERMS = 100
+from . import ancestry
+from .entries import Entry
+from .mirror import Mirror
+from .paths import reach
+from .rql import Rql
+
+RQL, _DOWNGRADE = "query.rql", "query.downgrade"
+_MOST_PARAMETERS = 100
+# On one resource. A subscription's query runs on the event loop, at each change.
+_MOST_STEPS = 20_000
 
 
 def _text(value: object) -> str:
     return value if isinstance(value, str) else dump_json(value).decode()
 
 
-def _holds(value: Any, path: str | None, wanted: str) -> bool:
+def _is_or_has(wanted: str, value: Any) -> bool:
     if isinstance(value, list):
-        return any(_holds(element, path, wanted) for element in value)
-    if path is None:
-        return not isinstance(value, dict) and _text(value) == wanted
-    if not isinstance(value, dict):
-        return False
-    # A key may have dots of its own, as the names of tags do.
-    return (path in value and _holds(value[path], None, wanted)) or (
-        "." in path
-        and any(
-            path.startswith(key + ".") and _holds(each, path[len(key) + 1 :], wanted) for key, each in value.items()
-        )
-    )
+        return any_element(partial(_is_or_has, wanted), value)
+    return value is not MISSING and not isinstance(value, dict) and _text(value) == wanted
+
+
+def _basic_test(path: str, wanted: str) -> Test:
+    """A basic query compares text, since a URL has no types."""
+    return lambda resource: any(_is_or_has(wanted, value) for value, _ in reach(resource, path))
+
+
+def _as_texts(parameters: Mapping[str, Any]) -> dict[str, str]:
+    if len(parameters) > _MOST_PARAMETERS:
+        raise Invalid(f"params: a query has at most {_MOST_PARAMETERS} parameters")
+    for name, value in parameters.items():
+        if isinstance(value, dict | list):
+            raise Invalid(
+                f"params: {quoted(name)} must be a string, a number, true, false or null; use dots in the name"
+            )
+        if name.startswith("paging."):
+            raise Invalid(f"{quoted(name)}: only a list is paged, by paging.limit, since, until and order")
+        if name.startswith("query.") and name not in (RQL, _DOWNGRADE, *ancestry.PARAMETERS):
+            raise Unsupported(f"{quoted(name)} is not implemented")
+    return {name: _text(value) for name, value in parameters.items()}
 
 
 class Query:
-    """A request's or a subscription's conditions, all of which a resource must meet."""
+    """A request's or a subscription's conditions on one queue, all of which a resource must meet."""
 
-    def __init__(self, parameters: Mapping[str, Any]) -> None:
-        if len(parameters) > _MOST_TERMS:
-            raise Invalid(f"params: a query has at most {_MOST_TERMS} parameters")
-        self._terms: list[tuple[str, str]] = []
-        for name, value in parameters.items():
-            if name == "query.downgrade":  # every resource here is v1.3, so there are no older ones to add
-                if not re.fullmatch(r"v1\.[0-3]", _text(value)):
-                    raise Invalid(f"query.downgrade: {quoted(value)} is not a version from v1.0 to v1.3")
-            elif name.startswith(("query.", "paging.")):
-                raise Unsupported(f"{quoted(name)}: RQL, ancestry and paging are not implemented")
-            elif isinstance(value, dict | list):
-                raise Invalid(
-                    f"params: {quoted(name)} must be a string, a number, true, false or null; use dots in the name"
-                )
-            else:
-                self._terms.append((name, _text(value)))
+    def __init__(self, parameters: Mapping[str, Any], queue: str, version: str, mirror: Mirror, limits: Limits) -> None:
+        texts = _as_texts(parameters)
+        self.related: set[str] = set()  # queues whose other resources bear on whether one matches
+        self.generations: int | None = None  # of an ancestry query
+        self._mirror = mirror
+        self._version = version
+        self._oldest = texts.get(_DOWNGRADE, version)
+        if not re.fullmatch(r"v1\.[0-3]", self._oldest):
+            raise Invalid(f"{_DOWNGRADE}: {quoted(self._oldest)} is not a version from v1.0 to v1.3")
+        self._oldest = min(self._oldest, version)
+        self._tests = [_basic_test(name, text) for name, text in texts.items() if not name.startswith("query.")]
+        if RQL in texts:
+            rql = Rql(texts[RQL], queue, self._lookup, limits)
+            self._tests.append(rql.test)
+            self.related |= rql.related
+        if texts.keys() & ancestry.PARAMETERS:
+            lineage = ancestry.Ancestry(texts, queue, partial(self._lookup, queue))
+            self._tests.append(lineage.test)
+            self.related.add(queue)
+            self.generations = lineage.generations
+
+    def at_version(self, entry: Entry | None) -> Entry | None:
+        """None if it is of an older version than was asked for."""
+        return entry.for_version(self._version) if entry and entry.version >= self._oldest else None
+
+    def _lookup(self, queue: str, id: str) -> Any:
+        entry = self.at_version(self._mirror.entries[queue].get(id))
+        return entry and entry.data
+
+    def shown(self, entry: Entry | None) -> Entry | None:
+        """As the client is to see it, if it matches."""
+        entry = self.at_version(entry)
+        return entry if entry and self.matches(entry.data) else None
 
     def matches(self, resource: Any) -> bool:
-        return all(_holds(resource, path, wanted) for path, wanted in self._terms)
+        try:
+            return not self._tests or allowing(_MOST_STEPS, lambda: all(test(resource) for test in self._tests))
+        except OutOfSteps:
+            raise Invalid(f"the query takes more than {_MOST_STEPS} steps on {resource['id']}") from None

@@ -15,7 +15,9 @@ from busserver.web.upload import Upload
 
 from . import registry
 from .base import NmosHandler, Readable
+from .entries import CREATED_FIELD, Entry
 from .shapes import LEAP_SECONDS, RESOURCES, check_resource, shaped
+from .versions import NEW, VERSION_FIELD, check_old
 
 
 class _Request(Struct):
@@ -47,12 +49,18 @@ class Register(JsonUpload):
         queue, data = request.type + "s", request.data
         self.bus.check_write(queue)
         check_resource(queue, data)
+        if self.version != NEW:
+            check_old(queue, data)
         await self.mirror.catch_up(RESOURCES, everywhere=False)
         await self.mirror.catch_up([queue] if registry.has_parent(self.mirror, queue, data) else RESOURCES)
-        registry.check_registration(self.mirror, queue, data)
-        before = self.mirror.entries[queue].get(data["id"])
+        before = registry.replaced_by(self.mirror, queue, data["id"])
+        if before and before.version != self.version:
+            raise self.at_another_version(before.version, f"/{queue}/{data['id']}")
+        registry.check_registration(self.mirror, queue, data, self.version)
         if before is None or (before.type, before.data) != (registry.REGISTERED, data):
             fields = {"type": registry.REGISTERED, "queue": queue, "topic": data["id"], "data": data}
+            fields |= {VERSION_FIELD: self.version} if self.version != NEW else {}
+            fields |= {CREATED_FIELD: before.created} if before else {}
             check = partial(self.intake("nmos").message, fields)
             draft = check() if self.claim.size <= SMALL_BODY else await in_thread(check)
             await self.bus.publish([draft], claim=self.claim)
@@ -63,33 +71,43 @@ class Register(JsonUpload):
         self.send_json(data)
 
 
-class Registered(Readable):
+class _OfOneResource(Readable):
+    def registered(self, queue: str, id: str) -> Entry:
+        """A node uses one version of the API, for all that it does."""
+        if (entry := self.mirror.entries[queue].get(id)) is None:
+            raise self.not_found(id)
+        if entry.version != self.version:
+            raise self.at_another_version(entry.version)
+        return entry
+
+
+class Registered(_OfOneResource):
     """Showing and deleting one, with all below it."""
 
     async def get(self, queue: str, id: str) -> None:
-        self.send_json((await self.entry(queue, id)).data)
+        await self.entries(queue)
+        self.send_json(self.registered(queue, id).data)
 
     async def delete(self, queue: str, id: str) -> None:
         self.bus.check_write(queue)
-        await self.mirror.catch_up(RESOURCES)
-        if id not in self.mirror.entries[queue]:
-            raise self.not_found(id)
+        await self.nmos.catch_up(RESOURCES)
+        self.registered(queue, id)
         await self.bus.publish(registry.removal(self.mirror, [(queue, id)]))
         self.set_status(204)
 
 
-class NodeHealth(Readable):
+class NodeHealth(_OfOneResource):
     """A node's heartbeat."""
 
     async def get(self, id: str) -> None:
-        await self.entry("nodes", id)
+        await self.entries("nodes")
+        self.registered("nodes", id)
         self._answer(id)
 
     async def post(self, id: str) -> None:
         self.bus.check_write("nodes")
         await self.mirror.catch_up(["nodes"], everywhere=id not in self.mirror.entries["nodes"])
-        if id not in self.mirror.entries["nodes"]:
-            raise self.not_found(id)
+        self.registered("nodes", id)
         self.nmos.liveness.hear(id)
         self._answer(id)
 

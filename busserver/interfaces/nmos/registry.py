@@ -6,7 +6,9 @@ from typing import Any
 from busserver.core.errors import Invalid, quoted
 from busserver.core.messages.message import TOMBSTONE, Draft, server_draft
 
+from .entries import Entry
 from .mirror import Mirror
+from .rules import ADVERTISED
 from .shapes import PARENTS, RESOURCES
 
 # The type of a message from the Registration API. Only these resources expire.
@@ -22,10 +24,18 @@ def has_parent(mirror: Mirror, queue: str, data: Any) -> bool:
     return parent is None or data[parent[1]] in mirror.entries[parent[0]]
 
 
-def check_registration(mirror: Mirror, queue: str, data: Any) -> None:
-    parent, before = PARENTS[queue], mirror.data(queue, data["id"])
+def replaced_by(mirror: Mirror, queue: str, id: str) -> Entry | None:
+    """What a registration would update. A source that the bus has stood in for is new to the node that claims it."""
+    entry = mirror.entries[queue].get(id)
+    return None if entry and (queue, entry.type) == ("sources", ADVERTISED) else entry
+
+
+def check_registration(mirror: Mirror, queue: str, data: Any, version: str) -> None:
+    parent, before = PARENTS[queue], (entry := replaced_by(mirror, queue, data["id"])) and entry.data
     if parent and not has_parent(mirror, queue, data):
         raise Invalid(f"data.{parent[1]}: {quoted(data[parent[1]])} is not registered; register the parent first")
+    if parent and (parents_version := mirror.entries[parent[0]][data[parent[1]]].version) != version:
+        raise Invalid(f"data.{parent[1]}: that is registered at {parents_version}, and a node must keep to one version")
     if other := next((each for each in RESOURCES if each != queue and data["id"] in mirror.entries[each]), None):
         raise Invalid(f"data.id: it is already the id of one of the {other}")
     if before and parent and before[parent[1]] != data[parent[1]]:

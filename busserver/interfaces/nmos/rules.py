@@ -10,6 +10,7 @@ from .shapes import RESOURCES, Id, check_resource, shaped
 TYPES, EVENTS = "event_types", "events"
 PUBLIC_QUEUES = (*RESOURCES, TYPES, EVENTS)
 STATUS = "/status"
+ADVERTISED = "ADVERTISED"  # the type of a message with one of the bus's own resources
 
 
 def check_shape(queue: str, topic: str, data: Any) -> None:

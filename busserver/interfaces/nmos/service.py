@@ -19,11 +19,12 @@ from busserver.core.names import QueueId
 from busserver.core.tasks import paced
 from busserver.site.site import Site
 
-from . import registry
-from .advertising import ADVERTISED, OwnNode, as_drafts
+from . import notes, registry
+from .advertising import OwnNode, as_drafts
+from .entries import Entry
 from .liveness import Liveness
-from .mirror import OWN_QUEUE, Entry, Mirror
-from .rules import EVENTS, PUBLIC_QUEUES, STATUS, TYPES, check_same_type, check_shape
+from .mirror import OWN_QUEUE, Mirror
+from .rules import ADVERTISED, EVENTS, PUBLIC_QUEUES, STATUS, TYPES, check_same_type, check_shape
 from .shapes import RESOURCES
 from .subscriptions import SUBSCRIPTION, SubscriptionIndex
 
@@ -94,6 +95,8 @@ class Nmos:
     async def _check(self, queue: str, drafts: list[Draft]) -> None:
         if queue in (TYPES, EVENTS):
             await self.mirror.catch_up((TYPES, EVENTS))
+            if any(self._relies_on_note(queue, draft) for draft in drafts):
+                await self.catch_up([OWN_QUEUE])
         batch: dict[tuple[str, str], Any] = {}  # what the messages before each have made of the state
         async for index, draft in paced(enumerate(drafts)):
             data = None if draft.tombstone else msgspec.json.decode(draft.numbered(0, 0).json()).get("data")
@@ -101,21 +104,30 @@ class Nmos:
                 if not draft.tombstone:
                     check_shape(queue, draft.topic, data)
                 if data and queue in (TYPES, EVENTS) and not draft.topic.endswith(STATUS):
-                    known = [
-                        batch.get((each, draft.topic), self.mirror.data(each, draft.topic)) for each in (TYPES, EVENTS)
-                    ]
-                    check_same_type(queue, data, *known)
+                    check_same_type(queue, data, *self._type_and_state(draft.topic, batch))
             except Invalid as error:
                 raise Invalid(f"queue {queue!r}, message {index}: {error}") from None
             batch[queue, draft.topic] = data
 
+    def _relies_on_note(self, queue: str, draft: Draft) -> bool:
+        """Then the source's note must first be written, or once its state has gone, removed."""
+        has_state = draft.topic in self.mirror.entries[EVENTS]
+        return has_state if queue == TYPES else not has_state and bool(notes.stored_note(self.mirror, draft.topic))
+
+    def _type_and_state(self, id: str, batch: dict[tuple[str, str], Any]) -> tuple[Any, Any]:
+        type, state = (batch.get((queue, id), self.mirror.data(queue, id)) for queue in (TYPES, EVENTS))
+        return type or (state and notes.type_of(self.mirror, id)), state
+
     def _on_change(self, queue: str, topic: str, before: Entry | None, after: Entry | None) -> None:
         if queue == "nodes" and after:
             self.liveness.hear(topic, tell=False)
-        if queue in RESOURCES:
-            if before and not after and (before.type == ADVERTISED or topic in self.mirror.entries[EVENTS]):
-                self._outdated.set()
-        elif not (before and after):
+        if queue not in RESOURCES:
+            is_outdated = not (before and after)
+        elif topic in self.mirror.entries[EVENTS]:
+            is_outdated = after is None or after.type not in (ADVERTISED, before and before.type)
+        else:
+            is_outdated = before is not None and before.type == ADVERTISED and after is None
+        if is_outdated:
             self._outdated.set()
 
     async def _advertise(self, starting: bool = False) -> None:
@@ -124,7 +136,8 @@ class Nmos:
                 return
             self._outdated.clear()
             try:
-                await self.mirror.catch_up(PUBLIC_QUEUES)
+                await self.mirror.catch_up(self.mirror.entries)
+                await self.write(notes.updates(self.mirror))
                 url = self.site.settings.public_url or self.site.url
                 changes = self.node.changes(self.mirror, url, self.needs_credentials(EVENTS), starting)
                 await self.write(as_drafts(changes), once=[changes, self.mirror.position()[: len(RESOURCES)]])

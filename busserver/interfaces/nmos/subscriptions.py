@@ -7,11 +7,13 @@ from busserver.core.shares import SERVER, Quota
 from busserver.site.access import account_of
 from busserver.site.settings import Settings
 
-from .mirror import OWN_QUEUE, Entry, Mirror
+from .entries import Entry
+from .mirror import OWN_QUEUE, Mirror
+from .versions import VERSION_FIELD
 
 SUBSCRIPTION = "SUBSCRIPTION"  # the type of its message
 # What is stored beside the request. Only a caller without credentials has its address stored.
-PRIVATE_FIELDS = ("user", "address")
+PRIVATE_FIELDS = ("user", "address", VERSION_FIELD)
 
 
 def _key(stored: dict[str, Any]) -> bytes:

@@ -145,6 +145,7 @@ class Connection(Accepted):
             f"HTTP/1.1 {status.value} {status.phrase}",
             "Content-Type: text/plain; charset=utf-8",
             "X-Content-Type-Options: nosniff",
+            "Access-Control-Allow-Origin: *",  # it holds nothing that a page may not know
             f"Content-Length: {len(text)}",
             "Connection: close",
             *(["Retry-After: 1"] if status == HTTPStatus.SERVICE_UNAVAILABLE else []),

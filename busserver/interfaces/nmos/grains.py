@@ -1,0 +1,142 @@
+"""A subscription's WebSocket."""
+
+import asyncio
+import time
+from collections import Counter
+from contextlib import ExitStack
+
+from msgspec import Raw
+
+from busserver.core.errors import Invalid
+from busserver.core.limits import KB
+from busserver.core.messages.jsonio import dump_json
+from busserver.core.tasks import paced
+from busserver.web.sockets import NORMAL, POLICY, text_frame
+
+from .entries import Entry
+from .mirror import OWN_QUEUE
+from .outbox import MirrorSocket
+from .shapes import tai_now
+from .subscribing import WithSubscriptions
+
+# Many WebSocket clients refuse a message of more than 1 MB.
+_GRAIN_SIZE = 512 * KB
+_NO_RATE = {"numerator": 0, "denominator": 1}
+_REST_AFTER_REVIEW = 4  # times as long as it took, so that reviews cannot keep the server busy
+
+_Change = tuple[str, bytes | None, bytes | None]  # the id, before, after
+
+
+class Grains(WithSubscriptions, MirrorSocket[_Change]):
+    """It sends the resources that match now, and then their changes. To enter the query is to be added.
+
+    With `rel` or ancestry, a resource also enters or leaves when another one changes. Such a socket remembers what it
+    has shown, and after a change in a related queue it *reviews* every resource.
+    """
+
+    async def get(self, id: str) -> None:  # type: ignore[override]
+        stored = await self.subscription(id)
+        self._id, self.queue = id, stored["resource_path"][1:]
+        self._interval = stored["max_update_rate_ms"] / 1000
+        self._query = await self.query_on(self.queue, stored["params"])
+        self._shown: dict[str, Entry] = {}
+        self._needs_review = False
+        await self.entries(self.queue)
+        await super().get()
+
+    def check_access(self) -> None:
+        super().check_access()
+        if not all(map(self.bus.may_read, self._query.related)):
+            self.close(POLICY, "the grant was taken away")
+
+    async def serve(self) -> None:
+        self.nmos.watched[self._id] += 1
+        try:
+            with ExitStack() as listening:
+                listening.enter_context(self.listening(self.queue, self._on_change))
+                listening.enter_context(self.listening(OWN_QUEUE, self._on_subscription))
+                for queue in self._query.related:
+                    listening.enter_context(self.listening(queue, self._on_related))
+                self._on_subscription(self._id, None, self.mirror.entries[OWN_QUEUE].get(self._id))
+                await self._sync()
+                while True:
+                    await self._send_changes() if self.waiting or self._needs_review else await self.reader.wait()
+        except Invalid as error:
+            self.close(POLICY, str(error))
+        finally:
+            self.nmos.watched -= Counter([self._id])
+
+    async def _sync(self) -> None:
+        if self._query.related:
+            return await self._review(is_sync=True)
+        entries = paced(list(self.mirror.entries[self.queue].values()))
+        present = [(each.topic, each.json, each.json) async for entry in entries if (each := self._query.shown(entry))]
+        self.waiting.extendleft(reversed(present))  # before the changes that have come meanwhile
+
+    async def _review(self, is_sync: bool = False) -> None:
+        self._needs_review, entries = False, self.mirror.entries[self.queue]
+        async for id in paced(list(entries)):
+            self._tell(id, self._shown.get(id), self._query.shown(entries.get(id)), is_sync)
+
+    async def _send_changes(self) -> None:
+        began = time.monotonic()
+        if self._needs_review:
+            await self._review()
+        rest = (time.monotonic() - began) * _REST_AFTER_REVIEW
+        if self.waiting:
+            await self._flush()
+            rest = max(rest, self._interval)
+        await asyncio.sleep(rest)
+
+    def _on_subscription(self, id: str, before: Entry | None, after: Entry | None) -> None:
+        if id == self._id and after is None:
+            self.close(NORMAL, "the subscription was deleted")
+
+    def _on_related(self, id: str, before: Entry | None, after: Entry | None) -> None:
+        self._needs_review = True
+        self.reader.interrupt()
+
+    def _on_change(self, id: str, before: Entry | None, after: Entry | None) -> None:
+        query = self._query
+        try:
+            self._tell(id, self._shown.get(id) if query.related else query.shown(before), query.shown(after))
+        except Invalid as error:
+            self.close(POLICY, str(error))
+
+    def _tell(self, id: str, pre: Entry | None, post: Entry | None, is_sync: bool = False) -> None:
+        if self._query.related and post:
+            self._shown[id] = post
+        else:
+            self._shown.pop(id, None)
+        if pre is not post and (pre and pre.data) != (post and post.data):
+            pre = post if is_sync and pre is None else pre
+            self.enqueue((id, pre.json if pre else None, post.json if post else None))
+
+    async def _flush(self) -> None:
+        """All that is waiting now. It takes several grains if it is large, or if a change occurs twice in it."""
+        left = len(self.waiting)
+        while left and self.waiting:
+            changes: dict[_Change, None] = {}
+            size = 0
+            while left and size < _GRAIN_SIZE and self.waiting[0] not in changes:
+                _, pre, post = change = self.waiting.popleft()
+                changes[change], left, size = None, left - 1, size + len(pre or b"") + len(post or b"")
+            self.site.delivered += len(changes)
+            await self.send(text_frame(self._grain(list(changes))))
+
+    def _grain(self, changes: list[_Change]) -> bytes:
+        data = [
+            {"path": id} | {name: Raw(json) for name, json in (("pre", pre), ("post", post)) if json}
+            for id, pre, post in changes
+        ]
+        return dump_json(
+            {
+                "grain_type": "event",
+                "source_id": self.nmos.node.query_id,
+                "flow_id": self._id,
+                **dict.fromkeys(("origin_timestamp", "sync_timestamp", "creation_timestamp"), tai_now()),
+                "rate": _NO_RATE,
+                "duration": _NO_RATE,
+                "grain": {"type": "urn:x-nmos:format:data.event", "topic": f"/{self.queue}/", "data": data},
+            }
+        )
