@@ -17,6 +17,23 @@ from .workloads import percentiles
 NODES, CONNECTIONS, INTERVAL, SECONDS = 2500, 25, 5, 40
 
 
+_PAGES = {
+    "a page of 100": "",
+    "the same by creation, from the oldest": "&paging.order=create&paging.since=0:0",
+    "the same with RQL's rel and matches": "&query.rql=rel(flow_id,matches(label,string:FLOW,i))",
+}
+
+
+async def _page_time(bus, conn, query):
+    times = []
+    for _ in range(100):
+        start = time.perf_counter()
+        body = await conn.call(bus.get(f"query/v1.3/senders?paging.limit=100{query}"))
+        times.append(time.perf_counter() - start)
+        assert len(json.loads(body)) == 100
+    return percentiles(times)["p50_ms"]
+
+
 async def _workload(bus):
     bus.name = "x-nmos"
     families, beat_times = [family() for _ in range(NODES)], []
@@ -57,10 +74,12 @@ async def _workload(bus):
             delays.append(time.perf_counter() - start)
             await sent
             await asyncio.sleep(0.03)
+    beats, beat_delay = len(beat_times), percentiles(beat_times)["p99_ms"]
+    pages = {name: await _page_time(bus, conn, query) for name, query in _PAGES.items()}
     assert beating.cancel(), beating.exception()
     await asyncio.gather(beating, return_exceptions=True)
     assert len(json.loads(await conn.call(bus.get("query/v1.3/receivers")))) == NODES
-    return percentiles(delays) | {"ms": percentiles(beat_times)["p99_ms"], "per_s": len(beat_times) / SECONDS}
+    return percentiles(delays) | {"ms": beat_delay, "per_s": beats / SECONDS} | pages
 
 
 def large_registry(report):
@@ -70,3 +89,5 @@ def large_registry(report):
     report.row("a heartbeat's delay, p99", shown(figures, "ms"), "")
     report.row("a change to its grain, p50", shown(figures, "p50_ms"), "")
     report.row("a change to its grain, p99", shown(figures, "p99_ms"), verdict(figures["p99_ms"], "≤ 50 ms"))
+    for name in _PAGES:
+        report.row(f"{name}, p50", shown({"ms": figures[name]}, "ms"), verdict(figures[name], "≤ 20 ms"))

@@ -69,8 +69,8 @@ def family():
 
 
 class Nmos:
-    def __init__(self, daemon, **options):
-        self.daemon, self.options = daemon, options
+    def __init__(self, daemon, version="v1.3", **options):
+        self.daemon, self.version, self.options = daemon, version, options
         self.bus = daemon.bus("plant", **options)
 
     def call(self, method, path, status, schema=None, **options):
@@ -87,7 +87,11 @@ class Nmos:
     def register(self, kind, data, status=201):
         body = {"type": kind, "data": data}
         return self.call(
-            "POST", "registration/v1.3/resource", status, "is-04/registrationapi-resource-response", json=body
+            "POST",
+            f"registration/{self.version}/resource",
+            status,
+            "is-04/registrationapi-resource-response",
+            json=body,
         )
 
     def register_all(self, resources):
@@ -96,15 +100,18 @@ class Nmos:
         return resources
 
     def delete(self, kind, data, status=204):
-        self.call("DELETE", f"registration/v1.3/resource/{kind}s/{data['id']}", status)
+        self.call("DELETE", f"registration/{self.version}/resource/{kind}s/{data['id']}", status)
 
     def beat(self, node, status=200):
         return self.call(
-            "POST", f"registration/v1.3/health/nodes/{node['id']}", status, "is-04/registrationapi-health-response"
+            "POST",
+            f"registration/{self.version}/health/nodes/{node['id']}",
+            status,
+            "is-04/registrationapi-health-response",
         )
 
     def listed(self, queue, **query):
-        return self.get(f"query/v1.3/{queue}", f"is-04/{queue}", **query)
+        return self.get(f"query/{self.version}/{queue}", f"is-04/{queue}", **query)
 
     def subscribe(self, queue, status=201, fields=(), **params):
         body = {
@@ -114,7 +121,9 @@ class Nmos:
             "params": params,
             **dict(fields),
         }
-        return self.call("POST", "query/v1.3/subscriptions", status, "is-04/queryapi-subscription-response", json=body)
+        return self.call(
+            "POST", f"query/{self.version}/subscriptions", status, "is-04/queryapi-subscription-response", json=body
+        )
 
     def socket(self, url):
         """On this server, whichever one gave out the address."""

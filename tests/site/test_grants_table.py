@@ -89,6 +89,9 @@ TABLE = [
     (f"GET {NMOS}/query", None, IN_THE_BUS),
     (f"GET {NMOS}/no/such/path", None, IN_THE_BUS),
 ]
+TABLE += [
+    (request.replace("v1.3", "v1.2"), *rest) for request, *rest in TABLE if REGISTRATION in request or QUERY in request
+]
 
 
 @pytest.fixture(scope="module")

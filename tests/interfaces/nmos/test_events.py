@@ -3,11 +3,11 @@ import time
 import uuid
 
 import pytest
-from websockets.exceptions import ConnectionClosedOK
+from websockets.exceptions import ConnectionClosedError, ConnectionClosedOK
 
 from tests.rig import PATIENCE
 from tests.rig.hmb import message
-from tests.rig.nmos import Nmos, valid
+from tests.rig.nmos import Nmos, family, valid
 
 SOURCE, OTHER = str(uuid.uuid4()), str(uuid.uuid4())
 
@@ -109,10 +109,11 @@ def test_the_socket_sends_states_then_events_of_its_sources_only(nmos):
         ):
             nmos.bus.pub(f"events/{path}", data)
         assert [receive(), receive(), receive()["message_type"]] == [event(True, flow_id=flow_id)] * 2 + ["reboot"]
-        socket.send('{"command": "health"}')
-        assert "timestamp" in valid("is-07/error", json.loads(socket.recv(PATIENCE)))["error"]
         socket.send(subscription)
         assert receive() == event(True, flow_id=flow_id)
+        socket.send('{"command": "health"}')
+        with pytest.raises(ConnectionClosedError, match=r"1008.*timestamp"):  # field fault 79
+            receive()
 
 
 def test_health_is_answered_and_silence_closes_the_socket(launch):
@@ -128,3 +129,46 @@ def test_health_is_answered_and_silence_closes_the_socket(launch):
         assert 30 < int(timing["creation_timestamp"].partition(":")[0]) - time.time() <= 37  # TAI
         with pytest.raises(ConnectionClosedOK):
             socket.recv(PATIENCE)
+
+
+@pytest.mark.parametrize("publishes_first", [False, True])
+def test_a_nodes_event_source_stays_that_nodes(nmos, publishes_first):  # field faults 76 and 77
+    node = family()
+    id, own_flow = node["source"]["id"], node["flow"]["id"]
+    if publishes_first:
+        add_source(nmos, id)
+        assert len(nmos.get("node/v1.3/senders")) == 1
+    nmos.register_all(node)
+    add_source(nmos, id)
+    assert [nmos.get(f"node/v1.3/{queue}") for queue in ("sources", "flows", "senders")] == [[], [], []]
+    assert nmos.listed("flows", source_id=id) == [node["flow"]]
+    (device,) = nmos.get("node/v1.3/devices")
+    with nmos.socket(f"/x-nmos/events/v1.0/devices/{device['id']}") as socket:
+        nmos.bus.pub(f"events/{id}", event(True, id, flow_id=own_flow))
+        socket.send(json.dumps({"command": "subscription", "sources": [id]}))
+        assert json.loads(socket.recv(PATIENCE)) == event(True, id, flow_id=own_flow)
+    nmos.delete("node", node["node"])
+    assert nmos.listed("sources") == []
+    nmos.daemon.restart()
+    assert nmos.listed("sources") == []
+    nmos.register_all(node)
+    assert nmos.listed("sources") == [node["source"]]
+
+
+def test_a_type_cannot_change_while_its_state_lasts(nmos):  # field fault 78
+    def publish(high):
+        definition = {"type": "number", "min": {"value": 0}, "max": {"value": high}}
+        return nmos.bus.post(f"pub/event_types/{SOURCE}", json=definition).status_code
+
+    publish(10)
+    nmos.bus.pub(f"events/{SOURCE}", event(7, event_type="number"))
+    nmos.bus.request("DELETE", f"last/event_types/{SOURCE}")
+    assert (publish(5), nmos.get(f"events/v1.0/sources/{SOURCE}")) == (400, ["state/"])
+    nmos.daemon.restart()
+    assert [publish(5), publish(10)] == [400, 200]
+    for queue in ("event_types", "events"):
+        nmos.bus.request("DELETE", f"last/{queue}/{SOURCE}")
+    nmos.bus.pub(f"events/{SOURCE}", event(3, event_type="number"))
+    assert publish(5) == 200
+    nmos.bus.pub(f"events/{OTHER}", event(1, OTHER, "object"))
+    assert nmos.get(f"events/v1.0/sources/{OTHER}") == ["state/"]

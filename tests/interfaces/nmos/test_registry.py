@@ -56,13 +56,14 @@ def test_whatever_amwas_schema_refuses_is_refused(examples):
 
 def test_indexes_and_errors_are_as_nmos_has_them(nmos):
     assert {"query/", "registration/", "events/"} < set(nmos.get(""))
-    assert nmos.get("query") == nmos.get("query/") == ["v1.3/"]
+    assert nmos.get("query") == nmos.get("registration/") == ["v1.2/", "v1.3/"]
     for api in ("query", "registration", "node"):
         assert nmos.get(f"{api}/v1.3", f"is-04/{api}api-base")
-    assert "no such route" in nmos.get("query/v1.2/nodes", status=404)
-    for name in ("query.rql", "query.ancestry_id", "paging.limit"):
-        assert name in nmos.get("query/v1.3/nodes", status=501, **{name: "1"})
-        assert name in nmos.subscribe("nodes", 501, **{name: "1"})
+    assert "no such route" in nmos.get("query/v1.1/nodes", status=404)
+    nmos.call("TRACE", "query/v1.3/nodes", 405)  # field fault 79: these have CORS headers too
+    nmos.call("GET", "query/v1.3/nodes/%ff", 400)
+    too_many = nmos.daemon.http.get("/x-nmos/query/v1.3/nodes?" + "a&" * 2000)
+    assert (too_many.status_code, too_many.headers["Access-Control-Allow-Origin"]) == (400, "*")
     assert "invalid JSON" in nmos.call("POST", "registration/v1.3/resource", 400, content="{")
     nmos.call("DELETE", "query/v1.3/nodes", 405)
 
