@@ -16,6 +16,8 @@ from .entries import Entry
 from .mirror import Mirror
 from .paths import reach
 from .rql import Rql
+from .rules import ADVERTISED
+from .versions import OLD
 
 RQL, _DOWNGRADE = "query.rql", "query.downgrade"
 _MOST_PARAMETERS = 100
@@ -78,8 +80,12 @@ class Query:
             self.generations = lineage.generations
 
     def at_version(self, entry: Entry | None) -> Entry | None:
-        """None if it is of an older version than was asked for."""
-        return entry.for_version(self._version) if entry and entry.version >= self._oldest else None
+        """None if it is of an older version than was asked for. The bus's own senders have no form in v1.2."""
+        if entry is None or entry.version < self._oldest:
+            return None
+        if (self._version, entry.queue, entry.type) == (OLD, "senders", ADVERTISED):
+            return None
+        return entry.for_version(self._version)
 
     def _lookup(self, queue: str, id: str) -> Any:
         entry = self.at_version(self._mirror.entries[queue].get(id))

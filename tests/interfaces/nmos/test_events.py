@@ -82,6 +82,7 @@ def test_the_bus_advertises_each_source_as_one_node_across_restarts(nmos):
     assert parameters["ext_is_07_rest_api_url"] == f"{nmos.daemon.url}/x-nmos/events/v1.0/sources/{SOURCE}/"
     constraints = nmos.get(f"connection/v1.1/single/senders/{own['senders'][0]['id']}/constraints")
     assert constraints == [{name: {"enum": [value]} for name, value in parameters.items()}]
+    assert Nmos(nmos.daemon, "v1.2").listed("senders") == []
     nmos.daemon.restart()
     assert (nmos.listed("nodes"), {queue: nmos.listed(queue) for queue in own}) == ([node], own)
     nmos.bus.request("DELETE", f"last/events/{SOURCE}")
