@@ -21,6 +21,7 @@ from busserver.core.errors import Invalid
 from busserver.core.tasks import slices
 from busserver.miniseed.records import WAVE, read_record
 
+from .positions import Position
 from .remote import progress, warn
 from .upstream import Away, Packet, Upstream
 
@@ -44,16 +45,16 @@ def pull(upstream: Upstream, target: Driver, patience: float) -> None:
 
 
 def _documents(upstream: Upstream, packets: list[Packet]) -> Iterator[bytes]:
-    for station, seq, raw in packets:
+    for position, raw in packets:
         try:
             fields = read_record(raw).fields()
         except Invalid as error:
-            warn(f"{station}: packet {seq} is left out: {error}")
+            warn(f"{position.station}: packet {position.seq} is left out: {error}")
         else:
-            yield encode(fields | {"upstream": {"server": upstream.name, "station": station, "seq": seq}})
+            yield encode(fields | {"upstream": {"server": upstream.name, **position._asdict()}})
 
 
-def _as_they_come(upstream: Upstream, positions: dict[str, int]) -> Iterator[list[Packet]]:
+def _as_they_come(upstream: Upstream, positions: dict[str, Position]) -> Iterator[list[Packet]]:
     """A thread reads, so that all that arrives while one batch is being stored can go into the next."""
     arrived: queue.Queue[Packet | Exception | None] = queue.Queue(_READ_AHEAD)
 
@@ -79,7 +80,7 @@ def _as_they_come(upstream: Upstream, positions: dict[str, int]) -> Iterator[lis
                 return
 
 
-def _across_connections(upstream: Upstream, positions: dict[str, int]) -> Iterator[Packet]:
+def _across_connections(upstream: Upstream, positions: dict[str, Position]) -> Iterator[Packet]:
     """A wrong address fails at once. A server that has answered is tried again for ever."""
     pause = 0.0
     while True:
@@ -96,7 +97,7 @@ def _across_connections(upstream: Upstream, positions: dict[str, int]) -> Iterat
             time.sleep(pause := min(2 * pause + 0.1, _LONGEST_PAUSE))
 
 
-def _positions(upstream: Upstream, target: Driver, patience: float) -> dict[str, int]:
+def _positions(upstream: Upstream, target: Driver, patience: float) -> dict[str, Position]:
     """Each station's, from the last message that came from this server.
 
     That is nearly always its queue's last. If others write there too, it is looked for further and further back, and
@@ -117,7 +118,7 @@ def _positions(upstream: Upstream, target: Driver, patience: float) -> dict[str,
         unknown |= {name: unknown[name][:-depth] for name in searched}
         depth *= 16
     found |= _latest_marks(upstream, target, {name: {"last": True} for name in unknown.keys() - found}, patience)
-    return {mark["station"]: int(mark["seq"]) for mark in found.values()}
+    return {mark["station"]: Position(*(mark[name] for name in Position._fields)) for mark in found.values()}
 
 
 def _latest_marks(
@@ -126,7 +127,8 @@ def _latest_marks(
     """By queue, the field `upstream` of the last message that these options find."""
     marks = {}
     for names in slices(options, _QUEUES_AT_ONCE):
-        filter = {"upstream.server": upstream.name, "upstream.seq": {"$gte": 0}, "upstream.station": {"$gt": ""}}
+        numbers = {f"upstream.{name}": {"$gte": 0} for name in ("seq", "crc", "select")}
+        filter = {"upstream.server": upstream.name, "upstream.station": {"$gt": ""}, **numbers}
         following = Following(names, {"keep": False, "filter": filter}, patience)
         for name in names:
             following.queues[name] |= options[name]

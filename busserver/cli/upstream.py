@@ -5,26 +5,27 @@ from collections.abc import Iterator
 from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import unquote, urlsplit
+from zlib import crc32
 
 from busserver._version import __version__
 from busserver.core.errors import Invalid, quoted
 from busserver.miniseed.library import HOW_TO_INSTALL
 
+from .positions import RANGE_3, Listing, Position, valid_by_station, valid_in_ring
 from .remote import password_for, warn
 
 if TYPE_CHECKING:
     from seedlink_client import SeedLink
 
 _PORT, _TIMEOUT, _KEEPALIVE = 18000, 60, 30
-_RANGE_3 = 2**24  # of version 3's numbers
+_is_plain = re.compile(r"[\w-]+", re.ASCII).fullmatch  # a corrupt station's name cannot be asked for
 _station_pattern = re.compile(r"\*|[A-Za-z0-9?*-]*_[A-Za-z0-9?*-]+").fullmatch
 
 
 class Packet(NamedTuple):
     """A record, with the upstream server's names for it."""
 
-    station: str
-    seq: int
+    position: Position
     raw: bytes
 
 
@@ -33,7 +34,7 @@ class Away(Exception):
 
 
 class Upstream:
-    """One for the command. Each call of `packets` is a connection."""
+    """One for the command. Each call of `packets` is a try that lasts until a connection fails."""
 
     def __init__(self, url: str, select: tuple[str, ...], follow: bool) -> None:
         try:
@@ -52,6 +53,7 @@ class Upstream:
         self._library = seedlink_client
         self._follow = follow
         self._selectors = _parse_selection(select)
+        self._select = crc32(repr(sorted(self._selectors.items())).encode())
         self._login = None
         if user := unquote(parts.username or ""):
             self._login = (user, unquote(parts.password or "") or password_for(user, "BUSSERVER_FROM_PASSWORD"))
@@ -62,84 +64,94 @@ class Upstream:
             return station
         return next((pattern for pattern in self._selectors if fnmatchcase(station, pattern)), None)
 
-    def packets(self, positions: dict[str, int]) -> Iterator[Packet]:
+    def packets(self, positions: dict[str, Position]) -> Iterator[Packet]:
         """Each station's from after its position, or else from its oldest. It moves the positions on."""
-        library = self._library
-        link = library.SeedLink(
-            self._host,
-            self._port,
-            timeout=_TIMEOUT,
-            keepalive=_KEEPALIVE,
-            dialup=not self._follow,
-            clientname="busserver",
-            clientversion=__version__,
-            auth=self._login,
-        )
         try:
-            with link:
-                stored = self._ask_for_the_rest(link, positions)
-                link.negotiate()
-                self.has_answered = True
-                for packet in link.collect(reconnect=False):
-                    station, seq = packet.station_id, packet.seqnum
-                    # ringserver has one place for all of a client's stations, so it may begin too early for some.
-                    if seq is None or (station in stored and _is_behind(seq, stored[station], self._is_3(link))):
-                        continue
-                    stored.pop(station, None)
-                    positions[station] = seq
-                    yield Packet(station, seq, packet.payload)
-        except library.SeedLinkAuthError as error:
+            listing = self._listing()
+            known = list(positions.values())
+            if listing.shares_numbers:
+                valid = valid_in_ring(known, listing, self._probe, self._select)
+            else:
+                valid = valid_by_station(known, listing, self._probe)
+            positions.clear()
+            positions |= {each.station: each for each in valid}
+            yield from self._transfer(listing, positions)
+        except self._library.SeedLinkAuthError as error:
             raise Invalid(f"{self.name}: {error}") from None
-        except (library.SeedLinkError, OSError, ValueError) as error:
+        except (self._library.SeedLinkError, OSError, ValueError) as error:
             raise Away(str(error)) from None
         if self._follow:
             raise Away("the server ended the transfer")
 
+    def _link(self, is_dial_up: bool) -> "SeedLink":
+        """There is one at a time, since a digitiser may allow no more."""
+        return self._library.SeedLink(
+            self._host,
+            self._port,
+            timeout=_TIMEOUT,
+            keepalive=_KEEPALIVE,
+            dialup=is_dial_up,
+            clientname="busserver",
+            clientversion=__version__,
+            auth=self._login,
+        )
+
+    def _listing(self) -> Listing:
+        with self._link(True) as link:
+            is_ringserver = "ringserver" in (link.server_id or "").lower()
+            return Listing(self.name, self._offered(link), self._is_3(link), is_ringserver)
+
+    def _probe(self, position: Position) -> bool | None:
+        if not _is_plain(position.station):
+            return None
+        verdict = None
+        with self._link(True) as link:
+            self._add_station(link, position.station, [], position.seq)
+            link.negotiate()
+            for packet in link.collect(reconnect=False):  # a record that was packed again is several with one number
+                if packet.seqnum != position.seq or (verdict := crc32(packet.payload) == position.crc):
+                    break
+        return verdict
+
+    def _transfer(self, listing: Listing, positions: dict[str, Position]) -> Iterator[Packet]:
+        # The server may begin too early for these.
+        copied = {station: each.seq for station, each in positions.items() if station in listing.stations}
+        with self._link(not self._follow) as link:
+            self._ask_for_the_rest(link, listing, positions)
+            link.negotiate()
+            self.has_answered = True
+            for packet in link.collect(reconnect=False):
+                station, seq = packet.station_id, packet.seqnum
+                if seq is None or (station in copied and listing.is_behind(seq, copied[station])):
+                    continue
+                copied.pop(station, None)
+                positions[station] = Position(station, seq, crc32(packet.payload), self._select)
+                yield Packet(positions[station], packet.payload)
+
     def _is_3(self, link: "SeedLink") -> bool:
         return link.protocol is self._library.Protocol.V3
 
-    def _ask_for_the_rest(self, link: "SeedLink", positions: dict[str, int]) -> dict[str, int]:
-        """Returns the positions that the server's own list of its stations bears out."""
-        is_3, offered = self._is_3(link), self._offered(link)
-        # ringserver numbers all its stations together, and begins at the newest number that it is given.
-        shares_numbers = "ringserver" in (link.server_id or "").lower()
-        self._forget_what_is_void(positions, offered, is_3, shares_numbers)
-        starts = {station: seq + 1 for station, seq in positions.items()}
-        if shares_numbers and not positions:  # it passes over ALL without a time
-            link.set_timewindow("1970-01-02T00:00:00Z")
-        elif is_3 and not shares_numbers:  # version 3 has no word for "the oldest", and perhaps no wildcards
-            starts = {station: numbers.start for station, numbers in offered.items()} | starts
-        for station, seq in starts.items():
-            if pattern := self.pattern_for(station):
-                link.add_stream(station, self._spelled(pattern, is_3), seqnum=(seq % _RANGE_3 if is_3 else seq) - 1)
-        for pattern in self._selectors:
-            if pattern not in starts:
-                link.add_stream("*_*" if pattern == "*" else pattern, self._spelled(pattern, is_3), all_data=True)
-            if offered and not any(fnmatchcase(station, pattern) for station in offered) and not self.has_answered:
-                warn(f"{self.name} has no station {pattern} yet")
-        return {station: positions[station] for station in positions.keys() & offered.keys()}
+    def _add_station(self, link: "SeedLink", station: str, selectors: list[str], first_seq: int) -> None:
+        link.add_stream(station, selectors, seqnum=(first_seq % RANGE_3 if self._is_3(link) else first_seq) - 1)
 
-    def _forget_what_is_void(
-        self, positions: dict[str, int], offered: dict[str, range], is_3: bool, shares_numbers: bool
-    ) -> None:
-        listed = sorted(positions.keys() & offered.keys())
-        for station in listed:
-            if not _is_behind(positions[station], offered[station].stop, is_3):
-                warn(f"{self.name} has begun the numbers of {station} again, so all that it has is copied")
-                del positions[station]
-        needed = 0 if shares_numbers else 1  # ringserver must still have the last packet, and not only the next
-        passed = [
-            station
-            for station in listed
-            if station in positions and not _is_behind(offered[station].start, positions[station] + needed, is_3)
-        ]
-        if shares_numbers and len(passed) < len(positions.keys() & offered.keys()):  # one position is enough
-            return
-        for station in passed:
-            warn(f"{self.name} no longer has {station} from where it was left, so there may be a gap")
-            del positions[station]
-        if shares_numbers and passed:
-            positions.clear()
+    def _ask_for_the_rest(self, link: "SeedLink", listing: Listing, positions: dict[str, Position]) -> None:
+        starts = {station: each.seq + 1 for station, each in positions.items()}
+        if listing.shares_numbers:
+            starts = {station: seq for station, seq in starts.items() if positions[station].select == self._select}
+            if not starts:  # it passes over ALL without a time
+                link.set_timewindow("1970-01-02T00:00:00Z")
+        elif listing.is_3:  # version 3 has no word for "the oldest", and perhaps no wildcards
+            starts = {station: numbers.start for station, numbers in listing.stations.items()} | starts
+        for station, seq in starts.items():
+            if _is_plain(station) and (pattern := self.pattern_for(station)):
+                self._add_station(link, station, self._spelled(pattern, listing.is_3), seq)
+        for pattern in self._selectors:
+            if pattern not in starts or not _is_plain(pattern):
+                selectors = self._spelled(pattern, listing.is_3)
+                link.add_stream("*_*" if pattern == "*" else pattern, selectors, all_data=True)
+            is_missing = listing.stations and not any(fnmatchcase(station, pattern) for station in listing.stations)
+            if is_missing and not self.has_answered:
+                warn(f"{self.name} has no station {pattern} yet")
 
     def _offered(self, link: "SeedLink") -> dict[str, range]:
         """Each station's numbers. A server need not tell."""
@@ -162,11 +174,6 @@ class Upstream:
             "!" + (translate(each[1:]) or each[1:]) if each.startswith("!") else each
             for each in self._selectors[pattern]
         ]
-
-
-def _is_behind(seq: int, other: int, is_3: bool) -> bool:
-    """Or equal to it. Version 3's numbers go round."""
-    return (other - seq) % _RANGE_3 < _RANGE_3 // 2 if is_3 else seq <= other
 
 
 def _parse_selection(select: tuple[str, ...]) -> dict[str, list[str]]:

@@ -6,6 +6,7 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
+from busserver.cli.positions import Listing, Position, valid_in_ring
 from tests.rig import eventually, free_port
 from tests.rig.hmb import payloads
 from tests.rig.seedlink import Network, record, wave
@@ -74,14 +75,15 @@ def test_it_selects_and_finds_its_place_behind_what_others_have_written(launch, 
     assert stored(any_bus) == [record(0), record(1), *[record(9)] * 40, record(2)]
 
 
-def test_an_upstream_that_has_begun_again_is_copied_again(launch, any_bus):
+@pytest.mark.parametrize("count", [1, 3, 9])
+def test_an_upstream_that_has_begun_again_is_copied_again(launch, any_bus, count):
     upstream = Network(launch, database="memory://")
     upstream.send(wave(0), wave(1), wave(2))
     output("relay", upstream.url, any_bus.url, "--no-follow")
     upstream.daemon.restart()
-    upstream.send(wave(3))
+    upstream.send(*map(wave, range(3, 3 + count)))
     assert b"has begun the numbers of GE_WLF again" in run("relay", upstream.url, any_bus.url, "--no-follow").stderr
-    assert stored(any_bus) == list(map(record, range(4)))
+    assert stored(any_bus) == list(map(record, range(3 + count)))
 
 
 def test_mistakes_are_named(any_bus):
@@ -89,3 +91,20 @@ def test_mistakes_are_named(any_bus):
     assert "Could not connect" in failure("relay", nowhere, any_bus.url)
     assert "like GE_WLF" in failure("relay", nowhere, any_bus.url, "--select", "GE.WLF")
     assert "like seedlink://" in failure("relay", "seedlink://127.0.0.1:x", any_bus.url)
+
+
+def test_a_station_with_a_wildcard_in_its_name_does_not_stop_the_others(launch, any_bus):
+    upstream = Network(launch)
+    for turn in range(2):
+        upstream.send(wave(turn, "GE.E*..BHZ"), wave(turn, "GE.EF..BHZ"))
+        assert output("relay", upstream.url, any_bus.url, "--no-follow") == b"Copied 2 messages.\n"
+
+
+def test_a_ring_is_resumed_from_the_newest_packet_that_it_has_of_the_same_selection():
+    def valid(*positions, stations="ABC"):
+        listing = Listing("ring", dict.fromkeys(stations, range(1, 200)), is_3=False, shares_numbers=True)
+        return "".join(each.station for each in valid_in_ring(positions, listing, lambda each: each.crc == 1, select=7))
+
+    a, b = Position("A", 20, 1, 7), Position("B", 100, 1, 7)
+    assert [valid(a, b), valid(a, b, stations="A"), valid(a, b._replace(seq=500))] == ["B", "A", "A"]
+    assert [valid(a, b._replace(crc=0)), valid(a, b._replace(select=8)), valid(a._replace(crc=0))] == ["A", "BA", ""]
