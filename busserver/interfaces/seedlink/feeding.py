@@ -1,7 +1,7 @@
 """Storing a feeder's records once each, although DataLink has no way to say that a write is a repeat.
 
-A feeder sends again what it has had no answer for, after it has connected again or been refused. Only then may a record
-be stored already, and if it is, it or a later one is its stream's latest. So only then is that looked up.
+A feeder sends again what it is not sure of, after it has connected again or been refused. Only then may a record be
+stored already. So a stream's records are looked up only until the first of them is new.
 """
 
 from collections import defaultdict
@@ -10,9 +10,13 @@ from itertools import count
 
 from busserver.core.errors import Refusal, Unavailable
 from busserver.core.grants import Bus
-from busserver.core.messages.message import Draft, same_content
+from busserver.core.messages.message import Draft, Message, same_content
 from busserver.core.publishing.budget import Claim
 from busserver.core.storage.store import Numbers
+
+_LOOKED_BACK = 1000  # messages of a station
+
+_Stream = tuple[str, str]  # a queue and a topic
 
 
 class Feed:
@@ -20,47 +24,46 @@ class Feed:
 
     def __init__(self, own_bus: Bus) -> None:
         self._own_bus = own_bus
-        self._may_repeat = True
+        self._caught_up: set[_Stream] = set()  # a new record of each has been stored
 
     async def store(self, bus: Bus, drafts: list[Draft], claim: Claim) -> list[int | Refusal]:
         """Each one's number, or why it alone is refused. After `Unavailable`, any of them may be stored."""
-        try:
-            known = await self._already_stored(drafts) if self._may_repeat else {}
-            new = [draft for index, draft in enumerate(drafts) if index not in known] if known else drafts
-            outcomes = iter(await _publish(bus, new, claim))
-        except Unavailable:
-            self._may_repeat = True
-            raise
-        self._may_repeat = not new
-        return [known[index] if index in known else next(outcomes) for index in range(len(drafts))]
-
-    async def _already_stored(self, drafts: list[Draft]) -> dict[int, int]:
-        """By index, each with the number of its stream's latest record."""
-        await self._own_bus.wait_for_commits()
-        streams: dict[tuple[str, str], list[int]] = {}
+        doubtful: dict[_Stream, list[int]] = {}
         for index, draft in enumerate(drafts):
-            streams.setdefault((draft.queue, draft.topic), []).append(index)
-        known = {}
+            if (stream := (draft.queue, draft.topic)) not in self._caught_up:
+                doubtful.setdefault(stream, []).append(index)
+        try:
+            known = await self._already_stored(drafts, doubtful) if doubtful else {}
+            new = [draft for index, draft in enumerate(drafts) if index not in known] if known else drafts
+            stored = iter(await _publish(bus, new, claim))
+        except Unavailable:
+            self._caught_up.clear()
+            raise
+        outcomes = [known[index] if index in known else next(stored) for index in range(len(drafts))]
+        for stream, (*_, last) in doubtful.items():
+            if last not in known and isinstance(outcomes[last], int):
+                self._caught_up.add(stream)
+        return outcomes
+
+    async def _already_stored(self, drafts: list[Draft], streams: dict[_Stream, list[int]]) -> dict[int, int]:
+        """From each one's index to its number. A stream's latest record tells whether to look further."""
+        await self._own_bus.wait_for_commits()
+        known: dict[int, int] = {}
         for (queue, topic), indexes in streams.items():
             if latest := await self._own_bus.state(queue, topic, as_bson=True):
-                for place, index in enumerate(indexes):
-                    if same_content(latest, drafts[index].numbered(latest.seq, 0)):
-                        known[index] = latest.seq
-                        known |= await self._before(latest.seq, drafts, indexes[:place])
+                known |= (same := _found([latest], drafts, indexes))
+                earlier = [each for each in indexes if same or drafts[each].start_time <= latest.start_time]
+                if older := [each for each in earlier if each not in same]:
+                    numbers = list(range(max(0, latest.seq - max(len(drafts), _LOOKED_BACK)), latest.seq))
+                    async for run in self._own_bus.runs_holding(queue, numbers):
+                        known |= _found(run.messages, drafts, older)
         return known
 
-    async def _before(self, seq: int, drafts: list[Draft], indexes: list[int]) -> dict[int, int]:
-        """Those of these, which are of one stream, that are among the messages just before that number."""
-        if not indexes:
-            return {}
-        by_time, known = {drafts[index].start_time: index for index in indexes}, {}
-        numbers = list(range(max(0, seq - len(drafts)), seq))
-        async for run in self._own_bus.runs_holding(drafts[indexes[0]].queue, numbers):
-            for message in run.messages:
-                index = by_time.get(message.start_time)
-                if index is not None and same_content(message, drafts[index].numbered(message.seq, 0)):
-                    known[index] = message.seq
-        return known
+
+def _found(messages: list[Message], drafts: list[Draft], indexes: list[int]) -> dict[int, int]:
+    by_time = {drafts[index].start_time: index for index in indexes}
+    candidates = [(by_time[each.start_time], each) for each in messages if each.start_time in by_time]
+    return {index: each.seq for index, each in candidates if same_content(each, drafts[index].numbered(each.seq, 0))}
 
 
 async def _publish(bus: Bus, drafts: list[Draft], claim: Claim) -> list[int | Refusal]:

@@ -73,3 +73,10 @@ def test_writes_that_ask_for_no_answer_are_stored_once_across_an_outage_and_afte
     feeder.close()
     eventually(lambda: network.bus.get("last/WAVE_GE_WLF/_BHZ_D").json().get("starttime") == at(1990))
     assert payloads(network.bus.read(WLF, "bson", topics=["_BHZ_D"])) == list(map(record, range(200)))
+
+
+def test_a_feeder_that_begins_again_further_back_stores_nothing_twice(network):
+    other = record(0, "GE.APE..BHZ")
+    assert [network.feeder().write(record(n)) for n in range(3)] == [0, 1, 2]
+    feeder = network.feeder()
+    assert [feeder.write(raw) for raw in (other, record(1), record(2), record(3))] == [0, 1, 2, 3]
