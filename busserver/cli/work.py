@@ -4,7 +4,6 @@ import shutil
 import signal
 import subprocess
 import sys
-from functools import partial
 from types import FrameType
 from typing import Any
 
@@ -57,9 +56,14 @@ def work(
         raise Invalid("--delay: at most 12 hours")
     runner = _Runner(command, seconds)
     signal.signal(signal.SIGTERM, runner.stop)
-    begin = partial(Working, queue, group, options, warn_of_gap, retry_for)
-    for job in Worker(begin, connect(url, token)[0].run, set()):
-        runner.run(job)
+    working, run = Working(queue, group, options, warn_of_gap, retry_for), connect(url, token)[0].run
+    for job in Worker(lambda: working, run, set()):
+        try:
+            runner.run(job)
+        except OSError as error:
+            run(working.finish(has_tried=False))
+            advice = "a script must begin with #!, and have no byte-order mark and no CRLF"
+            raise Invalid(f"{command[0]} cannot be started: {error.strerror}; {advice}") from None
         if runner.is_stopped:
             break
 

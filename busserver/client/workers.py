@@ -6,7 +6,7 @@ so its job is given back, and a second loop over the same object cannot acknowle
 
 import asyncio
 import threading
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterator
 from typing import Any
 
 from busserver.core.tasks import cancelled
@@ -28,6 +28,7 @@ class Worker:
 
     def __iter__(self) -> Iterator[Job]:
         working, stopped = self._begin(), threading.Event()
+        working.confirm = lambda: self._run(working.report())
 
         def keep() -> None:
             while not stopped.wait(working.tick):
@@ -52,6 +53,16 @@ class Worker:
             finish()
 
 
+class _IfAwaited:
+    """Unlike a coroutine it may be ignored, and the keeper then reports a moment later."""
+
+    def __init__(self, work: Callable[[], Awaitable[None]]) -> None:
+        self._work = work
+
+    def __await__(self) -> Generator[Any, None, None]:
+        return self._work().__await__()
+
+
 class AsyncWorker:
     """The same, of an `AsyncClient`."""
 
@@ -68,6 +79,7 @@ class AsyncWorker:
 
     async def __aiter__(self) -> AsyncIterator[Job]:
         working, finishing = self._begin(), asyncio.Lock()
+        working.confirm = lambda: _IfAwaited(lambda: self._run(working.report()))
 
         async def keep() -> None:
             while True:

@@ -6,6 +6,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, TypedDict
 
@@ -49,13 +50,15 @@ class Job(Message):
 
     attempt: int = 1
 
-    def ack(self) -> None:
-        """It is done. This is only needed before a `break`; asking for the next job does the same."""
+    def ack(self) -> Any:
+        """It is done, and the server has stored that when this returns. With an `AsyncClient`, await it."""
         self._working().ack(self)
+        return self._working().confirm()
 
-    def nack(self, delay: Seconds = 0) -> None:
-        """It has failed, and is to come again after `delay` seconds."""
+    def nack(self, delay: Seconds = 0) -> Any:
+        """It has failed, and is to come again after `delay` seconds. With an `AsyncClient`, await it."""
         self._working().nack(self, as_seconds(delay))
+        return self._working().confirm()
 
     def _working(self) -> "Working":
         working: Working | None = vars(self).get("_owner")  # no field, so a job can be copied or pickled
@@ -69,6 +72,10 @@ class _Lease(NamedTuple):
 
     seq: int
     attempt: int
+
+
+def _lease_of(received: Received) -> _Lease:
+    return _Lease(int(received.fields["seq"]), received.fields["_attempt"])
 
 
 class Working:
@@ -92,13 +99,17 @@ class Working:
         if isinstance(self._settings.get("topics"), str):
             self._settings["topics"] = [self._settings["topics"]]
         self._most, self._lease = given.get("max", 1), as_seconds(given.get("lease", 60))
+        if not isinstance(self._lease, int | float):
+            raise TypeError(f"lease: expected seconds or a timedelta, not {self._lease!r}")
         self._waits = given.get("keep", True)
         self._on_gap = on_gap
         self._patience = patience
         self.tick = max(0.01, min(self._lease / 6, _LONGEST_TICK))
+        self.confirm: Callable[[], Any] = lambda: None  # the loop sets it to what runs `report`
         self.has_ended = False  # no more jobs will be taken
         self.is_finished = False
         self._has_begun = False
+        self._is_retrying = False
         self._untried: deque[Received] = deque()
         self._held: dict[int, int] = {}  # from a job's number to its attempt
         self._done: dict[int, int] = {}  # the same; the server is yet to hear of these
@@ -109,7 +120,7 @@ class Working:
 
     def take(self) -> Steps[None]:
         """When `next_job` has no more."""
-        yield from self._report(self._patience)
+        yield from self.report()
         if not self._left:
             self.has_ended = True
             return
@@ -118,7 +129,8 @@ class Working:
         # A group that has been deleted must not be made again, from the oldest message, by a worker that is still up.
         create = "false" if self._has_begun or self._settings else "true"
         wait = _WAIT if self._waits and self._has_begun else 0
-        query = f"max={min(self._most, self._left)}&wait={wait}&lease={self._lease:.3f}&create={create}"
+        most = 1 if self._is_retrying else min(self._most, self._left)
+        query = f"max={most}&wait={wait}&lease={self._lease:.3f}&create={create}"
         request = Request("POST", f"take/{self._group}?{query}", None, {"Accept": BSON}, wait)
         reply = decode((yield from Retries(self._patience).call(request)))
         self._has_begun, self.has_ended, self._extended_at = True, not (reply or self._waits), time.monotonic()
@@ -126,9 +138,23 @@ class Working:
             self._patience = math.inf
         jobs = [each for each in reply if "_attempt" in each.fields]
         self._untried += jobs
-        self._held |= {int(each.fields["seq"]): each.fields["_attempt"] for each in jobs}
+        self._held |= dict(map(_lease_of, jobs))
+        # A job that kills its worker would take the rest of its batch to the dead queue. So a retry goes alone.
+        self._is_retrying = bool(jobs) and jobs[0].fields["_attempt"] > 1
+        if self._is_retrying:
+            with suppress(BusError):  # then they come again when their leases end
+                yield from self._give_back([_lease_of(self._untried.pop()) for _ in jobs[1:]])
         if len(jobs) < len(reply):
             self._on_gap(Gap(**reply[0].fields["gap"]))
+
+    def report(self) -> Steps[None]:
+        """Tell the server what has become of the jobs so far."""
+        yield from self._report(self._patience)
+
+    def _give_back(self, untried: list[_Lease]) -> Steps[None]:
+        """It has one try only: after the first, another worker may hold the same attempt."""
+        leases = [each._asdict() for each in untried if self._held.pop(each.seq, None)]
+        yield from self._send("nack", "tried=false", leases, 0)
 
     def _begin(self) -> Steps[None]:
         retries = Retries(self._patience)
@@ -162,20 +188,18 @@ class Working:
             self._held.pop(job.seq, None)
             self._failed[_Lease(job.seq, job.attempt)] = delay
 
-    def finish(self) -> Steps[None]:
-        """Give back what is still held. The job in hand has had its attempt, and the others have not."""
+    def finish(self, has_tried: bool = True) -> Steps[None]:
+        """Give back what is still held. Only the job in hand has had its attempt, and that only if it `has_tried`."""
         if self.is_finished:
             return
         self.is_finished, self.has_ended = True, True
-        untried = [{"seq": int(each.fields["seq"]), "attempt": each.fields["_attempt"]} for each in self._untried]
-        untried = [each for each in untried if self._held.pop(each["seq"], None)]
-        self._failed |= {_Lease(*each): 0.0 for each in self._held.items()}
+        held = [_Lease(*each) for each in self._held.items()]
+        untried = set(map(_lease_of, self._untried)) if has_tried else set(held)
+        self._failed |= {each: 0.0 for each in held if each not in untried}
         self._untried.clear()
-        self._held.clear()
         try:
             yield from self._report(min(self._patience, _PATIENCE_AT_THE_END))
-            # One try only: after the first, another worker may hold the same attempt.
-            yield from self._change_leases("nack", "tried=false", untried, 0)
+            yield from self._give_back(sorted(untried))
         except BusError as error:
             log.warning("jobs that this worker held will come again when their leases end: %s", error)
 
@@ -186,7 +210,7 @@ class Working:
             yield from self._report(0)
             if self._held and (now := time.monotonic()) - self._extended_at > self._lease / 3:
                 leases = [{"seq": seq, "attempt": attempt} for seq, attempt in self._held.copy().items()]
-                stale = yield from self._change_leases("extend", f"lease={self._lease:.3f}", leases, 0)
+                stale = yield from self._send("extend", f"lease={self._lease:.3f}", leases, 0)
                 self._extended_at = now
                 for each in stale:
                     if self._held.get(each["seq"]) == each["attempt"] and self._held.pop(each["seq"], None):
@@ -198,31 +222,30 @@ class Working:
 
     def _report(self, patience: float) -> Steps[None]:
         if done := list(self._done.copy()):
-            yield from Retries(patience).call(Request("POST", f"ack/{self._group}", json.dumps(done).encode()))
+            if (yield from self._send("ack", "", done, patience)):
+                log.warning("job %d: the group has been made again since it was given out", done[-1])
             for seq in done:
                 self._done.pop(seq, None)
         if failed := self._failed.copy():
             leases = [{**lease._asdict(), "delay": delay} for lease, delay in failed.items()]
-            yield from self._change_leases("nack", "", leases, patience)
+            yield from self._send("nack", "", leases, patience)
             for lease in failed:
                 self._failed.pop(lease, None)
 
-    def _change_leases(
-        self, route: str, query: str, leases: list[dict[str, Any]], patience: float
-    ) -> Steps[list[dict[str, Any]]]:
-        """Returns those that are stale. One of them makes the server refuse all, so the rest are sent again."""
+    def _send(self, route: str, query: str, jobs: list[Any], patience: float) -> Steps[list[Any]]:
+        """Returns those that are stale. One of them makes the server refuse all, as do too many, so halves follow."""
         try:
-            if leases:
-                request = Request("POST", f"{route}/{self._group}?{query}", json.dumps(leases).encode())
+            if jobs:
+                request = Request("POST", f"{route}/{self._group}?{query}", json.dumps(jobs).encode())
                 yield from Retries(patience).call(request)
             return []
         except BusError as error:
-            if error.status != 409:
+            if error.status != 409 and not (error.status == 413 and len(jobs) > 1):
                 raise
-        if not (half := len(leases) // 2):
-            return leases
-        first = yield from self._change_leases(route, query, leases[:half], patience)
-        return first + (yield from self._change_leases(route, query, leases[half:], patience))
+        if not (half := len(jobs) // 2):
+            return jobs
+        first = yield from self._send(route, query, jobs[:half], patience)
+        return first + (yield from self._send(route, query, jobs[half:], patience))
 
 
 _MESSAGE_FIELDS = [each.name for each in fields(Message)]

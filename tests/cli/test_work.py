@@ -37,3 +37,11 @@ def test_sigterm_lets_the_job_in_hand_finish(any_bus, tmp_path):
         (tmp_path / "go").touch()
         assert worker.wait(20) == 0
     assert Group(any_bus).figures("done", "leases", "lag") == [1, 0, 1]
+
+
+def test_a_script_that_cannot_start_uses_no_attempt(any_bus, tmp_path):
+    (script := tmp_path / "crlf.sh").write_bytes(b"#!/bin/sh\r\ntrue\r\n")
+    script.chmod(0o755)
+    any_bus.fill(1)
+    assert "CRLF" in failure("work", any_bus.url, "Q", "g", "--", script)
+    assert Group(any_bus).take() == [(0, 1)]

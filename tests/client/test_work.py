@@ -1,5 +1,7 @@
 import asyncio
 import pickle
+import subprocess
+import sys
 from contextlib import suppress
 from datetime import timedelta
 
@@ -61,7 +63,7 @@ def test_a_second_loop_does_not_acknowledge_the_job_on_which_the_first_failed(an
 
 def test_ack_before_a_break_and_nack_with_a_delay(any_bus, work):
     any_bus.fill(3)
-    work(any_bus, lambda job: job.nack(timedelta(hours=1)) if job.seq == 0 else job.ack() or "break", attempts=2)
+    work(any_bus, lambda job: job.nack(timedelta(hours=1)) if job.seq == 0 else (job.ack(), "break")[1], attempts=2)
     assert [Group(any_bus).figures("done", "lag"), Group(any_bus).take(max=9)] == [[1, 2], [(2, 1)]]
 
 
@@ -96,3 +98,51 @@ def test_wrong_options_and_an_older_server_are_refused(any_bus, launch, old):
         client.work("Q", "g", atempts=2)
     with Client(launch(**old).bus().url) as client, pytest.raises(BusError, match="extension `groups`"):
         list(client.work("Q", "g"))
+
+
+def test_ack_and_nack_return_once_the_server_has_them(any_bus):
+    async def on_a_loop():
+        async with AsyncClient(any_bus.url) as client:
+            async for job in client.work("Q", "g", limit=2):
+                await (job.ack() if job.seq == 2 else job.nack(60))
+                seen.append(Group(any_bus).figures("done", "leases"))
+
+    seen = []
+    any_bus.fill(4)
+    with Client(any_bus.url) as client:
+        for job in client.work("Q", "g", limit=2):
+            job.ack() if job.seq == 0 else job.nack(60)
+            seen.append(Group(any_bus).figures("done", "leases"))
+    asyncio.run(on_a_loop())
+    assert seen == [[1, 0], [1, 0], [2, 0], [2, 0]]
+
+
+def test_a_job_that_kills_its_worker_goes_to_the_dead_queue_alone(any_bus):
+    any_bus.fill(5)
+    script = f"""import os, busserver
+for job in busserver.Client("{any_bus.url}").work("Q", "g", max=5, lease=1, attempts=2, keep=False):
+    job.data == 2 and os._exit(1)"""
+    group = Group(any_bus).make(attempts=2)
+    eventually(lambda: subprocess.run([sys.executable, "-c", script]) and sum(group.figures("done", "dead")) == 5)
+    assert group.figures("done", "dead") == [4, 1]
+
+
+def test_many_leases_are_kept_and_given_back_through_a_small_max_body(launch, work):
+    bus, taken = launch("-p", 10).bus(), []
+    for _ in range(5):
+        bus.fill(100)
+    work(bus, lambda job: taken.extend(Group(bus).take(wait=4)) or "break", max=500, lease=3)
+    assert [taken, Group(bus).figures("leases")] == [[], [0]]
+
+
+def test_a_worker_goes_on_in_a_group_that_is_made_again(any_bus, work):
+    def handle(job):
+        seen.append(job.seq)
+        if len(seen) == 1:
+            any_bus.request("DELETE", "groups/Q/g")
+            Group(any_bus).make()
+
+    seen = []
+    any_bus.fill(2)
+    work(any_bus, handle, keep=False)
+    assert seen == [0, 0, 1]

@@ -71,6 +71,8 @@ class DeadLetters:
         """The same message, with where it came from."""
         definition, name = self._source.definition, self._queue.id.name
         origin = {"queue": definition.queue, "group": definition.name, "seq": message.seq, "attempts": job.attempt}
+        if b"origin" in message.body and (own := message.document().get("origin")) is not None:
+            origin["origin"] = own
         changed: dict[str, Any] = {"queue": name, "origin": origin}
         if message.is_bson:
             body = rewrite(message.body, changed, {"seq"})

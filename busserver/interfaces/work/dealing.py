@@ -54,6 +54,7 @@ class Dealer:
         return count < self._max_leases
 
     async def deal(self, hand: Hand) -> None:
+        self._state.lose_backlogs_below(self._source.queue.floor)
         await self._deal_returned(hand)
         if self._state.backlogs and not hand.is_full:
             await self._deal_backlogs(hand)
@@ -61,6 +62,8 @@ class Dealer:
         hand.gap = self._state.tell()
 
     def _give(self, hand: Hand, message: Message) -> None:
+        if message.seq in self._source.unjudged:
+            return self._state.fail(message.seq, message.topic, self._source.dead_queue.head)
         hand.jobs.append((message, self._state.lease(message.seq, message.topic, self._now, hand.span)))
         hand.size += len(message.body)
 
@@ -85,9 +88,7 @@ class Dealer:
         """In one page."""
         state, backlog = self._state, self._state.backlogs[topic]
         if (page := await self._source.page(backlog.next_seq)) is None:
-            floor = self._source.queue.floor
-            state.lose(backlog.next_seq, min(floor - 1, backlog.last_seq), 0)  # they are counted at the backlog's end
-            state.move_backlog(topic, floor, 0)
+            state.lose_backlogs_below(self._source.queue.floor)
         elif (message := page.next_of_topic(topic, backlog.next_seq)) and message.seq <= backlog.last_seq:
             self._give(hand, message)
             state.move_backlog(topic, message.seq + 1, 1)

@@ -59,6 +59,7 @@ class Group:
         self.state = State()
         self.journal = Journal(hub, id, self.state)
         self.source: Source | None = None  # while the group exists
+        self.problem: str | None = None  # why failed jobs are not in the dead queue yet
         self._hub = hub
         self._max_leases = max_leases
         self._changes: list[Change] = []
@@ -66,7 +67,6 @@ class Group:
         self._serving: asyncio.Task[None] | None = None
         self._moving: asyncio.Task[None] | None = None  # failed jobs, to the dead queue
         self._is_wanted = False  # another round is
-        self._has_complained = False
         self._timer: asyncio.TimerHandle | None = None
         self._turn_began = self._round_ended = self._rest = 0.0
 
@@ -251,11 +251,11 @@ class Group:
             finally:
                 if letters.moved or letters.gone:
                     await self.change(lambda state: state.finish_failed(letters.moved, letters.gone))
-            self._has_complained = False
+            self.problem = None
         except Exception as error:
-            if not self._has_complained:
-                log.error("cannot move a job to %s yet: %s", source.dead_queue.id, _as_refusal(error))
-            self._has_complained = True
+            if self.problem is None:
+                self.problem = f"cannot move a job to {source.dead_queue.id} yet: {_as_refusal(error)}"
+                log.error("%s", self.problem)
         finally:
             self._moving = None
 

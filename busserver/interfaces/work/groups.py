@@ -106,17 +106,19 @@ def figures(group: Group) -> dict[str, int]:
     """`lag` and `lost` count numbers, some of which may be holes, or messages that the group does not select."""
     state, totals = group.state, group.state.totals
     head, floor = (group.source.queue.head, group.source.queue.floor) if group.source else (0, 0)
+    overtaken = sum(each.count for each in state.backlogs.values() if each.last_seq < floor) if floor else 0
     return {
         "position": totals.position,
-        "lag": max(0, head - max(totals.position, floor)) + state.phases["back"] + state.passed_over,
+        "lag": max(0, head - max(totals.position, floor)) + state.phases["back"] + state.passed_over - overtaken,
         "leases": state.phases["out"],
         "done": totals.done,
         "dead": totals.dead + len(state.failed),
-        "lost": totals.lost + max(0, floor - totals.position),
+        "lost": totals.lost + max(0, floor - totals.position) + overtaken,
     }
 
 
 def description(group: Group, definition: Definition) -> dict[str, Any]:
     settings = {name: getattr(definition.settings, name) for name in Settings.__struct_fields__}
     settings["filter"] = settings["filter"] and load_json(settings["filter"].encode())
-    return {"queue": definition.queue, "group": definition.name, **figures(group), "settings": settings}
+    problem = {"problem": group.problem} if group.problem and group.state.failed else {}
+    return {"queue": definition.queue, "group": definition.name, **figures(group), **problem, "settings": settings}

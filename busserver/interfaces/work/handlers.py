@@ -82,8 +82,12 @@ class TakeJobs(_OfOneGroup, Following):
         wait = requests.milliseconds("wait", parameters.get("wait", requests.WAIT), requests.LONGEST_WAIT)
         span = requests.milliseconds("lease", parameters.get("lease", requests.LEASE), requests.LONGEST_LEASE)
         group, as_bson = self.group(), BSON in self.request.headers.get("Accept", "")
+        if self.exchange.length > len("null"):  # some clients cannot post less than `{}`
+            raise Invalid("body: take has none; give max, wait and lease in the URL")
+        if may_create := parse_boolean("create", parameters.get("create", "true")):
+            await group.journal.refresh()  # another server may just have deleted it
         may_be_missing = group.state.definition is None or group.journal.is_behind
-        if parse_boolean("create", parameters.get("create", "true")) and may_be_missing:
+        if may_create and may_be_missing:
             await self.groups.make(self.bus, queue, name, None, requests.default_settings(queue))
         elif may_be_missing:
             await self.change(lambda state: None)

@@ -4,12 +4,13 @@ from bisect import bisect_left
 from functools import cached_property
 from typing import NamedTuple
 
+from busserver.core.errors import TooCostly
 from busserver.core.hub import Hub
 from busserver.core.limits import MB
 from busserver.core.messages.jsonio import load_json
 from busserver.core.messages.message import Message
 from busserver.core.names import QueueId
-from busserver.core.reading.run import seq_of
+from busserver.core.reading.run import Run, seq_of
 from busserver.core.selection.selector import Selector
 from busserver.site.options import parse_selector
 
@@ -44,6 +45,7 @@ class Source:
         self.queue = hub.queue(QueueId(bus, definition.queue))
         self.dead_queue = hub.queue(QueueId(bus, definition.settings.dead))
         self.reads = 0  # of pages, so far
+        self.unjudged: set[int] = set()  # the filter asks too much of these. They are in the pages, and are to fail.
         self._hub = hub
         self._pages: list[Page] = []
         self._fills = 0
@@ -55,7 +57,7 @@ class Source:
         return parse_selector({"topics": settings.topics, "filter": filter}, self._hub.limits)
 
     def forget(self) -> None:
-        self._pages = []
+        self._pages, self.unjudged = [], set()
 
     async def page(self, seq: int) -> Page | None:
         """The one with this number, which is below the head. None if retention has taken it."""
@@ -72,7 +74,7 @@ class Source:
     async def _read(self, seq: int) -> None:
         self.reads += 1
         async for run in self._hub.runs_holding(self.queue.id, [seq]):
-            messages = await self._hub.preparer.selected(self.definition.account, run, self._selector, None)
+            messages = await self._selected(run)
             by_topic: dict[str, list[Message]] = {}
             for message in messages if self.definition.settings.ordered else ():
                 by_topic.setdefault(message.topic, []).append(message)
@@ -80,6 +82,15 @@ class Source:
             self._pages = [*self._pages[-15:], page]
             while len(self._pages) > 1 and sum(each.size for each in self._pages) > _KEPT:
                 del self._pages[0]
+
+    async def _selected(self, run: Run) -> list[Message]:
+        try:
+            return await self._hub.preparer.selected(self.definition.account, run, self._selector, None)
+        except TooCostly:
+            if len(run.messages) == 1:
+                self.unjudged.add(run.messages[0].seq)
+                return run.messages
+        return [each for one in run.messages for each in await self._selected(Run([one], one.seq, one.seq + 1))]
 
     async def message(self, seq: int) -> Message | None:
         """One that the group has selected before. None if retention has taken it."""

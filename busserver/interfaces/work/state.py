@@ -253,6 +253,10 @@ class State:
         self._set_job(seq, Job("out", attempt, now + span, span, topic if self.settings.ordered else ""))
         return attempt
 
+    def fail(self, seq: int, topic: str, dead_head: int) -> None:
+        """Without an attempt."""
+        self._set_job(seq, Job("failed", 0, 0, 0, topic if self.settings.ordered else "", dead_head))
+
     def pass_over(self, seq: int, topic: str) -> None:
         old = self.backlogs.get(topic)
         self.set_backlog(topic, Backlog(old.next_seq, seq, old.count + 1) if old else Backlog(seq, seq, 1))
@@ -264,6 +268,12 @@ class State:
         self.set_backlog(topic, Backlog(next_seq, old.last_seq, left) if next_seq <= old.last_seq else None)
         if next_seq > old.last_seq:
             self.totals = replace(self.totals, lost=self.totals.lost + left)
+
+    def lose_backlogs_below(self, floor: int) -> None:
+        """How many of a backlog's messages were among them shows only at its end."""
+        for topic, backlog in [each for each in self.backlogs.items() if each[1].next_seq < floor] if floor else ():
+            self.lose(backlog.next_seq, min(floor - 1, backlog.last_seq), 0)
+            self.move_backlog(topic, floor, 0)
 
     def move_to(self, position: int) -> None:
         self.totals = replace(self.totals, position=position)

@@ -238,3 +238,31 @@ def test_expect_stores_a_message_only_at_that_head(bus):
     assert payloads(bus.read()) == ["a", "b", "c"]
     lines = bus.post("pub/Q?expect=3", json.dumps(1) + "\n2\n", headers={"Content-Type": "application/x-ndjson"})
     assert (lines.status_code, lines.text.startswith("expect:")) == (400, True)
+
+
+def test_a_message_that_the_filter_asks_too_much_of_is_dead_and_the_group_goes_on(launch):
+    bus = launch("--max-filter-steps", 1000).bus()
+    bus.send(message([5]), message([5] * 50_000, origin="mine"), message([1]))
+    group = Group(bus).make(filter={"data": {"$elemMatch": {"$lt": 2}}})
+    assert group.take(max=9) == [(2, 1)]
+    (dead,) = eventually(lambda: bus.read("Q.dead", wait=True))
+    assert dead["origin"] == {"queue": "Q", "group": "g", "seq": 1, "attempts": 0, "origin": "mine"}
+
+
+def test_what_retention_takes_from_a_waiting_topic_is_counted_and_told_at_once(any_bus):
+    any_bus.fill(10, topic="t")
+    group = Group(any_bus).make(ordered=True)
+    assert group.take(max=9) == [(0, 1)]
+    any_bus.request("DELETE", "queues/Q")
+    assert group.figures("lag", "lost") == [0, 9]
+    assert group.lines() == [{"type": "GAP", "gap": {"queue": "Q", "seq": 1, "endseq": 9}}]
+    assert group.figures("lag", "lost") == [0, 9]
+
+
+def test_a_dead_queue_that_cannot_be_made_shows_in_the_description(launch):
+    bus = launch("--max-queues", 1).bus()
+    bus.fill(1)
+    group = Group(bus).make(attempts=1)
+    assert [group.take(), group.nack(0, 1)] == [[(0, 1)], 200]
+    assert "max_queues" in eventually(lambda: bus.get("groups/Q/g").json().get("problem"))
+    assert "in the URL" in group.post("take", {"max": 10}).text

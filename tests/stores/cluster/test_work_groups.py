@@ -16,6 +16,8 @@ def test_servers_share_a_group(cluster):
         here.daemon.wait_for_readers(1, "work")
         assert [other.nack(2, 1), waiting.result()] == [200, [(2, 2)]]
     assert [there.request("DELETE", "groups/Q/g").status_code, one.post("ack", [1]).status_code] == [204, 404]
+    for _ in range(15):  # a take makes it again, though this server has not yet heard that it is gone
+        assert [one.take(), there.request("DELETE", "groups/Q/g").status_code] == [[(0, 1)], 204]
 
 
 def test_expect_lets_one_of_several_servers_win(cluster):

@@ -237,6 +237,7 @@ const GROUP_SETTINGS = ["seq", "topics", "filter", "attempts", "ordered", "dead"
 export function work(bus, queue, group, options = {}) {
   checkNames(options, [...GROUP_SETTINGS, "max", "lease", "keep", "limit", "onGap"]);
   if (!((options.limit ?? 1) >= 1)) throw new TypeError("limit: expected a number from 1 on");
+  if (!((options.lease ?? 1) > 0)) throw new TypeError("lease: expected a number of seconds");
   return { [Symbol.asyncIterator]: () => new Working(bus, queue, group, options).jobs() };
 }
 
@@ -255,16 +256,20 @@ class Working {
   async *jobs() {
     const { max = 1, keep = true, limit = Infinity } = this.#options;
     const keeper = setInterval(() => this.#extend().catch(() => {}), (this.#lease * 1000) / 3);
-    let [left, create, untried, inHand] = [limit, true, [], null];
+    let [left, create, untried, inHand, isRetrying] = [limit, true, [], null, false];
     try {
       const settings = GROUP_SETTINGS.filter((name) => this.#options[name] != null).map((name) => [name, this.#options[name]]);
       if (settings.length) await this.#send("groups", {}, Object.fromEntries(settings), this.#options, "PUT");
       while (left > 0) {
         // Only the first take may make the group, so one that has been deleted stays so.
-        untried = await this.#take({ max: Math.min(max, left), wait: keep && !create ? 15 : 0, lease: this.#lease, create });
+        const most = isRetrying ? 1 : Math.min(max, left);
+        untried = await this.#take({ max: most, wait: keep && !create ? 15 : 0, lease: this.#lease, create });
         if (!untried && !keep) return;
         if (keep) this.#options.retryFor = Infinity;
         create = false;
+        // A job that kills its worker would take the rest of its batch to the dead queue. So a retry goes alone.
+        isRetrying = untried?.[0]?._attempt > 1;
+        if (isRetrying) await this.#giveBack(untried.splice(1));
         while (untried?.length) {
           const message = untried.shift();
           if (!this.#held.has(message.seq)) continue; // another worker has it by now
@@ -275,7 +280,9 @@ class Working {
       }
     } finally {
       clearInterval(keeper);
-      await this.#giveBack(inHand, untried ?? []).catch(() => {}); // otherwise they return when their leases end
+      Object.assign(this.#options, { signal: null, retryFor: 0 });
+      await inHand?.nack().catch(() => {});
+      await this.#giveBack(untried ?? []);
     }
   }
 
@@ -294,16 +301,15 @@ class Working {
     let outcome = null;
     const settle = (tell) => (outcome ??= tell().finally(() => this.#held.delete(seq)));
     const options = () => ({ ...this.#options, ...(this.#options.signal?.aborted && { signal: null, retryFor: 0 }) });
-    const ack = () => settle(() => this.#send("ack", {}, [seq], options()));
+    const ack = () => settle(() => this.#unlessStale("ack", {}, [seq], options()));
     const nack = (delay = 0) => settle(() => this.#unlessStale("nack", { delay }, [{ seq, attempt }], options()));
     return Object.defineProperties(message, { ack: { value: ack }, nack: { value: nack } });
   }
 
-  async #giveBack(inHand, untried) {
-    Object.assign(this.#options, { signal: null, retryFor: 0 });
-    await inHand?.nack();
-    const leases = untried.map(({ seq, _attempt: attempt }) => ({ seq, attempt }));
-    await this.#unlessStale("nack", { tried: false }, leases, this.#options);
+  /** It has one try, since another worker may then hold the same attempt. Failing that, their leases end. */
+  async #giveBack(untried) {
+    const leases = untried.filter(({ seq }) => this.#held.delete(seq)).map(({ seq, _attempt: attempt }) => ({ seq, attempt }));
+    await this.#unlessStale("nack", { tried: false }, leases, { ...this.#options, retryFor: 0 }).catch(() => {});
   }
 
   async #extend() {
@@ -314,13 +320,13 @@ class Working {
     }
   }
 
-  /** Returns the leases that are stale. One of them makes the server refuse all, so the rest are sent again. */
+  /** Returns the leases that are stale. One of them makes the server refuse all, as do too many, so halves follow. */
   async #unlessStale(route, parameters, leases, options) {
     try {
       if (leases.length) await this.#send(route, parameters, leases, options);
       return [];
     } catch (error) {
-      if (error.status !== 409) throw error;
+      if (error.status !== 409 && !(error.status === 413 && leases.length > 1)) throw error;
       if (leases.length === 1) return leases;
       const half = leases.length >> 1;
       const first = await this.#unlessStale(route, parameters, leases.slice(0, half), options);
