@@ -12,6 +12,7 @@ from busserver.interfaces.hmb.interface import Hmb
 from busserver.interfaces.oneliners.interface import OneLiners
 from busserver.interfaces.operations.interface import Operations
 from busserver.interfaces.topics.interface import Topics
+from busserver.interfaces.waveforms.interface import Waveforms
 from busserver.interfaces.work.interface import Work
 from busserver.site.settings import Settings
 from busserver.site.site import Site
@@ -28,7 +29,15 @@ _TICK = 0.25
 
 def _interfaces(site: Site) -> list[Interface]:
     """Their routes are tried in this order."""
-    interfaces = [Hmb(site), OneLiners(site), Work(site), Topics(site), Operations(site), Console(site)]
+    interfaces = [
+        Hmb(site),
+        OneLiners(site),
+        Work(site),
+        Topics(site),
+        Waveforms(site),
+        Operations(site),
+        Console(site),
+    ]
     # These take a while to load, so a server that does not use them does not.
     if site.settings.nmos:
         from busserver.interfaces.nmos.interface import NmosApis

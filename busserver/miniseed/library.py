@@ -7,7 +7,7 @@ from types import ModuleType
 
 from busserver.core.errors import Invalid
 
-HOW_TO_INSTALL = "pip install pymseed seedlink-client"
+HOW_TO_INSTALL = "pip install numpy pymseed seedlink-client"
 
 
 @cache

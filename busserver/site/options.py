@@ -103,7 +103,7 @@ def from_query(parameters: Mapping[str, str]) -> dict[str, Any]:
     """The fields that a URL's parameters, or a command's flags, stand for."""
     fields: dict[str, Any] = dict(parameters)
     for name, text in parameters.items():
-        if name in ("seq", "endseq", "limit", "expect", "max") and re.fullmatch(r"\s*-?[0-9]{1,19}\s*", text):
+        if name in ("seq", "endseq", "limit", "expect", "max", "width") and re.fullmatch(r"\s*-?[0-9]{1,19}\s*", text):
             fields[name] = int(text)
         elif name in ("keep", "last"):
             fields[name] = parse_boolean(name, text)

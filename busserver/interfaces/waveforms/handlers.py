@@ -1,0 +1,143 @@
+"""The requests for waveforms. They read a window like any reader, and hand each batch to a thread."""
+
+import re
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing, closing
+from functools import cache, partial
+from importlib.util import find_spec
+from typing import Any, TypeVar
+from urllib.parse import quote
+
+from busserver.core.errors import Invalid, NotFound, Unavailable, Unsupported, quoted
+from busserver.core.lanes import Lane
+from busserver.core.limits import KB
+from busserver.core.messages.jsonio import dump_json
+from busserver.core.messages.message import Message
+from busserver.core.names import check_queue
+from busserver.core.reading.reader import Reader
+from busserver.core.reading.run import Run
+from busserver.core.reading.subscription import Options
+from busserver.core.storage.summary import Summary
+from busserver.core.times import now_ms, parse_duration, parse_time
+from busserver.miniseed.library import HOW_TO_INSTALL
+from busserver.site.options import from_query, integer, parse_selector
+from busserver.web.following import Following
+from busserver.web.handler import JSON
+
+from . import window
+from .window import microseconds, time_at
+
+T = TypeVar("T")
+
+_SELECTION = ("starttime", "endtime", "span", "topics", "filter")
+_BATCH = 512 * KB
+_WIDTH, _WIDEST, _MOST_HEADERS = 1000, 4000, 500
+_EARLIEST = microseconds("0001-01-02T00:00:00Z")
+
+
+@cache
+def _has_extra() -> bool:
+    return bool(find_spec("pymseed") and find_spec("numpy"))
+
+
+class _Decoding(Following):
+    interface = "sub"
+    lane: Lane
+
+    def admitted(self) -> None:
+        self.bus.readable(check_queue(self.path_kwargs["queue"]))
+        if not _has_extra():
+            raise Unsupported(f"waveforms need the extra `mseed` on the server: {HOW_TO_INSTALL}")
+
+    async def summary(self, queue: str) -> Summary:
+        await self.bus.refresh([queue])
+        if (summary := (await self.bus.summaries(queue)).get(queue)) is None:
+            raise NotFound("queue not found")
+        return summary
+
+    async def in_thread(self, work: Callable[[], T]) -> T:
+        return await self.lane.run(self.bus.account, work)
+
+    async def bounds(self, queue: str, parameters: dict[str, str]) -> tuple[int, int]:
+        """Without an end, that is the end of the queue's last record, unless that is from a wrong clock."""
+        summary, now = await self.summary(queue), 1000 * now_ms()
+        times = {
+            name: microseconds(parse_time(name, parameters[name])) for name in _SELECTION[:2] if name in parameters
+        }
+        span = round(parse_duration("span", parameters.get("span", "10m")) * 1e6)
+        latest = microseconds(summary.last_end_time) if summary.count and summary.last_end_time else now
+        end = times.get("endtime", latest if latest < now + 3600 * 10**6 else now)
+        start = times.get("starttime", max(end - span, _EARLIEST))
+        if start >= end:
+            name = "starttime" if "starttime" in times else "span"
+            raise Invalid(f"{name}: the window must begin before its end, which is {time_at(end)}")
+        return start, end
+
+    async def batches(
+        self, queue: str, parameters: dict[str, str], start: int, end: int
+    ) -> AsyncGenerator[list[Message], None]:
+        fields = from_query(parameters) | {"starttime": time_at(start), "endtime": time_at(end)}
+        options = Options(selector=parse_selector(fields, self.site.hub.limits), from_oldest=True, keep=False)
+        with closing(self.reader) as reader:
+            reader.add(await self.bus.subscribe(queue, options))
+            batch: list[Message] = []
+            size = 0
+            while not reader.ended:
+                for _, _, content in reader.poll():
+                    if isinstance(content, Run):
+                        batch, size = batch + content.messages, size + content.size
+                if size >= _BATCH:
+                    yield batch
+                    batch, size = [], 0
+                self.bus.readable(queue)
+                if (error := reader.failure or reader.trouble) or self.stopped:
+                    raise error or Unavailable("the server is shutting down")
+                if not reader.ended:
+                    await reader.wait()
+            yield batch
+
+
+class Traces(_Decoding):
+    """Each topic's samples in a window, thinned to a width."""
+
+    async def get(self, queue: str) -> None:
+        parameters = self.parameters(*_SELECTION, "width")
+        width = integer(from_query(parameters), "width", 1, _WIDEST) or _WIDTH
+        start, end = await self.bounds(queue, parameters)
+        picture = window.Picture(start, end, width)
+        self.begin_following(Reader(), JSON)
+        async with aclosing(self.batches(queue, parameters, start, end)) as batches:
+            async for batch in batches:
+                await self.in_thread(partial(picture.add, batch))
+        self.finish(await self.in_thread(lambda: dump_json(picture.fields()) + b"\n"))
+
+
+class Download(_Decoding):
+    """A window's records, byte for byte, without those that are damaged."""
+
+    async def get(self, queue: str) -> None:
+        parameters = self.parameters(*_SELECTION)
+        start, end = await self.bounds(queue, parameters)
+        self.begin_following(Reader(), "application/vnd.fdsn.mseed")
+        self.set_header("Content-Disposition", f"attachment; filename*=UTF-8''{quote(queue, safe='')}.mseed")
+        async with aclosing(self.batches(queue, parameters, start, end)) as batches:
+            async for batch in batches:
+                if not await self.send(await self.in_thread(partial(window.sound_records, batch))):
+                    return
+
+
+class Headers(_Decoding):
+    """What the records with these numbers say of themselves."""
+
+    async def get(self, queue: str) -> None:
+        text = self.parameters("seq").get("seq", "")
+        if not re.fullmatch(r"[0-9]{1,16}(,[0-9]{1,16})*", text) or text.count(",") >= _MOST_HEADERS:
+            raise Invalid(f"seq: expected up to {_MOST_HEADERS} numbers with commas between them, not {quoted(text)}")
+        head = (await self.summary(queue)).head
+        numbers = {seq for seq in map(int, text.split(",")) if seq < head}
+        found: list[dict[str, Any]] = []
+        async for run in self.bus.runs_holding(queue, sorted(numbers)):
+            found += await self.in_thread(
+                partial(window.headers, [each for each in run.messages if each.seq in numbers])
+            )
+        self.send_json({"records": found})

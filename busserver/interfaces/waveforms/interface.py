@@ -1,0 +1,19 @@
+"""The waveform routes."""
+
+from busserver.core.lanes import Lane
+from busserver.site.site import Site
+from busserver.web.interface import BUS, QUEUE, Interface, Route
+
+from .handlers import Download, Headers, Traces
+
+
+class Waveforms(Interface):
+    """It owns the line in which requests wait to have records decoded, a batch at a time."""
+
+    def __init__(self, site: Site) -> None:
+        super().__init__(site)
+        self._lane = Lane(1, site.hub.limits.commit_timeout)
+
+    def routes(self) -> list[Route]:
+        handlers = {"": Traces, "/mseed": Download, "/headers": Headers}
+        return [Route(f"{BUS}waveforms{QUEUE}{path}/?", each, {"lane": self._lane}) for path, each in handlers.items()]

@@ -1,0 +1,111 @@
+"""The work on one request's messages. All of it runs in a thread."""
+
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from busserver.core.errors import Invalid
+from busserver.core.messages.message import Message
+from busserver.core.times import format_time
+from busserver.miniseed.decoding import Segment, decode, header
+from busserver.miniseed.records import MSEED
+
+if TYPE_CHECKING:
+    from busserver.miniseed.traces import Trace
+
+MOST_TRACES, _MOST_DAMAGED = 100, 100
+_EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
+
+
+def microseconds(time: str) -> int:
+    return (datetime.fromisoformat(time.removesuffix("Z")) - _EPOCH) // _MICROSECOND
+
+
+def time_at(microseconds: int) -> str:
+    return format_time(_EPOCH + microseconds * _MICROSECOND)
+
+
+class _Decoded(NamedTuple):
+    """Some messages of one topic."""
+
+    topic: str
+    segments: list[Segment]
+    sound: list[tuple[int, bytes]]  # each record with its number
+    damaged: list[tuple[Message, str]]  # each with the cause
+
+
+def _record_in(message: Message) -> bytes | None:
+    """None if it is not meant as one."""
+    fields = message.document()
+    return None if fields["type"] != MSEED else raw if type(raw := fields.get("data")) is bytes else b""
+
+
+def _decode(messages: list[Message]) -> list[_Decoded]:
+    by_topic: dict[str, list[tuple[Message, bytes]]] = {}
+    for message in messages:
+        if (raw := _record_in(message)) is not None:
+            by_topic.setdefault(message.topic, []).append((message, raw))
+    decoded = []
+    for topic, own in by_topic.items():
+        segments, causes = decode([raw for _, raw in own])
+        sound = [(message.seq, raw) for index, (message, raw) in enumerate(own) if index not in causes]
+        decoded.append(_Decoded(topic, segments, sound, [(own[index][0], cause) for index, cause in causes.items()]))
+    return decoded
+
+
+def sound_records(messages: list[Message]) -> list[bytes]:
+    """In the queue's order."""
+    return [raw for _, raw in sorted(record for each in _decode(messages) for record in each.sound)]
+
+
+def headers(messages: list[Message]) -> list[dict[str, Any]]:
+    found = []
+    for message in messages:
+        if (raw := _record_in(message)) is not None:
+            try:
+                found.append({"seq": message.seq, **header(raw)})
+            except Invalid as error:
+                found.append({"seq": message.seq, "error": str(error)})
+    return found
+
+
+class Picture:
+    """The traces of one window. A request owns it, and adds its messages a batch at a time."""
+
+    def __init__(self, start: int, end: int, width: int) -> None:
+        self._frame = start, end, width
+        self._traces: dict[str, Trace] = {}
+        self._has_more_topics = False
+        self._damaged: list[dict[str, Any]] = []
+        self._damaged_count = 0
+
+    def add(self, messages: list[Message]) -> None:
+        from busserver.miniseed.traces import Trace  # numpy is slow to load, and is not always there
+
+        for topic, segments, _, damaged in _decode(messages):
+            if (segments or damaged) and topic not in self._traces:
+                if len(self._traces) == MOST_TRACES:
+                    self._has_more_topics = True
+                    continue
+                self._traces[topic] = Trace(*self._frame)
+            for segment in segments:
+                self._traces[topic].add(segment)
+            self._damaged_count += len(damaged)
+            for message, cause in damaged[: _MOST_DAMAGED - len(self._damaged)]:
+                times = {"starttime": message.start_time, "endtime": message.end_time}
+                self._damaged.append({"seq": message.seq, "topic": topic, **times, "error": cause})
+
+    def fields(self) -> dict[str, Any]:
+        traces = []
+        for topic, trace in sorted(self._traces.items()):
+            (low, high), gaps = trace.columns(), [list(map(time_at, gap)) for gap in trace.gaps()]
+            traces.append(
+                {"topic": topic, "rate": trace.rate, "samples": trace.samples, "low": low, "high": high, "gaps": gaps}
+            )
+        return {
+            "starttime": time_at(self._frame[0]),
+            "endtime": time_at(self._frame[1]),
+            "traces": traces,
+            "more_topics": self._has_more_topics,
+            "damaged": sorted(self._damaged, key=lambda each: each["seq"]),
+            "damaged_count": self._damaged_count,
+        }
