@@ -232,6 +232,10 @@ class Bus:
         found = self._hub.summaries(self.name, only)
         return {name: found[name] for name in sorted(found) if self.may_read(name)}
 
+    def readers_of(self, queue: str) -> int:
+        """On this server."""
+        return self._hub.queue(QueueId(self.name, queue)).readers if self.may_read(queue) else 0
+
     async def topics(self, queues: Iterable[str]) -> AsyncIterator[dict[str, dict[str, Times]]]:
         """Each queue's topics, in the queues' order, for as many queues at a time as have few together."""
         hub, names = self._hub, list(filter(self.may_read, queues))

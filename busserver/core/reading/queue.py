@@ -90,6 +90,10 @@ class Queue:
         is_known = summary.count and summary.last_arrival and not summary.fills
         return (self.head - 1, format_ms(summary.last_arrival)) if is_known else None
 
+    @property
+    def readers(self) -> int:
+        return len(self._watchers)
+
     def watch(self, watcher: Watcher) -> None:
         self._watchers[watcher] = None
 

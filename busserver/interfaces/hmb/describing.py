@@ -152,7 +152,7 @@ class Info(Handler):
         indexes = count()
         async for group in self._groups(summaries, with_topics):
             async for name, topics in paced(group.items()):
-                yield _member(next(indexes), name, _queue_info(summaries[name], topics))
+                yield _member(next(indexes), name, _queue_info(summaries[name], self.bus.readers_of(name), topics))
         yield b"}}"
 
     async def _groups(
@@ -165,7 +165,7 @@ class Info(Handler):
             yield group
 
 
-def _queue_info(queue: Summary, topics: dict[str, Times] | None) -> dict[str, Any]:
+def _queue_info(queue: Summary, readers: int, topics: dict[str, Times] | None) -> dict[str, Any]:
     info: dict[str, Any] = {
         "startseq": queue.first_seq,
         "starttime": queue.first_start_time or None,
@@ -174,6 +174,8 @@ def _queue_info(queue: Summary, topics: dict[str, Times] | None) -> dict[str, An
         "count": queue.count,
         "size": queue.size,
         "arrival": format_ms(queue.last_arrival) if queue.count and queue.last_arrival else None,
+        "first_arrival": format_ms(queue.first_arrival) if queue.count and queue.first_arrival else None,
+        "readers": readers,
     }
     if topics is not None:
         info["topics"] = info["topic"] = {

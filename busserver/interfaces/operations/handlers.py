@@ -38,6 +38,17 @@ class Health(Handler):
     head = get
 
 
+class WhoAmI(Handler):
+    """Whom the server takes the caller for."""
+
+    needs = Need.ANY_GRANT
+
+    def get(self) -> None:
+        self.send_json({"user": self.caller.name, "admin": self.caller.grants.admin})
+
+    head = get
+
+
 class Buses(Handler):
     """The buses in which the caller may read anything."""
 
