@@ -10,19 +10,22 @@ export function size(bytes) {
   return `${value.toFixed(power && value < 10 ? 1 : 0)} ${["B", "KB", "MB", "GB", "TB"][power]}`;
 }
 
-export function age(seconds) {
-  if (seconds === Infinity) return "–";
-  if (seconds < 3) return "now";
-  const [unit, length] = [["d", 86400], ["h", 3600], ["min", 60], ["s", 1]].find(([, each]) => seconds >= each);
-  return `${Math.floor(seconds / length)} ${unit} ago`;
+export function duration(seconds) {
+  const [unit, length] = [["d", 86400], ["h", 3600], ["min", 60], ["s", 1]].find(([, each]) => seconds >= each) ?? [];
+  return unit ? `${Math.floor(seconds / length)} ${unit}` : `${Math.round(seconds * 1000)} ms`;
 }
 
-export const rate = (perSecond) => `${perSecond >= 10 || !perSecond ? count(Math.round(perSecond)) : perSecond.toFixed(1)}/s`;
+export const age = (seconds) => (seconds === Infinity ? "–" : seconds < 3 ? "now" : `${duration(seconds)} ago`);
+
+export const rate = (perSecond) => `${perSecond >= 10 || !perSecond ? count(Math.round(perSecond)) : perSecond.toFixed(perSecond < 0.1 ? 2 : 1)}/s`;
 
 /** In UTC, with the date unless it is today's. */
 export function moment(milliseconds) {
   const text = new Date(milliseconds).toISOString();
   return text.startsWith(new Date().toISOString().slice(0, 10)) ? text.slice(11, 19) : text.slice(0, 19).replace("T", " ");
 }
+
+/** As it would be typed into a field, in UTC. */
+export const typedTime = (milliseconds) => new Date(milliseconds).toISOString().replace("T", " ").replace(/(\.000)?Z$/, "");
 
 export const shellWord = (text) => (/^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);

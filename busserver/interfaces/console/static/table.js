@@ -4,24 +4,24 @@ import { arrange, el, setText } from "./dom.js";
 import { count } from "./format.js";
 
 const PAGE = 100;
-const collator = new Intl.Collator("en", { numeric: true });
+export const collator = new Intl.Collator("en", { numeric: true });
 
 /**
  * A column has a `title`, a `value` to sort by, and `text` or `cell` to show. An item has a `key` and `words` to search.
- * The search and the order are kept in the view's URL.
+ * The search and the order are kept in the view's URL, after `key` if the view has several tables.
  */
-export function sortedTable(view, columns, { label, sort }) {
+export function sortedTable(view, columns, { label, sort, key = "" }) {
   let items = [];
   let limit = PAGE;
   let rows = new Map();
-  const search = el("input", { type: "search", placeholder: "Search", "aria-label": `Search ${label}`, value: view.query.get("search") });
+  const search = el("input", { type: "search", placeholder: "Search", "aria-label": `Search ${label}`, value: view.query.get(`${key}search`) });
   const body = el("tbody");
   const more = el("button", { type: "button", class: "quiet", onclick: () => draw((limit += PAGE)) });
   const none = el("p", { class: "padded faint", hidden: true }, "Nothing matches the search.");
-  const order = () => view.query.get("sort") ?? sort;
+  const order = () => view.query.get(`${key}sort`) ?? sort;
   const heads = columns.map(({ title, style = "" }) => {
     const [first, second] = style.includes("number") ? [`-${title}`, title] : [title, `-${title}`];
-    const onclick = () => draw(view.remember("sort", order() === first ? second : first));
+    const onclick = () => draw(view.remember(`${key}sort`, order() === first ? second : first));
     return el("th", { class: style, scope: "col" }, el("button", { type: "button", onclick }, title));
   });
 
@@ -48,14 +48,15 @@ export function sortedTable(view, columns, { label, sort }) {
     setText(more, `Show more (${count(found.length - shown.length)} left)`);
   }
 
-  search.addEventListener("input", () => draw(view.remember("search", search.value)));
+  search.addEventListener("input", () => draw(view.remember(`${key}search`, search.value)));
   const table = el("table", { "aria-label": label }, el("thead", {}, el("tr", {}, heads)), body);
-  const node = el("section", { class: "panel", hidden: true }, table, none, more);
+  const heading = el("div", { class: "bar" }, el("h2", { class: "grow" }, label[0].toUpperCase() + label.slice(1)), search);
+  const node = el("section", { class: "panel", hidden: true }, heading, table, none, more);
   const show = (latest) => {
-    node.hidden = search.hidden = !latest.length;
+    node.hidden = !latest.length;
     draw((items = latest));
   };
-  return { node, search, show };
+  return { node, show };
 }
 
 export const queueLink = (bus, queue) => `#/queue?${new URLSearchParams({ bus, queue })}`;
@@ -63,6 +64,6 @@ export const queueLink = (bus, queue) => `#/queue?${new URLSearchParams({ bus, q
 export const QUEUE_COLUMN = {
   title: "Queue",
   value: (item) => `${item.bus}/${item.name}`,
-  cell: (node, { bus, name }) =>
-    node.append(el("span", { class: "faint" }, `${bus} / `), name ? el("a", { href: queueLink(bus, name) }, name) : "–"),
+  cell: (node, { bus, name, instead = "–" }) =>
+    node.append(el("span", { class: "faint" }, `${bus} / `), name ? el("a", { href: queueLink(bus, name) }, name) : instead),
 };
