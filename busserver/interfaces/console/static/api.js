@@ -12,7 +12,7 @@ export const events = new EventTarget();
 const tell = (name, detail) => events.dispatchEvent(new CustomEvent(name, { detail }));
 
 /** Whether it is the server's answer, where trying again would not help. */
-const isRefusal = (error) => error instanceof BusError && error.status >= 400 && error.status < 500;
+const isRefusal = (error) => error instanceof BusError && error.status >= 400 && (error.status < 500 || error.status === 501);
 
 export const account = {
   get: () => JSON.parse(sessionStorage.getItem(KEY)),
@@ -46,8 +46,8 @@ export async function request(url, { headers = {}, as = account.get(), ...option
   return response;
 }
 
-export async function getJson(url, signal) {
-  return (await request(url, { signal: AbortSignal.any([signal, AbortSignal.timeout(SILENCE_MS)]) })).json();
+export async function getJson(url, signal, patience = SILENCE_MS) {
+  return (await request(url, { signal: AbortSignal.any([signal, AbortSignal.timeout(patience)]) })).json();
 }
 
 /** The BSON documents of a response, undecoded, in the groups in which they arrive. It fails after a long silence. */
@@ -108,3 +108,6 @@ export async function fromEachBus(route, signal) {
   const { buses } = await getJson(address("buses"), signal);
   return Promise.all(buses.map(async (bus) => [bus, await getJson(`${address(bus)}/${route}`, signal)]));
 }
+
+/** The parameters that have a value, as a URL's query. */
+export const queryOf = (parameters) => new URLSearchParams(Object.entries(parameters).filter(([, value]) => value != null && value !== ""));

@@ -5,11 +5,19 @@ const int32 = (bytes, at) => bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] <
 
 export const hex = (bytes, separator = "") => Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join(separator);
 
-/** A value of a type that JavaScript lacks, as text. */
+/** A value of a type that JavaScript lacks, as text to show and as the string that JSON has for it. */
 export class Special {
-  constructor(text) {
-    this.text = text;
+  constructor(text, plain = text) {
+    Object.assign(this, { text, plain });
   }
+}
+
+/** A decoded value as JSON, with long integers exact and binary as base64. */
+export function toJson(value) {
+  if (value instanceof Map) return `{${Array.from(value, ([key, inner]) => `${JSON.stringify(key)}:${toJson(inner)}`)}}`;
+  if (Array.isArray(value)) return `[${value.map(toJson)}]`;
+  if (value instanceof Uint8Array) return `"${btoa(Array.from(value, (byte) => String.fromCharCode(byte)).join(""))}"`;
+  return typeof value === "bigint" ? String(value) : JSON.stringify(value instanceof Special ? value.plain : value);
 }
 
 /** A function from each chunk of a stream to the documents that it completes. */
@@ -66,7 +74,7 @@ export function decode(bytes) {
     4: () => entries().map(([, value]) => value),
     5: () => take(int32(bytes, skip(5))),
     6: () => null,
-    7: () => new Special(`ObjectId(${hex(take(12))})`),
+    7: (id = hex(take(12))) => new Special(`ObjectId(${id})`, id),
     8: () => Boolean(bytes[at++]),
     9: () => new Special(new Date(Number(long())).toJSON() ?? "a date out of range"),
     10: () => null,

@@ -1,8 +1,9 @@
 // One message as a row that opens into a tree. Large values are shown a part at a time.
 
-import { hex, Special } from "./bson.js";
-import { el } from "./dom.js";
+import { hex, Special, toJson } from "./bson.js";
+import { el, setText } from "./dom.js";
 import { count, counted, moment, size } from "./format.js";
+import { copyButton } from "./saving.js";
 
 const PREVIEW = 160;
 const CHILDREN = 100;
@@ -10,6 +11,8 @@ const CHARACTERS = 4000;
 const BYTES = 512;
 
 export const timeOf = (message) => Date.parse(message.get("starttime") ?? message.get("endtime") ?? message.get("_arrival"));
+
+export const isRecord = (message) => message.get("type") === "MSEED";
 
 const isBranch = (value) => value instanceof Map || Array.isArray(value);
 
@@ -70,15 +73,33 @@ function tree(key, value, depth) {
   return el("div", {}, label, el("span", { class: "string" }, '"', text, '"'));
 }
 
-export function messageRow(message) {
+const headerLine = (header) => `${header.id} · ${counted(header.samples, "sample")} at ${header.rate} Hz · ${header.encoding}`;
+
+/** `headerOf(seq)` promises a miniSEED record's decoded header, or null. */
+export function messageRow(message, headerOf) {
   const time = timeOf(message);
+  const gist = el("span", { class: "preview" }, message.has("data") ? preview(message.get("data")) : message.get("type"));
   const summary = el(
     "summary",
     {},
     el("span", { class: "seq" }, String(message.get("seq"))),
     !Number.isNaN(time) && message.has("_arrival") && el("span", { class: "time", title: "UTC" }, moment(time)),
     el("span", { class: "topic", title: message.get("topic") }, message.get("topic") ?? ""),
-    el("span", { class: "preview" }, message.has("data") ? preview(message.get("data")) : message.get("type")),
+    gist,
   );
-  return folding({ class: "message mono" }, summary, () => el("div", { class: "tree" }, children(message, 0)));
+  const decoded = el("div");
+  if (isRecord(message)) {
+    headerOf(message.get("seq")).then((header) => {
+      if (!header) return;
+      setText(gist, header.error ? `Damaged: ${header.error}` : headerLine(header));
+      gist.classList.toggle("behind", "error" in header);
+      decoded.append(tree("header", new Map(Object.entries(header).filter(([name]) => name !== "seq")), 0));
+    });
+  }
+  const asJson = () => toJson(new Map([...message].filter(([name]) => name !== "_arrival")));
+  const row = folding({ class: "message mono" }, summary, () =>
+    el("div", { class: "tree" }, decoded, children(message, isRecord(message) ? 1 : 0), copyButton("Copy as JSON", asJson)),
+  );
+  row.addEventListener("toggle", () => row.open && row.scrollIntoView({ block: "nearest" }));
+  return row;
 }

@@ -35,10 +35,11 @@ export class Tail {
   #stream = null;
   #subscription = null;
 
-  /** `bus` is its URL. `selection` has the topics, filter and times. `inUse(item)` keeps one from scrolling away. */
+  /** `bus` is its URL. `selection` has the topics, filter, times and `seq`. `inUse(item)` keeps one from scrolling away. */
   constructor(bus, queue, selection, signal, { onRefusal, inUse }) {
     Object.assign(this, { bus, queue, selection, signal, onRefusal, inUse });
-    this.windowed = "starttime" in selection || "endtime" in selection;
+    this.windowed = ["starttime", "endtime", "since", "until", "seq"].some((name) => name in selection);
+    this.#next = selection.seq ?? null;
   }
 
   #subscribe(options) {
@@ -83,7 +84,7 @@ export class Tail {
   async #follow(signal) {
     // A window is read a screenful at a time. Otherwise only what stays on screen is worth decoding.
     let room = this.windowed ? LIVE_ROWS : Infinity;
-    const start = this.#position ? { position: this.#position } : { seq: this.#next };
+    const start = this.#position ? { position: this.#position, seq: null } : { seq: this.#next };
     const subscription = (this.#subscription = this.#subscribe({ signal, ...start }));
     try {
       for await (const arrived of subscription.frames()) {
