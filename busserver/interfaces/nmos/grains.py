@@ -1,8 +1,7 @@
 """A subscription's WebSocket."""
 
-import asyncio
 import time
-from collections import Counter
+from collections import Counter, deque
 from contextlib import ExitStack
 
 from msgspec import Raw
@@ -30,8 +29,9 @@ _Change = tuple[str, bytes | None, bytes | None]  # the id, before, after
 class Grains(WithSubscriptions, MirrorSocket[_Change]):
     """It sends the resources that match now, and then their changes. To enter the query is to be added.
 
-    With `rel` or ancestry, a resource also enters or leaves when another one changes. Such a socket remembers what it
-    has shown, and after a change in a related queue it *reviews* every resource.
+    The mirror's listener only notes a change. The socket's own task runs the query on it, in slices, so that a costly
+    query holds nobody up. With `rel` or ancestry, a resource also enters or leaves when another one changes. Such a
+    socket remembers what it has shown, and after a change in a related queue it *reviews* every resource.
     """
 
     async def get(self, id: str) -> None:  # type: ignore[override]
@@ -39,8 +39,10 @@ class Grains(WithSubscriptions, MirrorSocket[_Change]):
         self._id, self.queue = id, stored["resource_path"][1:]
         self._interval = stored["max_update_rate_ms"] / 1000
         self._query = await self.query_on(self.queue, stored["params"])
+        self._noted: deque[tuple[str, Entry | None, Entry | None]] = deque()
         self._shown: dict[str, Entry] = {}
         self._needs_review = False
+        self._review_from = self._flush_from = 0.0  # by the monotonic clock
         await self.entries(self.queue)
         await super().get()
 
@@ -58,35 +60,41 @@ class Grains(WithSubscriptions, MirrorSocket[_Change]):
                 for queue in self._query.related:
                     listening.enter_context(self.listening(queue, self._on_related))
                 self._on_subscription(self._id, None, self.mirror.entries[OWN_QUEUE].get(self._id))
-                await self._sync()
+                await self._review(is_sync=True)
                 while True:
-                    await self._send_changes() if self.waiting or self._needs_review else await self.reader.wait()
+                    await self._take_a_step()
         except Invalid as error:
             self.close(POLICY, str(error))
         finally:
             self.nmos.watched -= Counter([self._id])
 
-    async def _sync(self) -> None:
-        if self._query.related:
-            return await self._review(is_sync=True)
-        entries = paced(list(self.mirror.entries[self.queue].values()))
-        present = [(each.topic, each.json, each.json) async for entry in entries if (each := self._query.shown(entry))]
-        self.waiting.extendleft(reversed(present))  # before the changes that have come meanwhile
+    async def _take_a_step(self) -> None:
+        now = time.monotonic()
+        if self.waiting and now >= self._flush_from:
+            await self._flush()
+            self._flush_from = time.monotonic() + self._interval
+        elif self._noted:
+            await self._judge_noted()
+        elif self._needs_review and now >= self._review_from:
+            await self._review()
+        else:
+            due = [self._flush_from] * bool(self.waiting) + [self._review_from] * self._needs_review
+            await self.reader.wait(min(due) - now if due else None)
+
+    async def _judge_noted(self) -> None:
+        query = self._query
+        async with self.nmos.queries.turn(self.bus.account):
+            async for id, before, after in paced([self._noted.popleft() for _ in range(len(self._noted))]):
+                self._tell(id, self._shown.get(id) if query.related else query.shown(before), query.shown(after))
 
     async def _review(self, is_sync: bool = False) -> None:
-        self._needs_review, entries = False, self.mirror.entries[self.queue]
-        async for id in paced(list(entries)):
-            self._tell(id, self._shown.get(id), self._query.shown(entries.get(id)), is_sync)
-
-    async def _send_changes(self) -> None:
-        began = time.monotonic()
-        if self._needs_review:
-            await self._review()
-        rest = (time.monotonic() - began) * _REST_AFTER_REVIEW
-        if self.waiting:
-            await self._flush()
-            rest = max(rest, self._interval)
-        await asyncio.sleep(rest)
+        """Only when no change is noted, so that those which are noted meanwhile follow from these entries."""
+        self._needs_review, entries = False, list(self.mirror.entries[self.queue].values())
+        async with self.nmos.queries.turn(self.bus.account):
+            began = time.monotonic()
+            async for entry in paced(entries):
+                self._tell(entry.topic, self._shown.get(entry.topic), self._query.shown(entry), is_sync)
+        self._review_from = time.monotonic() + (time.monotonic() - began) * _REST_AFTER_REVIEW
 
     def _on_subscription(self, id: str, before: Entry | None, after: Entry | None) -> None:
         if id == self._id and after is None:
@@ -97,11 +105,9 @@ class Grains(WithSubscriptions, MirrorSocket[_Change]):
         self.reader.interrupt()
 
     def _on_change(self, id: str, before: Entry | None, after: Entry | None) -> None:
-        query = self._query
-        try:
-            self._tell(id, self._shown.get(id) if query.related else query.shown(before), query.shown(after))
-        except Invalid as error:
-            self.close(POLICY, str(error))
+        if self.has_room(len(self._noted)):
+            self._noted.append((id, before, after))
+            self.reader.interrupt()
 
     def _tell(self, id: str, pre: Entry | None, post: Entry | None, is_sync: bool = False) -> None:
         if self._query.related and post:
@@ -109,7 +115,7 @@ class Grains(WithSubscriptions, MirrorSocket[_Change]):
         else:
             self._shown.pop(id, None)
         if pre is not post and (pre and pre.data) != (post and post.data):
-            pre = post if is_sync and pre is None else pre
+            pre = post if is_sync else pre
             self.enqueue((id, pre.json if pre else None, post.json if post else None))
 
     async def _flush(self) -> None:

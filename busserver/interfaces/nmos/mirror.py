@@ -21,7 +21,7 @@ from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Options
 
 from .entries import CREATED_FIELD, Entry, stamp
-from .rules import PUBLIC_QUEUES, check_shape
+from .rules import ADVERTISED, PUBLIC_QUEUES, check_shape
 from .versions import NEW, OLD, VERSION_FIELD
 
 log = logging.getLogger(__name__)
@@ -113,7 +113,8 @@ class Mirror:
         updated = self.latest[queue] = stamp(message, self.latest[queue])
         created = fields.get(CREATED_FIELD)
         if type(created) is not int or not 0 < created < updated:
-            created = before.created if before else updated
+            is_update = before is not None and (before.type != ADVERTISED or fields["type"] == ADVERTISED)
+            created = before.created if before and is_update else updated
         return Entry(
             queue, message.topic, message.seq, fields["type"], data, dump_json(data), version, created, updated
         )

@@ -33,12 +33,15 @@ class MirrorSocket(NmosHandler, Socket, Generic[T]):
         finally:
             self.mirror.listeners[queue].discard(listener)
 
-    def enqueue(self, item: T) -> None:
+    def has_room(self, held: int) -> bool:
         """A client that is too far behind is cut off. When it connects again, it gets the state as it is then."""
-        if len(self.waiting) >= _MOST_WAITING + len(self.mirror.entries[self.queue]):
+        if held >= _MOST_WAITING + len(self.mirror.entries[self.queue]):
             self.waiting.clear()
             self.close(TRY_LATER, "too far behind; connect again")
-        elif self.is_open:
+        return self.is_open
+
+    def enqueue(self, item: T) -> None:
+        if self.has_room(len(self.waiting)):
             self.waiting.append(item)
             self.reader.interrupt()
 

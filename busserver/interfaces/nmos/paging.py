@@ -14,6 +14,7 @@ from .shapes import count_in
 
 PARAMETERS = ("paging.since", "paging.until", "paging.limit", "paging.order")
 DEFAULT_LIMIT, _HIGHEST_LIMIT = 100, 1000
+_LONGEST_LINKS = 56_000  # many clients take no more than 64 KB of headers, so a long query gets two links, or none
 _ORDERS = {"update": attrgetter("updated"), "create": attrgetter("created")}
 
 
@@ -44,13 +45,16 @@ class Page(NamedTuple):
         replaced = ("paging.since", "paging.until", "paging.limit", "access_token", "")
         kept = [field for field in query.split("&") if unquote_plus(field.partition("=")[0]) not in replaced]
         same = quote(f"{url}?{'&'.join([*kept, f'paging.limit={self.limit}'])}", safe="%/:?&=+,;@()[]!$'*")
-        bounds = {"first": "&paging.since=0:0", "prev": f"&paging.until={since}", "next": f"&paging.since={until}"}
-        return {
-            "X-Paging-Since": since,
-            "X-Paging-Until": until,
-            "X-Paging-Limit": str(self.limit),
-            "Link": ", ".join(f'<{same}{bound}>; rel="{name}"' for name, bound in (bounds | {"last": ""}).items()),
+        bounds = {
+            "prev": f"&paging.until={since}",
+            "next": f"&paging.since={until}",
+            "first": "&paging.since=0:0",
+            "last": "",
         }
+        links = [f'<{same}{bound}>; rel="{name}"' for name, bound in bounds.items()]
+        links = links[: _LONGEST_LINKS // len(links[0]) // 2 * 2]
+        headers = {"X-Paging-Since": since, "X-Paging-Until": until, "X-Paging-Limit": str(self.limit)}
+        return headers | ({"Link": ", ".join(links)} if links else {})
 
 
 class Paging:

@@ -21,8 +21,7 @@ from .versions import OLD
 
 RQL, _DOWNGRADE = "query.rql", "query.downgrade"
 _MOST_PARAMETERS = 100
-# On one resource. A subscription's query runs on the event loop, at each change.
-_MOST_STEPS = 20_000
+_MOST_STEPS = 20_000  # on one resource, since that is not cut into slices
 
 
 def _text(value: object) -> str:

@@ -18,6 +18,7 @@ Lookup = Callable[[str, str], Any]  # from a queue and an id to that resource, o
 
 _COMPARISONS = {"eq": "$eq", "gt": "$gt", "ge": "$gte", "lt": "$lt", "le": "$lte"}
 _OURS = ("and", "or", "not", *_COMPARISONS, "ne", "in", "out", "matches", "rel", "sub")
+_TERMS_FACTOR = 8  # nmos-js makes a dozen terms of each of a receiver's constraint sets
 _OTHERS = "select values sort limit contains excludes distinct aggregate first one count sum mean max min recurse"
 
 
@@ -41,13 +42,15 @@ class Rql:
             case Call("and" | "or" as name, [_, *_] as arguments):
                 tests, combine = [self._test(each, queue) for each in arguments], all if name == "and" else any
                 return _counted(lambda resource: combine(test(resource) for test in tests))
+            case "null":  # nmos-js's word for no constraint
+                return _counted(lambda resource: True)
             case Call("not", [argument]):
                 test = self._test(argument, queue)
                 return _counted(lambda resource: not test(resource))
             case Call(name, [field, *operands]) if name in _OURS and name not in ("and", "or", "not"):
-                if (terms := self._terms + 1) > self._limits.max_filter_terms:
-                    raise Invalid(f"more than {self._limits.max_filter_terms} terms (max_filter_terms)")
-                self._terms = terms
+                self._terms += 1
+                if self._terms > (most := _TERMS_FACTOR * self._limits.max_filter_terms):
+                    raise Invalid(f"more than {most} terms ({_TERMS_FACTOR} times max_filter_terms)")
                 find, condition = _finder(field), self._condition(name, field, operands, queue)
                 return _counted(lambda resource: condition(find(resource)))
             case Call(name, _) if name in _OURS:

@@ -13,6 +13,7 @@ from typing import Any
 import msgspec
 
 from busserver.core.errors import CannotStart, Invalid, Refusal
+from busserver.core.lanes import Lane
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import TOMBSTONE, Draft, server_draft
 from busserver.core.names import QueueId
@@ -31,6 +32,7 @@ from .subscriptions import SUBSCRIPTION, SubscriptionIndex
 log = logging.getLogger(__name__)
 
 _SELF = "self"
+_CALLERS_AT_ONCE = 16
 _TICK = 0.5
 # A tick that takes longer than this may have missed heartbeats.
 _STALL = 3.0
@@ -44,6 +46,7 @@ class Nmos:
         self.bus = bus
         self.mirror = Mirror(site.hub, bus)
         self.subscriptions = SubscriptionIndex(self.mirror, site.settings)
+        self.queries = Lane(_CALLERS_AT_ONCE)  # a caller's sockets take turns at running their queries
         self.watched: Counter[str] = Counter()  # the subscriptions that have a socket on this server
         self._outdated = asyncio.Event()
         self._advertising = asyncio.Lock()

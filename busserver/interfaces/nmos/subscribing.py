@@ -54,7 +54,8 @@ class WithSubscriptions(Querying):
             "secure": self.base_url.startswith("https"),
         }
         if self.version == NEW:
-            fields["authorization"] = self.nmos.needs_credentials(stored["resource_path"][1:])
+            queues = [stored["resource_path"][1:], *stored.get("related", ())]
+            fields["authorization"] = any(map(self.nmos.needs_credentials, queues))
         return fields
 
 
@@ -78,9 +79,11 @@ class Subscriptions(WithSubscriptions, Readable, JsonUpload):
         check_value(request.params, 1)
         if len(dump_json(request.params)) > _LARGEST_QUERY:
             raise Invalid(f"params: larger than {_LARGEST_QUERY // KB} KB")
-        await self.query_on(request.resource_path[1:], request.params)
+        query = await self.query_on(request.resource_path[1:], request.params)
         wanted = {name: getattr(request, name) for name in ("max_update_rate_ms", "persist", "resource_path", "params")}
         wanted["user"] = self.caller.name
+        if query.related:
+            wanted["related"] = sorted(query.related)
         if self.version != NEW:
             wanted[VERSION_FIELD] = self.version
         for name in ("secure", "authorization") if self.version == NEW else ("secure",):

@@ -13,7 +13,7 @@ from .versions import VERSION_FIELD
 
 SUBSCRIPTION = "SUBSCRIPTION"  # the type of its message
 # What is stored beside the request. Only a caller without credentials has its address stored.
-PRIVATE_FIELDS = ("user", "address", VERSION_FIELD)
+PRIVATE_FIELDS = ("user", "address", "related", VERSION_FIELD)
 
 
 def _key(stored: dict[str, Any]) -> bytes:

@@ -12,6 +12,8 @@ from tests.rig.nginx import nginx
 from tests.rig.nmos import Nmos, family
 from tests.rig.users import user
 
+from .test_events import add_source
+
 
 def add_nodes(nmos, count):
     """In one batch, so that they all arrive in the same millisecond."""
@@ -99,3 +101,18 @@ def test_pages_have_each_match_once_whatever_the_clock_did(arrivals, limit, goes
             {"paging.since": headers["X-Paging-Until"]} if goes_forward else {"paging.until": headers["X-Paging-Since"]}
         )
     assert found == [each.json for each in reversed(entries) if each.json]
+
+
+def test_a_very_long_query_gets_fewer_links(launch):
+    daemon = launch("--nmos", "plant")
+    answers = [daemon.http.get(f"{NODES}&label={'x' * length}") for length in (13_000, 27_000, 50_000)]
+    assert [sorted(each.links) for each in answers] == [["first", "last", "next", "prev"], ["next", "prev"], []]
+
+
+def test_a_source_that_a_node_takes_over_from_the_bus_is_newly_created(launch):
+    nmos, first, second = Nmos(launch("--nmos", "plant")), family(), family()
+    add_source(nmos, second["source"]["id"])
+    assert len(nmos.listed("sources")) == 1
+    nmos.register_all(first)
+    nmos.register_all(second)
+    assert nmos.listed("sources", **{"paging.order": "create"}) == [second["source"], first["source"]]

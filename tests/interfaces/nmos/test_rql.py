@@ -1,6 +1,7 @@
 """RQL and ancestry."""
 
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from urllib.parse import quote, quote_plus
 
@@ -12,6 +13,7 @@ from websockets.exceptions import ConnectionClosedError
 from busserver.core.errors import Invalid, Unsupported
 from busserver.core.limits import Limits
 from busserver.interfaces.nmos.rql import Rql
+from tests.rig.hmb import message
 from tests.rig.nmos import Nmos, family
 from tests.rig.users import bearer, user
 
@@ -52,6 +54,7 @@ def matches(text, resource=FLOW):
         ("in(interlace_mode,(progressive,null))", "not(eq(subscription.sender_id,null))"),
         ("gt(version,version:9:7)", "gt(version,string:9:7)"),
         # As nmos-js writes them.
+        ("or(null,rel(source_id,null))", "rel(device_id,null)"),
         ("matches(label,string:cam,i)", "matches(label,string:cam)"),
         ("eq(sample_rate,rational:30%2F1)", "le(sample_rate,rational:30000%2F1001)"),
         ("in(components,(sampling:RGB,sampling:YCbCr-4%3A2%3A2))", "in(components,(sampling:YCbCr-4%3A4%3A4))"),
@@ -86,7 +89,7 @@ def test_a_query_means_what_it_says_also_when_all_of_it_is_encoded(true, false):
         ("matches(label,%28)", "matches: not a regular expression"),
         ("rel(label,eq(a,b))", "names a resource"),
         pytest.param("not(" * 32 + "eq(a,b)" + ")" * 32, "32 deep", id="deep"),
-        pytest.param("or(" + "eq(a,b)," * 256 + "eq(a,b))", "max_filter_terms", id="wide"),
+        pytest.param("or(" + "eq(a,b)," * 2048 + "eq(a,b))", "max_filter_terms", id="wide"),
         pytest.param(f"eq(a,{'b' * 70_000})", "max_filter_size", id="long"),
     ],
 )
@@ -167,6 +170,9 @@ def test_rel_needs_the_grant_on_what_it_looks_into(launch):
     assert nmos.listed("senders", **{"query.rql": "eq(label,a)"}) == []
     assert "flows" in nmos.get("query/v1.3/senders", status=403, **{"query.rql": "rel(flow_id,eq(label,a))"})
     assert "flows" in nmos.subscribe("senders", 403, **{"query.rql": "rel(flow_id,eq(label,a))"})
+    nmos.daemon.reload(user("ann", read=["plant/*"]) + '[anonymous]\nread = ["plant/senders"]')
+    subscriptions = [nmos.subscribe("senders", **{"query.rql": each}) for each in ("eq(a,b)", "rel(flow_id,eq(a,b))")]
+    assert [each["authorization"] for each in subscriptions] == [False, True]
 
 
 def add_sources(nmos, parents):
@@ -209,3 +215,18 @@ def test_a_query_that_goes_round_and_round_is_stopped(launch):
         assert "steps" in nmos.get("query/v1.3/sources", status=400, **query)
         with pytest.raises(ConnectionClosedError, match="steps"):
             next(changes)
+
+
+def test_others_are_served_while_a_subscriptions_costly_query_runs(launch):
+    nmos = Nmos(launch("--nmos", "plant", "--nmos-expiry", 600))
+    resources = nmos.register_all(family())
+    senders = [resources["sender"] | {"id": str(uuid.uuid4())} for _ in range(200)]
+    nmos.register("device", resources["device"] | {"senders": [each["id"] for each in senders]}, 200)
+    rql = f"or(eq(label,last),rel(device_id,rel(senders,or({','.join(f'eq(label,cam{n})' for n in range(30))}))))"
+    senders[-1]["label"], answered = "last", 0
+    with nmos.grains(nmos.subscribe("senders", **{"query.rql": rql})) as changes, ThreadPoolExecutor() as pool:
+        change = pool.submit(next, changes)
+        nmos.bus.send(*(message(each, "senders", topic=each["id"]) for each in senders))
+        while not change.done():
+            answered += nmos.bus.get("features").is_success
+        assert (change.result()["post"], answered > 10) == (senders[-1], True)
