@@ -3,7 +3,6 @@ import re
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
-from urllib.parse import urlencode
 
 from playwright.sync_api import expect
 
@@ -12,19 +11,7 @@ from tests.rig import tool
 from tests.rig.hmb import at, message, payloads, seqs
 from tests.rig.users import bearer, user
 
-MARKUP = "<img src=x onerror=alert(1)>'\"`id`"
-
-
-def visit(page, bus, queue="Q", **query):
-    page.goto(f"{bus.daemon.url}/#/queue?{urlencode({'bus': bus.name, 'queue': queue, **query})}")
-
-
-def expect_tail(page, numbers):
-    expect(page.locator("#tail .seq")).to_have_text([str(each) for each in numbers])
-
-
-def click(page, name):
-    page.get_by_role("button", name=name).last.click()
+from .steps import MARKUP, click, downloaded, expect_tail, visit
 
 
 def test_an_empty_server_shows_the_line_that_fills_it_also_under_a_prefix(page, launch):
@@ -34,7 +21,7 @@ def test_an_empty_server_shows_the_line_that_fills_it_also_under_a_prefix(page, 
     expect(page.locator(".command")).to_be_visible()
     tool("curl", "curl")
     subprocess.run(page.locator(".command").inner_text(), shell=True, check=True, capture_output=True)
-    page.get_by_role("link", name="quakes").click()
+    page.get_by_role("link", name="quakes", exact=True).click()
     expect(page.locator("#tail .preview")).to_have_text("{mag: 5.1}")
 
 
@@ -84,13 +71,14 @@ def test_a_filter_that_asks_too_much_is_told_in_place(page, launch):
     expect(page.locator("#filter-error")).to_contain_text("max_filter_steps")
 
 
-def test_it_says_why_a_window_is_empty_or_stays_open(page, any_bus):  # field faults 58 and 62
+def test_a_window_ends_or_says_why_it_stays_open(page, any_bus):  # field faults 58 and 62
     any_bus.fill(1)
     visit(page, any_bus)
-    page.get_by_label("From (UTC)").fill("2021-01-01")
+    page.get_by_label("From (UTC), by arrival").fill("2021-01-01")
     page.get_by_label("To (UTC)").fill("2021-01-02")
     click(page, "Apply")
-    expect(page.locator("#note")).to_contain_text("no times of their own")
+    expect(page.get_by_text("End of the window")).to_be_visible()
+    expect_tail(page, [])
     any_bus.send(message(starttime="2020-01-01"))
     page.reload()
     expect(page.locator("#note")).to_contain_text("--no-keep")
@@ -230,3 +218,67 @@ def test_a_flood_leaves_the_tab_usable_and_its_memory_bounded(page, launch):
             done.set()
         flooding.result()
     assert (late - early < 8, page.locator("#tail .message").count()) == (True, 200)
+
+
+def test_the_newest_row_opens_in_view_stays_there_and_is_copied_exactly(page, any_bus):
+    any_bus.fill(150)
+    any_bus.send(message({"n": 2**63 - 1, "raw": b"\0\xff", "s": MARKUP, "list": [1.5, None]}), form="bson")
+    visit(page, any_bus)
+    expect_tail(page, range(51, 151))
+    page.locator("#tail summary").last.click()
+    any_bus.fill(40)
+    expect_tail(page, range(51, 191))
+    expect(page.locator("#tail .tree").first).to_be_in_viewport(ratio=0.95)
+    click(page, "Copy as JSON")
+    expect(page.get_by_role("button", name="Copied")).to_be_visible()
+    assert json.loads(page.evaluate("navigator.clipboard.readText()")) == any_bus.read()[150]
+
+
+def test_jumping_to_a_number_a_window_by_arrival_and_downloading_the_selection(page, any_bus):
+    any_bus.send(*(message(n, topic="ab"[n % 2]) for n in range(1000)))
+    visit(page, any_bus)
+    for text, cause in (("x", "expected a message's number"), ("1001", "will be 1000")):
+        page.get_by_label("Jump to number").fill(text)
+        page.keyboard.press("Enter")
+        expect(page.locator("#seq-error")).to_contain_text(cause)
+    page.get_by_label("Topics").fill("a")
+    page.get_by_label("Jump to number").fill("300")
+    page.keyboard.press("Enter")
+    expect_tail(page, range(300, 700, 2))
+    expect(page.locator("#tail .seq").first).to_be_in_viewport()
+    name, lines = downloaded(page, "Download selection")
+    assert (name, payloads(map(json.loads, lines.splitlines()))) == ("Q.jsonl", list(range(300, 1000, 2)))
+    any_bus.fill(2)
+    visit(page, any_bus, starttime=any_bus.info()["arrival"])
+    expect_tail(page, [1000, 1001])
+
+
+def test_the_chart_passes_over_ids_and_spreads_a_batch_and_examples_are_the_queues_own(page, any_bus):
+    rows = [{"eventId": 70 * n, "row": n, "mag": n % 7} for n in range(50)]
+    any_bus.send(*(message(each, topic=("chile", "japan")[each["row"] % 2]) for each in rows))
+    visit(page, any_bus)
+    line = page.get_by_role("img", name="data.mag, from 0 to 6").locator("polyline")
+    assert len({point.split(",")[0] for point in line.get_attribute("points").split()}) == 50
+    expect(page.get_by_label("Topics")).to_have_attribute("placeholder", "e.g. chile, japan")
+    expect(page.get_by_label("Filter")).to_have_attribute("placeholder", re.compile(r'e.g. {"data.(row|mag)": '))
+
+
+def test_only_an_admin_is_offered_to_drop_a_queue_and_must_confirm(page, launch):
+    daemon = launch(config=user("admin", admin=True) + '[anonymous]\nread = ["demo/*"]')
+    bus = daemon.bus("demo", **bearer("admin"))
+    bus.send(message(1, MARKUP))
+    with page.expect_response("**/whoami"):
+        visit(page, bus, MARKUP)
+    expect_tail(page, [0])
+    expect(page.get_by_role("button", name="Drop queue")).to_have_count(0)
+    click(page, "Sign in")
+    page.get_by_label("Password").fill("admin")
+    page.keyboard.press("Enter")
+    for text, key in ((MARKUP, "Escape"), ("Q", "Enter")):
+        click(page, "Drop queue")
+        page.keyboard.type(text)
+        page.keyboard.press(key)
+    assert bus.info(MARKUP)["count"] == 1
+    page.get_by_label("Type its name").fill(MARKUP)
+    page.keyboard.press("Enter")
+    expect(page.get_by_text("There are no queues")).to_be_visible()

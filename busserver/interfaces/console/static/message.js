@@ -73,7 +73,7 @@ function tree(key, value, depth) {
   return el("div", {}, label, el("span", { class: "string" }, '"', text, '"'));
 }
 
-const headerLine = (header) => `${header.id} · ${counted(header.samples, "sample")} at ${header.rate} Hz · ${header.encoding}`;
+const headerLine = (header) => `${header.id} · ${counted(header.samples, "sample")} at ${header.rate} Hz · ${header.encoding.replace(" integer compression", "")}`;
 
 /** `headerOf(seq)` promises a miniSEED record's decoded header, or null. */
 export function messageRow(message, headerOf) {

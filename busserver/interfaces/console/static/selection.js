@@ -31,7 +31,7 @@ function filterExample(messages) {
   const path = likelyField(messages);
   const message = messages.find((each) => numbersOf(each).has(path)) ?? messages[0];
   if (path?.length < LONGEST_EXAMPLE) return `e.g. {${JSON.stringify(path)}: {"$gte": ${numbersOf(message).get(path)}}}`;
-  return message ? `e.g. {"sender": ${JSON.stringify(message.get("sender"))}}` : "";
+  return message ? `e.g. {"seq": {"$lt": ${message.get("seq")}}}` : "";
 }
 
 export function selectionForm(view, chosen) {

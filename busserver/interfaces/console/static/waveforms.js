@@ -11,6 +11,9 @@ const HEADERS_AT_ONCE = 250;
 const PATIENCE_MS = 120000;
 const LEAST_DRAG = 8; // pixels
 
+// So that the panel is there at once when another window is chosen, and its button keeps the focus.
+const knownToHaveRecords = new Set();
+
 /** A function from a message's number to a promise of its header, or of null. What is asked for together is one request. */
 export function headerSource(url, signal) {
   let waiting = new Map();
@@ -118,7 +121,9 @@ export function waveformPanel(view, url, name, { topics, filter, starttime, endt
   function start() {
     if (!node.hidden) return;
     node.hidden = false;
-    poll(view.signal, refresh, (refusal) => setText(error, refusal.message));
+    knownToHaveRecords.add(url);
+    setTimeout(() => poll(view.signal, refresh, (refusal) => setText(error, refusal.message))); // once it has its width
   }
+  if (knownToHaveRecords.has(url)) start();
   return { node, start };
 }
