@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from busserver.core.errors import Invalid
 
 from .library import faults, first_line, pymseed, refusing
-from .records import codes_of, parse, read_record, version_of
+from .records import codes_of, parse, read_record, sample_count, version_of
 
 _NUMERIC = ("i", "f", "d")  # the other type of sample is text
 
@@ -50,23 +50,23 @@ def _decode_one(raw: bytes) -> list[Segment]:
         raise ValueError("it is not a miniSEED record")
     pymseed().clear_error_messages()
     record = parse(raw, with_samples=True)
+    if record.reclen != len(raw):
+        raise ValueError(f"the record has {record.reclen} bytes, and its message {len(raw)}")
     _check_integrity()
     return _segment(record)
 
 
 def _decode_together(records: list[bytes]) -> list[Segment]:
-    if not all(map(version_of, records)):
+    if not all(map(version_of, records)) or parse(records[-1]).reclen != len(records[-1]):
         raise ValueError
     pymseed().clear_error_messages()
     traces = pymseed().MS3TraceList.from_buffer(b"".join(records), unpack_data=True)
     _check_integrity()
-    if not _is_whole(records[-1]):  # libmseed passes over what is left at the end
+    segments = [segment for trace in traces for segment in trace]
+    # libmseed passes over a last record that does not say its length, and takes two records in one message for sound.
+    if sum(each.numsamples for each in segments) != sum(map(sample_count, records)):
         raise ValueError
-    return [each for trace in traces for segment in trace for each in _segment(segment)]
-
-
-def _is_whole(raw: bytes) -> bool:
-    return bool(parse(raw).reclen == len(raw))
+    return [each for segment in segments for each in _segment(segment)]
 
 
 def header(raw: bytes) -> dict[str, Any]:

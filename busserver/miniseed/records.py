@@ -80,6 +80,13 @@ def _byte_order(raw: bytes) -> str:
     return ">" if 1900 <= year <= 2100 and 1 <= day <= 366 else "<"
 
 
+def sample_count(raw: bytes) -> int:
+    """As its header says. This is far quicker than `parse`."""
+    if raw.startswith(_VERSION_3):
+        return int.from_bytes(raw[24:28], "little")
+    return int.from_bytes(raw[30:32], "big" if _byte_order(raw) == ">" else "little")
+
+
 def with_sound_time(raw: bytes) -> bytes:
     """Some digitisers round a fraction of a second up to 10,000 ticks, and do not carry it. libmseed refuses that."""
     if len(raw) < _FRACTION_AT + 2 or version_of(raw) != 2:

@@ -20,6 +20,10 @@ class Trace:
         self._low, self._high = np.full(width, np.nan), np.full(width, np.nan)
         self._covered: list[tuple[float, float, float]] = []  # each segment's start and end, and its samples' distance
 
+    def extend_to(self, first: int, last: int) -> None:
+        """The stream has samples from `first` to `last`, so an empty stretch at the window's edge may be a gap."""
+        self._covered += [(time, time, 0) for time in (first, last) if not self._start <= time <= self._end]
+
     def add(self, segment: Segment) -> None:
         """Segments may come in any order, and may overlap."""
         step, count = 1e6 / segment.rate, len(segment.samples)
@@ -47,8 +51,9 @@ class Trace:
         """Where more than half a sample is missing between two segments."""
         gaps, reached = [], math.inf
         for index, (start, end, step) in enumerate(sorted(self._covered)):
-            if start - reached > step / 2 and start > self._start and reached < self._end:
-                gaps.append((int(max(reached, self._start)), int(min(start, self._end))))
+            left, right = max(reached, self._start), min(start, self._end)
+            if right - left > (step or (self.rate and 1e6 / self.rate)) / 2:
+                gaps.append((int(left), int(right)))
             reached = max(reached, end) if index else end
         return sorted(sorted(gaps, key=lambda gap: gap[0] - gap[1])[:_MOST_GAPS])
 

@@ -22,5 +22,11 @@ def noise(count, seed=0):
 
 def damaged(message, how="bit"):
     raw = message["data"]
-    forms = {"bit": raw[:83] + bytes([raw[83] ^ 1]) + raw[84:], "cut": raw[:256], "junk": b"junk", "text": "text"}
+    forms = {
+        "bit": raw[:83] + bytes([raw[83] ^ 1]) + raw[84:],
+        "cut": raw[:256],
+        "two": raw * 2,
+        "junk": b"junk",
+        "text": "text",
+    }
     return message | {"data": forms[how]}

@@ -18,6 +18,7 @@ from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Options
 from busserver.core.storage.summary import Summary
+from busserver.core.tasks import paced
 from busserver.core.times import now_ms, parse_duration, parse_time
 from busserver.miniseed.library import HOW_TO_INSTALL
 from busserver.site.options import from_query, integer, parse_selector
@@ -25,13 +26,14 @@ from busserver.web.following import Following
 from busserver.web.handler import JSON
 
 from . import window
-from .window import microseconds, time_at
+from .window import Window, microseconds, time_at
 
 T = TypeVar("T")
 
 _SELECTION = ("starttime", "endtime", "span", "topics", "filter")
 _BATCH = 512 * KB
 _WIDTH, _WIDEST, _MOST_HEADERS = 1000, 4000, 500
+_CLOCK_TOLERANCE = 3600 * 10**6
 _EARLIEST = microseconds("0001-01-02T00:00:00Z")
 
 
@@ -58,25 +60,35 @@ class _Decoding(Following):
     async def in_thread(self, work: Callable[[], T]) -> T:
         return await self.lane.run(self.bus.account, work)
 
-    async def bounds(self, queue: str, parameters: dict[str, str]) -> tuple[int, int]:
-        """Without an end, that is the end of the queue's last record, unless that is from a wrong clock."""
+    async def _extents(self, queue: str, parameters: dict[str, str]) -> dict[str, tuple[int, int]]:
+        patterns = parse_selector(from_query(parameters), self.site.hub.limits).topics
+        return {
+            topic: (microseconds(times.start_time), microseconds(times.end_time))
+            async for group in self.bus.topics([queue])
+            async for topic, times in paced(group.get(queue, {}).items())
+            if times.start_time and times.end_time and (patterns is None or patterns.match(topic))
+        }
+
+    async def window(self, queue: str, parameters: dict[str, str]) -> Window:
+        """Without an end, it ends with the newest record. For a time from a wrong clock, the last arrival stands in."""
         summary, now = await self.summary(queue), 1000 * now_ms()
         times = {
             name: microseconds(parse_time(name, parameters[name])) for name in _SELECTION[:2] if name in parameters
         }
         span = round(parse_duration("span", parameters.get("span", "10m")) * 1e6)
-        latest = microseconds(summary.last_end_time) if summary.count and summary.last_end_time else now
-        end = times.get("endtime", latest if latest < now + 3600 * 10**6 else now)
+        extents = await self._extents(queue, parameters)
+        ends = [end if end < now + _CLOCK_TOLERANCE else 1000 * summary.last_arrival for _, end in extents.values()]
+        end = times.get("endtime", max(ends, default=now))
         start = times.get("starttime", max(end - span, _EARLIEST))
         if start >= end:
             name = "starttime" if "starttime" in times else "span"
             raise Invalid(f"{name}: the window must begin before its end, which is {time_at(end)}")
-        return start, end
+        return Window(start, end, max(ends, default=None), extents)
 
     async def batches(
-        self, queue: str, parameters: dict[str, str], start: int, end: int
+        self, queue: str, parameters: dict[str, str], wanted: Window
     ) -> AsyncGenerator[list[Message], None]:
-        fields = from_query(parameters) | {"starttime": time_at(start), "endtime": time_at(end)}
+        fields = from_query(parameters) | {"starttime": time_at(wanted.start), "endtime": time_at(wanted.end)}
         options = Options(selector=parse_selector(fields, self.site.hub.limits), from_oldest=True, keep=False)
         with closing(self.reader) as reader:
             reader.add(await self.bus.subscribe(queue, options))
@@ -103,10 +115,10 @@ class Traces(_Decoding):
     async def get(self, queue: str) -> None:
         parameters = self.parameters(*_SELECTION, "width")
         width = integer(from_query(parameters), "width", 1, _WIDEST) or _WIDTH
-        start, end = await self.bounds(queue, parameters)
-        picture = window.Picture(start, end, width)
+        wanted = await self.window(queue, parameters)
+        picture = window.Picture(wanted, width)
         self.begin_following(Reader(), JSON)
-        async with aclosing(self.batches(queue, parameters, start, end)) as batches:
+        async with aclosing(self.batches(queue, parameters, wanted)) as batches:
             async for batch in batches:
                 await self.in_thread(partial(picture.add, batch))
         self.finish(await self.in_thread(lambda: dump_json(picture.fields()) + b"\n"))
@@ -117,10 +129,10 @@ class Download(_Decoding):
 
     async def get(self, queue: str) -> None:
         parameters = self.parameters(*_SELECTION)
-        start, end = await self.bounds(queue, parameters)
+        wanted = await self.window(queue, parameters)
         self.begin_following(Reader(), "application/vnd.fdsn.mseed")
         self.set_header("Content-Disposition", f"attachment; filename*=UTF-8''{quote(queue, safe='')}.mseed")
-        async with aclosing(self.batches(queue, parameters, start, end)) as batches:
+        async with aclosing(self.batches(queue, parameters, wanted)) as batches:
             async for batch in batches:
                 if not await self.send(await self.in_thread(partial(window.sound_records, batch))):
                     return

@@ -24,6 +24,15 @@ def time_at(microseconds: int) -> str:
     return format_time(_EPOCH + microseconds * _MICROSECOND)
 
 
+class Window(NamedTuple):
+    """What a request asks for, and what the queue has of its topics. Times are Unix microseconds."""
+
+    start: int
+    end: int
+    latest: int | None  # the end of the newest record
+    extents: dict[str, tuple[int, int]]  # each topic's earliest start and latest end
+
+
 class _Decoded(NamedTuple):
     """Some messages of one topic."""
 
@@ -71,22 +80,31 @@ def headers(messages: list[Message]) -> list[dict[str, Any]]:
 class Picture:
     """The traces of one window. A request owns it, and adds its messages a batch at a time."""
 
-    def __init__(self, start: int, end: int, width: int) -> None:
-        self._frame = start, end, width
+    def __init__(self, window: Window, width: int) -> None:
+        self._window = window
+        self._width = width
         self._traces: dict[str, Trace] = {}
         self._has_more_topics = False
         self._damaged: list[dict[str, Any]] = []
         self._damaged_count = 0
 
-    def add(self, messages: list[Message]) -> None:
+    def _make_trace(self, topic: str) -> bool:
+        """Unless it has one. False if there are too many."""
         from busserver.miniseed.traces import Trace  # numpy is slow to load, and is not always there
 
+        if topic not in self._traces:
+            if len(self._traces) == MOST_TRACES:
+                self._has_more_topics = True
+                return False
+            self._traces[topic] = Trace(self._window.start, self._window.end, self._width)
+            if topic in self._window.extents:
+                self._traces[topic].extend_to(*self._window.extents[topic])
+        return True
+
+    def add(self, messages: list[Message]) -> None:
         for topic, segments, _, damaged in _decode(messages):
-            if (segments or damaged) and topic not in self._traces:
-                if len(self._traces) == MOST_TRACES:
-                    self._has_more_topics = True
-                    continue
-                self._traces[topic] = Trace(*self._frame)
+            if not (segments or damaged) or not self._make_trace(topic):
+                continue
             for segment in segments:
                 self._traces[topic].add(segment)
             self._damaged_count += len(damaged)
@@ -95,6 +113,9 @@ class Picture:
                 self._damaged.append({"seq": message.seq, "topic": topic, **times, "error": cause})
 
     def fields(self) -> dict[str, Any]:
+        for topic in self._window.extents:
+            if topic.endswith("_D"):  # a channel that is silent must not just vanish
+                self._make_trace(topic)
         traces = []
         for topic, trace in sorted(self._traces.items()):
             (low, high), gaps = trace.columns(), [list(map(time_at, gap)) for gap in trace.gaps()]
@@ -102,8 +123,9 @@ class Picture:
                 {"topic": topic, "rate": trace.rate, "samples": trace.samples, "low": low, "high": high, "gaps": gaps}
             )
         return {
-            "starttime": time_at(self._frame[0]),
-            "endtime": time_at(self._frame[1]),
+            "starttime": time_at(self._window.start),
+            "endtime": time_at(self._window.end),
+            "latest": None if self._window.latest is None else time_at(self._window.latest),
             "traces": traces,
             "more_topics": self._has_more_topics,
             "damaged": sorted(self._damaged, key=lambda each: each["seq"]),

@@ -61,6 +61,7 @@ def test_health_goes_by_a_queues_own_pace(page, any_bus):
         (info(25, (0, 86400)), [], ["fine"] * 4),  # each hour
         (info(6000, (0, 3600)), [60, 900, 60], ["fine", "fine", "late", "silent"]),  # a batch each minute
         (info(60, (3600, 3601), (0, 3600)), [], ["fine", "fine", "late", "silent"]),  # an hour's backlog, in a rush
+        (info(600, (3600, 3600), (-1.7e9, 3600)), [], ["fine", "late", "silent", "silent"]),  # its first is from 1972
         (info(9, (5, 5)), [], ["unknown"] * 4),
     ]
     page.goto(any_bus.daemon.url)

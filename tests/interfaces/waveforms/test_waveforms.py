@@ -1,12 +1,15 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
+import obspy
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from busserver.miniseed.decoding import Segment
+from busserver.miniseed.records import read_record
 from busserver.miniseed.traces import Trace
 from tests.rig.hmb import at, message
 from tests.rig.seedlink import wave
@@ -37,7 +40,7 @@ def test_each_column_has_its_lowest_and_highest_sample_and_a_gap_is_a_gap(bus):
 
 
 @pytest.mark.parametrize("place", [3, -1])
-@pytest.mark.parametrize("how", ["bit", "cut", "junk", "text"])
+@pytest.mark.parametrize("how", ["bit", "cut", "two", "junk", "text"])
 def test_a_damaged_record_is_marked_and_skipped(any_bus, how, place):
     records = waves(noise(3000), at(0))
     bad = records[place] = damaged(records[place], how)
@@ -104,3 +107,24 @@ def test_thinning_agrees_with_placing_each_sample(pieces, width):
                 columns[when * width // 100].append(sample)
     assert trace.columns() == tuple([extreme(each, default=None) for each in columns] for extreme in (min, max))
     assert trace.samples == sum(map(len, columns))
+
+
+def test_a_late_record_does_not_move_the_view_and_a_gap_at_its_edge_is_a_gap(bus):
+    north = [wave(n, "GE.WLF..BHN") for n in range(100, 110)]
+    bus.send(wave(100), *north, wave(108), wave(109), wave(100, "GE.WLF..BHE"), wave(0), form="bson")
+    found = picture(bus, span="50s")
+    assert [found["endtime"], found["latest"]] == [at(1100)] * 2
+    assert [(each["topic"], each["samples"], each["gaps"]) for each in found["traces"]] == [
+        ("_BHE_D", 0, []),
+        ("_BHN_D", 500, []),
+        ("_BHZ_D", 200, [[at(1050), at(1080)]]),
+    ]
+    (inside,) = picture(bus, starttime=at(1020), endtime=at(1030), topics="*Z_D")["traces"]
+    assert [inside["samples"], inside["gaps"]] == [0, [[at(1020), at(1030)]]]
+
+
+def test_records_that_do_not_say_their_length_are_all_drawn(any_bus):
+    file = Path(obspy.__file__).parent / "io/mseed/tests/data/bizarre/mseed_no_blkt_1000.mseed"
+    halves = [(raw := file.read_bytes())[: len(raw) // 2], raw[len(raw) // 2 :]]
+    any_bus.send(*(read_record(each).fields() | {"queue": "WAVE_GE_WLF"} for each in halves), form="bson")
+    assert picture(any_bus)["traces"][0]["samples"] == obspy.read(file)[0].stats.npts

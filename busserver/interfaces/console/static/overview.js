@@ -80,12 +80,13 @@ function busPanels() {
   let [panels, latest, limit] = [new Map(), new Map(), PANELS];
   function show(buses) {
     latest = buses;
-    const largest = [...buses].sort(([, one], [, other]) => other.length - one.length).slice(0, limit);
-    panels = new Map(largest.map(([bus]) => [bus, panels.get(bus) ?? busPanel(bus)]));
+    const hasSilent = (own) => own.some((queue) => queue.health === "silent");
+    const first = [...buses].sort(([, one], [, other]) => hasSilent(other) - hasSilent(one) || other.length - one.length).slice(0, limit);
+    panels = new Map(first.map(([bus]) => [bus, panels.get(bus) ?? busPanel(bus)]));
     arrange(list, Array.from(panels.values(), ({ node }) => node));
-    for (const [bus, own] of largest) panels.get(bus).show(own, busRates.get(bus));
+    for (const [bus, own] of first) panels.get(bus).show(own, busRates.get(bus));
     more.hidden = buses.size <= limit;
-    setText(more, `Show more buses (${count(buses.size - largest.length)} left)`);
+    setText(more, `Show more buses (${count(buses.size - first.length)} left)`);
   }
   return { nodes: [list, more], show };
 }

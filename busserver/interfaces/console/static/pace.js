@@ -1,6 +1,7 @@
 // Whether a queue is on time, going by its own usual pace.
 
 const REMEMBERED = 3; // pauses
+const SLOWEST_BY_TIMES = 600; // seconds
 
 /** Worst first. */
 export const HEALTHS = { silent: "silent", late: "late", unknown: "no pace yet", fine: "on time" };
@@ -16,8 +17,10 @@ export const withPause = (pauses, seconds) => (seconds > 0 ? [...pauses, seconds
 export function usualPace(info, pauses) {
   const between = (first, last) => (Date.parse(last) - Date.parse(first)) / 1000 || 0;
   const byArrival = info.count > 1 ? between(info.first_arrival, info.arrival) / (info.count - 1) : 0;
-  // Times that are far from the arrival are an archive's, or from a wrong clock.
-  const byTimes = Math.abs(between(info.endtime, info.arrival)) < 3600 ? between(info.starttime, info.endtime) / info.count : 0;
+  const ownSpacing = between(info.starttime, info.endtime) / info.count;
+  const isPlausible = Math.abs(between(info.endtime, info.arrival)) < 3600 && ownSpacing > 0 && ownSpacing <= SLOWEST_BY_TIMES;
+  // Otherwise some of the times are from a wrong clock or an archive. Many such messages are still a feed, of unknown pace.
+  const byTimes = isPlausible ? ownSpacing : info.endtime && info.count >= 10 ? 1 : 0;
   const pace = Math.max(byArrival >= 0.5 ? byArrival : Math.max(byArrival, byTimes), pauses.length ? Math.min(...pauses) : 0);
   return pace > 0 ? pace : null;
 }

@@ -45,7 +45,7 @@ export function selectionForm(view, chosen) {
     const byArrival = goesByArrival(info);
     for (const [name, time] of Object.entries({ starttime: info.starttime ?? info.first_arrival, endtime: info.endtime ?? info.arrival })) {
       setText(named[name].node.firstChild, LABELS[name] + (byArrival ? ", by arrival" : ""));
-      if (time) suggest(name, `e.g. ${typedTime(Date.parse(time)).slice(0, 19)}`);
+      if (time) suggest(name, `e.g. ${typedTime(Date.parse(time) + (name === "endtime" ? 1000 : 0)).slice(0, 19)}`);
     }
     named.seq.input.placeholder = `${info.startseq} to ${info.endseq - 1}`;
   }

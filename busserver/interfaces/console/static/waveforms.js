@@ -61,7 +61,8 @@ function remarks(picture) {
   const numbers = picture.damaged.slice(0, 5).map(({ seq }) => seq).join(", ") + (picture.damaged_count > 5 ? ", …" : "");
   const gaps = picture.traces.reduce((sum, trace) => sum + trace.gaps.length, 0);
   return [
-    !picture.traces.length && "There are no samples in this window.",
+    !picture.latest && "Only records whose messages have a starttime can be drawn, and there are none.",
+    picture.latest && !picture.traces.some(({ samples }) => samples) && "There are no samples in this window.",
     gaps && `${counted(gaps, "gap")}, shaded.`,
     picture.damaged_count && `${counted(picture.damaged_count, "damaged record")}, outlined and left out: ${numbers}.`,
     picture.more_topics && `Only ${count(picture.traces.length)} channels are shown; narrow the topics.`,
@@ -90,7 +91,7 @@ export function waveformPanel(view, url, name, { topics, filter, starttime, endt
     shown = { starttime: picture.starttime, endtime: picture.endtime };
     rows.replaceChildren(...drawPicture(picture, width));
     const [start, end] = [picture.starttime, picture.endtime].map((text) => typedTime(Date.parse(text)).slice(0, 19));
-    const lateness = endtime ? "" : ` · last sample ${age((serverNow() - Date.parse(picture.endtime)) / 1000)}`;
+    const lateness = endtime || !picture.latest ? "" : ` · last sample ${age((serverNow() - Date.parse(picture.latest)) / 1000)}`;
     setText(status, `${start} to ${end.replace(start.slice(0, 11), "")} UTC${lateness}`);
     setText(note, [...remarks(picture), "Drag across a trace to choose a window."].filter(Boolean).join(" "));
     setText(error, "");
