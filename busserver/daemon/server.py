@@ -10,6 +10,7 @@ from busserver.core.tasks import briefly_until
 from busserver.interfaces.console.interface import Console
 from busserver.interfaces.hmb.interface import Hmb
 from busserver.interfaces.oneliners.interface import OneLiners
+from busserver.interfaces.openapi.interface import OpenApi
 from busserver.interfaces.operations.interface import Operations
 from busserver.interfaces.topics.interface import Topics
 from busserver.interfaces.waveforms.interface import Waveforms
@@ -36,6 +37,7 @@ def _interfaces(site: Site) -> list[Interface]:
         Topics(site),
         Waveforms(site),
         Operations(site),
+        OpenApi(site),
         Console(site),
     ]
     # These take a while to load, so a server that does not use them does not.

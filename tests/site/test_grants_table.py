@@ -48,6 +48,7 @@ TABLE = [
     ("GET /demo/waveforms/Q", None, READERS),
     ("GET /demo/waveforms/Q/mseed", None, READERS),
     ("GET /demo/waveforms/Q/headers", None, READERS),
+    ("GET /openapi.json", None, EVERYONE),
     ("GET /whoami", None, set(USERS)),
     ("HEAD /demo/sub/Q", None, READERS),
     ("GET /demo/sub/other,Q?filter=bad", None, READERS),
