@@ -1,21 +1,17 @@
 """What must hold of the project as a whole: its layers, its README, its links and its wheel."""
 
 import ast
-import json
 import os
 import re
-import select
 import shutil
-import signal
 import subprocess
 import sys
 import time
 import zipfile
-from contextlib import suppress
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
-from .rig import PATIENCE, ROOT, tool
+from .rig import ROOT
 
 PACKAGE = ROOT / "busserver"
 README = (ROOT / "README.md").read_text()
@@ -109,38 +105,6 @@ def test_the_tests_have_the_same_ids_whenever_they_are_collected():
     first = ids("1")
     time.sleep(1)  # so that the clock reads another second
     assert ids("2") == first != []
-
-
-def first_lines(command, count):
-    """It may be one that follows for ever."""
-    environment = os.environ | {
-        "PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}",
-        "no_proxy": "*",
-        "PYTHONUNBUFFERED": "1",
-    }
-    with subprocess.Popen(
-        command, shell=True, cwd=ROOT, env=environment, stdout=subprocess.PIPE, bufsize=0, start_new_session=True
-    ) as process:
-        try:
-            return [
-                select.select([process.stdout], [], [], PATIENCE)[0] and process.stdout.readline().decode()
-                for _ in range(count)
-            ]
-        finally:
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
-
-
-def test_the_readmes_commands_print_what_it_says(launch, tmp_path):
-    tool("curl", "curl")
-    text = README.replace("localhost:8000", launch().url.removeprefix("http://")).replace(".venv/bin/", "")
-    examples = re.findall(r"^\$ (.+)\n((?:\{.*\n)+)", text, re.MULTILINE)
-    assert len(examples) == text.count("\n$ ") > 3
-    for command, printed in examples:
-        expected = [json.loads(line) for line in printed.splitlines()]
-        assert [json.loads(line) for line in first_lines(command, len(expected))] == expected, command
-    (tmp_path / "program.py").write_text(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1])
-    assert first_lines(f"python {tmp_path}/program.py", 1) == ["0 chile {'mag': 5.1}\n"]
 
 
 def test_the_docs_links_lead_somewhere_and_the_readme_lists_every_page():

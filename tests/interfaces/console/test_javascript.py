@@ -11,6 +11,7 @@ from playwright.sync_api import expect
 
 from tests.rig import PATIENCE, ROOT, eventually, tool
 from tests.rig.hmb import at, message
+from tests.rig.manual import blocks
 from tests.rig.nginx import nginx
 from tests.rig.users import bearer, user
 from tests.rig.work import Group
@@ -164,3 +165,14 @@ def test_a_worker_acknowledges_what_it_finishes_and_keeps_its_lease(node, any_bu
         [409, "attempts: the group exists with another value"],
     ]
     assert Group(any_bus).figures("done", "leases", "lag") == [4, 0, 0]
+
+
+def test_the_manuals_page_works(page, origin, launch, tmp_path):
+    daemon = launch("--cors-origin", origin)
+    daemon.bus("demo").pub("quakes/chile", {"mag": 5.1})
+    html = dict(blocks((ROOT / "docs/web-page.md").read_text()))["html"]
+    (tmp_path / "www/index.html").write_text(html.replace("http://localhost:8000", daemon.url))
+    page.goto(origin)
+    expect(page.locator("li")).to_have_count(1)
+    page.get_by_role("button").click()
+    expect(page.locator("li")).to_have_text(["chile: magnitude 5.1", "japan: magnitude 4.2"])
