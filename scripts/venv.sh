@@ -48,7 +48,7 @@ install_mongod() {
         if command -v "$installer" >/dev/null; then
             echo "Installing MongoDB into $venv/mongodb …" >&2
             "$installer" create --yes --quiet --prefix "$venv/mongodb" --override-channels --channel conda-forge \
-                mongodb=8.0 >&2
+                mongodb=7.0 >&2
             return
         fi
     done

@@ -4,24 +4,29 @@
 stores those with `sender.py`.
 """
 
+from importlib import import_module
+
 import click
 
 from busserver._version import __version__
 
-from .credentials import passwd, token
-from .info import info
-from .recv import recv
-from .relay import relay
-from .send import send
-from .serve import serve
-from .work import work
+_MODULES = {name: name for name in ("info", "recv", "relay", "send", "serve", "work")}
+_MODULES |= {"passwd": "credentials", "token": "credentials"}
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+class _Commands(click.Group):
+    """It loads only the command that is run, since the server and the client each take a while to load."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        for name in [cmd_name] if cmd_name in _MODULES else _MODULES:  # all, so that click can suggest one
+            self.add_command(getattr(import_module(f".{_MODULES[name]}", __name__), name))
+        return super().get_command(ctx, cmd_name)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
 @click.version_option(__version__, "-V", "--version", prog_name="busserver", message="%(prog)s %(version)s")
 def main() -> None:
     """A message bus that needs nothing but HTTP."""
-
-
-for command in (serve, send, recv, work, info, relay, token, passwd):
-    main.add_command(command)

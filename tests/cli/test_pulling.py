@@ -24,6 +24,7 @@ def test_it_loses_and_repeats_nothing_when_it_or_the_upstream_is_killed(launch, 
     for turn in range(4):
         with ExitStack() as running:
             running.callback(running.enter_context(spawn("relay", upstream.url, bus.url, "--select", "GE_*")).kill)
+            bus.daemon.http.get("/healthz")  # it waits for the batch that the last run has left
             before = bus.info("WAVE_GE_WLF")
             while bus.info("WAVE_GE_WLF") == before or chance.random() < 0.7:
                 for name in names[: 2 + turn // 2]:

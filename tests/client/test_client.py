@@ -15,7 +15,7 @@ NOON = datetime(2026, 1, 1, 12, tzinfo=UTC)
 
 
 def test_the_public_api_is_this():
-    assert busserver.__all__ == ["AsyncClient", "BusError", "Client", "Gap", "Message", "__version__"]
+    assert busserver.__all__ == ["AsyncClient", "BusError", "Client", "Gap", "Job", "Message", "__version__"]
 
 
 def test_a_client_gets_its_own_messages(bus):

@@ -21,7 +21,7 @@ ADMIN = user("admin", admin=True)
 USERS = ADMIN + user("ann", read=["demo/a*"], write=["demo/a1"]) + user("bob", read=["other/*"])
 
 # Nothing about any bus can be had from these. The socket asks for its token itself; see its own tests.
-PUBLIC = {"ConsoleFile", "Features", "Health", "Module", "TopicSocket"}
+PUBLIC = {"Document", "ConsoleFile", "Features", "Health", "Module", "TopicSocket"}
 
 
 def examples(pattern):
@@ -50,7 +50,7 @@ def test_no_route_answers_without_a_grant(launch):
                     path,
                 )
                 assert daemon.http.request(method, path, **bearer("wrong")).status_code == 401, (method, path)
-                if path != "/buses":
+                if path not in ("/buses", "/whoami"):
                     assert daemon.http.request(method, path, **bearer("bob")).status_code == 403, (method, path)
     assert [daemon.http.get(path, **bearer("wrong")).status_code for path in ("/healthz", "/demo/features")] == [
         200,

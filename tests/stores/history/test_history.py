@@ -1,6 +1,7 @@
 import json
 import os
 import random
+import re
 import threading
 import time
 from collections import Counter
@@ -97,7 +98,8 @@ def has_reached(actor, steps):
 def heads_at_rest(buses):
     """Once retention has finished, and every server says the same."""
     answers = [bus.get("info?topics=false") for bus in buses]
-    if any(answer.status_code != 200 or answer.json() != answers[0].json() for answer in answers):
+    shared = {re.sub(r'"readers":\d+', "", answer.text) for answer in answers}  # each server has its own readers
+    if any(answer.status_code != 200 for answer in answers) or len(shared) > 1:
         return None
     queues = {name: info for name, info in answers[0].json()["queue"].items() if name in QUEUES}
     limits = {"aged": 0, "size": MAX_SIZE}
