@@ -2,6 +2,8 @@
 """Print a queue's messages from the oldest on, as they arrive, with a progressive JSON parser.
 
 python examples/follow.py http://localhost:8000/demo quakes
+
+It needs `pip install ijson`.
 """
 
 import http.client
