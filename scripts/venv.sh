@@ -4,8 +4,13 @@
 root=$(CDPATH='' cd -- "$(dirname -- "$0")/.." && pwd)
 venv=${BUSSERVER_VENV:-$root/.venv}
 
+# The system's own comes first if it can make an environment. It is an optimised build, and pyenv's usually is not.
 find_python() {
-    for python in ${PYTHON:-python3 python3.14 python3.13 python3.12 python3.11 python}; do
+    system=
+    if /usr/bin/python3 -c 'import ensurepip' 2>/dev/null; then
+        system=/usr/bin/python3
+    fi
+    for python in ${PYTHON:-$system python3 python3.14 python3.13 python3.12 python3.11 python}; do
         if "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
             echo "$python"
             return

@@ -16,6 +16,13 @@ settings.load_profile("seeded")
 # A shell starts a background job with Ctrl-C ignored, and the commands that the tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+_SLOWEST = ("tests/daemon/", "tests/stores/")
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files begin first, so that the workers of a parallel run end together."""
+    items.sort(key=lambda item: not item.nodeid.startswith(_SLOWEST))
+
 
 @pytest.fixture(scope="session")
 def services(tmp_path_factory):

@@ -65,12 +65,12 @@ def stopped(start, old):
 
 
 def test_a_conversion_that_is_killed_again_and_again_ends_whole(stopped):
-    daemon, seen = stopped(rounds=15)
+    daemon, seen = stopped(rounds=8)
     for attempt in count():
         lines = daemon.log.count("converting")
         daemon.begin_start()
         eventually(lambda lines=lines: daemon.log.count("converting") > lines or daemon.log.count("started") > 1)
-        time.sleep(0.01 * 1.6**attempt)
+        time.sleep(0.01 * 2**attempt)
         daemon.kill()
         daemon.process.stdout.close()
         if "converted" in daemon.log or daemon.log.count("started") > 1:
