@@ -1,5 +1,6 @@
 """A test that takes `bus` or `start` runs on each store."""
 
+import gc
 import signal
 
 import pytest
@@ -22,6 +23,7 @@ _SLOWEST = ("tests/daemon/", "tests/stores/")
 def pytest_collection_modifyitems(items):
     """The slowest files begin first, so that the workers of a parallel run end together."""
     items.sort(key=lambda item: not item.nodeid.startswith(_SLOWEST))
+    gc.freeze()  # or each full collection would go over all that the tests have imported
 
 
 @pytest.fixture(scope="session")

@@ -45,6 +45,8 @@ class Mongod:
             self.cache_gb,
             "--setParameter",
             "enableTestCommands=1",
+            "--setParameter",
+            "diagnosticDataCollectionEnabled=false",
         ]
         with open(self.folder / "log", "ab") as log:
             self.process = subprocess.Popen([*command, *self.options], stdout=log, stderr=log)

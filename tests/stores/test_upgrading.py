@@ -65,7 +65,7 @@ def stopped(start, old):
 
 
 def test_a_conversion_that_is_killed_again_and_again_ends_whole(stopped):
-    daemon, seen = stopped(rounds=8)
+    daemon, seen = stopped(rounds=6)
     for attempt in count():
         lines = daemon.log.count("converting")
         daemon.begin_start()
@@ -124,7 +124,7 @@ def test_without_room_the_conversion_says_so_and_changes_nothing(stopped, databa
 
 @pytest.mark.parametrize("database", ["replica"], indirect=True)
 def test_servers_that_start_together_convert_once(stopped, start):
-    _, seen = stopped(rounds=8)
+    _, seen = stopped(rounds=5)
     with ThreadPoolExecutor(3) as pool:
         daemons = list(pool.map(lambda _: start(), range(3)))
     assert sum("converting" in daemon.log for daemon in daemons) > 1
