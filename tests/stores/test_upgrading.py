@@ -64,13 +64,13 @@ def stopped(start, old):
     return stopped
 
 
-def test_a_conversion_that_is_killed_again_and_again_ends_whole(stopped):
-    daemon, seen = stopped(rounds=6)
+def test_a_conversion_that_is_killed_again_and_again_ends_whole(stopped, database):
+    daemon, seen = stopped(rounds=25 if database.startswith("sqlite") else 6)  # so that it outlasts the first kill
     for attempt in count():
         lines = daemon.log.count("converting")
         daemon.begin_start()
         eventually(lambda lines=lines: daemon.log.count("converting") > lines or daemon.log.count("started") > 1)
-        time.sleep(0.01 * 2**attempt)
+        time.sleep(0.01 * (2**attempt - 1))
         daemon.kill()
         daemon.process.stdout.close()
         if "converted" in daemon.log or daemon.log.count("started") > 1:
