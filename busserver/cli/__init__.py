@@ -10,6 +10,8 @@ import click
 
 from busserver._version import __version__
 
+from .loading import loading_modules
+
 _MODULES = {name: name for name in ("info", "recv", "relay", "send", "serve", "work")}
 _MODULES |= {"passwd": "credentials", "token": "credentials"}
 
@@ -22,7 +24,9 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         for name in [cmd_name] if cmd_name in _MODULES else _MODULES:  # all, so that click can suggest one
-            self.add_command(getattr(import_module(f".{_MODULES[name]}", __name__), name))
+            with loading_modules():
+                module = import_module(f".{_MODULES[name]}", __name__)
+            self.add_command(getattr(module, name))
         return super().get_command(ctx, cmd_name)
 
 

@@ -10,6 +10,7 @@ from busserver.core.errors import CannotStart
 from busserver.site.settings import Settings
 
 from . import settings as sources
+from .loading import loading_modules
 
 
 @click.command()
@@ -25,7 +26,8 @@ def serve(config: str | None, **flags: Any) -> None:
     A flag beats a variable, which beats the file.
     """
 
-    from busserver.daemon import process  # the other commands start faster without it
+    with loading_modules():
+        from busserver.daemon import process  # the other commands start faster without it
 
     def load() -> Settings:
         return sources.load(config, flags, os.environ)
