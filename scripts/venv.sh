@@ -52,6 +52,7 @@ install_mongod() {
     for installer in micromamba mamba conda; do
         if command -v "$installer" >/dev/null; then
             echo "Installing MongoDB into $venv/mongodb …" >&2
+            mkdir -p "$venv"
             "$installer" create --yes --quiet --prefix "$venv/mongodb" --override-channels --channel conda-forge \
                 mongodb=7.0 >&2
             return
