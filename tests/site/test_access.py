@@ -9,6 +9,7 @@ import pytest
 
 from busserver import Client
 from busserver.daemon.server import Server
+from busserver.site import credentials
 from busserver.site.settings import Settings
 from busserver.stores import make_store
 from tests.cli import output
@@ -19,6 +20,8 @@ from tests.rig.users import bearer, user
 
 ADMIN = user("admin", admin=True)
 USERS = ADMIN + user("ann", read=["demo/a*"], write=["demo/a1"]) + user("bob", read=["other/*"])
+# For the tests that guess many times.
+QUICKLY_HASHED = f'[users.ann]\nadmin = true\npassword = "{credentials._scrypt("right", "s" * 22, 12, 8, 1)}"\n'
 
 # Nothing about any bus can be had from these. The socket asks for its token itself; see its own tests.
 PUBLIC = {"Document", "ConsoleFile", "Features", "Health", "Module", "TopicSocket"}
@@ -117,7 +120,7 @@ def test_passwords_and_tokens_from_the_commands_work_and_stay_out_of_the_log(lau
 
 
 def test_wrong_passwords_are_throttled_and_a_known_one_is_not_hashed_again(launch):
-    daemon = launch(config=f"[users.ann]\nadmin = true\n{output('passwd', input=b'right').decode()}")
+    daemon = launch(config=QUICKLY_HASHED)
 
     def status(password):
         return daemon.http.get("/buses", auth=("ann", password)).status_code
@@ -130,7 +133,7 @@ def test_wrong_passwords_are_throttled_and_a_known_one_is_not_hashed_again(launc
 
 
 def test_a_throttled_address_learns_nothing_from_a_guess(launch):  # field fault 40
-    daemon = launch("-F", config=f"[users.ann]\nadmin = true\n{output('passwd', input=b'right').decode()}" + ADMIN)
+    daemon = launch("-F", config=QUICKLY_HASHED + ADMIN)
 
     def status(password, address):
         return daemon.http.get("/buses", auth=("ann", password), headers={"X-Forwarded-For": address}).status_code

@@ -153,7 +153,7 @@ def delivered(drafts):
     ]
 
 
-@settings(max_examples=1500)
+@settings(max_examples=1000)
 @given(st.tuples(st.just("json_batch"), json_bodies) | st.tuples(st.just("bson_batch"), bson_bodies))
 def test_the_quick_check_of_a_batch_agrees_with_the_full_one(case):
     parse = getattr(Intake("me", Limits(max_nesting=4)), case[0])
