@@ -1,5 +1,4 @@
-# Sourced by the other scripts: `install_into_venv NAME PIP-ARGUMENTS…` runs pip when the dependencies have changed.
-# PYTHON names the interpreter, and BUSSERVER_VENV the environment.
+# Sourced by the other scripts. PYTHON names the interpreter, and BUSSERVER_VENV the environment.
 
 root=$(CDPATH='' cd -- "$(dirname -- "$0")/.." && pwd)
 venv=${BUSSERVER_VENV:-$root/.venv}
@@ -28,6 +27,7 @@ make_venv() {
     }
 }
 
+# `install_into_venv NAME PIP-ARGUMENTS…` runs pip when the dependencies have changed.
 install_into_venv() {
     stamp=$venv/installed-$1
     shift
@@ -52,11 +52,27 @@ install_mongod() {
     for installer in micromamba mamba conda; do
         if command -v "$installer" >/dev/null; then
             echo "Installing MongoDB into $venv/mongodb …" >&2
-            mkdir -p "$venv"
             "$installer" create --yes --quiet --prefix "$venv/mongodb" --override-channels --channel conda-forge \
                 mongodb=7.0 >&2
             return
         fi
     done
     echo "There is no mongod. Put one on the PATH or name it in MONGOD, or install micromamba so that this script can." >&2
+}
+
+# `prepare_tests PIP-ARGUMENTS…` installs MongoDB, those libraries and this package, and puts them on the PATH.
+prepare_tests() {
+    mkdir -p "$venv"
+    install_mongod &
+    trap wait EXIT # if pip fails, MongoDB's install does not outlive the script
+    install_into_venv tests --no-compile "$@" --editable "$root"
+    wait $!
+    PATH=$venv/bin:$PATH
+    unset PYTHONDONTWRITEBYTECODE # or each start of a server would include compiling it
+}
+
+# Without arguments, the whole suite. The tests mostly wait, so there are more workers than a small machine has cores.
+run_pytest() {
+    [ $# -gt 0 ] || set -- --numprocesses 5 --dist loadfile --no-loadscope-reorder
+    exec pytest "$@"
 }
