@@ -82,7 +82,7 @@ def test_a_database_that_is_paused_and_then_killed_loses_nothing(launch, tmp_pat
         def publish(n):
             return bus.post("pub/Q", json=n, headers={"Idempotency-Key": str(n)}).status_code
 
-        eventually(lambda: publish(0) == 200)
+        bus.make()
         with bus.open({"Q": {"seq": 0}}).stream() as stream:
             for n, (fail, recover) in enumerate(
                 [(mongod.pause, mongod.resume), (mongod.pause, mongod.kill), (None, mongod.start)], 1

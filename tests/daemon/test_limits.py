@@ -99,7 +99,7 @@ def test_time_to_send_a_request(capped):
 def test_publishers_that_outrun_the_store_wait_and_then_get_503(capped, mongod):
     daemon = capped("--max-pending", 8, "--commit-timeout", 1, database=mongod.url)
     bus, body = daemon.bus(), b"x" * 5_000_000
-    eventually(lambda: bus.post("pub/Q", "0").status_code == 200)  # making the bus may take longer than the timeout
+    bus.make()
     before = daemon.memory_mb()
     mongod.pause()
     try:

@@ -8,6 +8,8 @@ from urllib.parse import quote
 
 import bson
 
+from . import eventually
+
 
 def at(seconds):
     return (datetime(2026, 1, 1) + timedelta(seconds=seconds)).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
@@ -56,6 +58,10 @@ class Bus:
         response = self.post(f"pub/{path}", json=data, **options)
         assert response.status_code == 200, response.text
         return response.json()
+
+    def make(self):
+        """Publish 0 to `Q`, once. Making a bus in MongoDB can outlast a test's short `--commit-timeout`."""
+        eventually(lambda: self.post("pub/Q", json=0, headers={"Idempotency-Key": "0"}).status_code == 200)
 
     def read(self, queue="Q", form="json", **options):
         """All that is stored, without the EOF."""

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from busserver.cli import main
 from busserver.stores.mongodb import upkeep
+from busserver.stores.progress import Progress
 from busserver.stores.sqlite import rows, sweeping, writer
 
 upkeep._OWN_DELAY, upkeep._OTHERS_DELAY = 0.5, 1.5
@@ -46,6 +47,7 @@ rows.Procedure.call = _call_and_perhaps_die_within
 writer.Writer._mark_filed = _deadly(writer.Writer._mark_filed, "after a filing step", lambda self, row, logs: logs)
 sweeping.delete_journal = _deadly(sweeping.delete_journal, "before the journal is deleted")
 sweeping.sweep = _deadly(sweeping.sweep, "before a sweep")
+Progress.advance = _deadly(Progress.advance, "within a conversion", lambda self, count: count > 0)
 
 _true_time = time.time_ns
 time.time_ns = lambda: _true_time() + int(_read("clock") or 0) * 10**9

@@ -9,19 +9,17 @@ import pytest
 
 from busserver import Client
 from busserver.daemon.server import Server
-from busserver.site import credentials
 from busserver.site.settings import Settings
 from busserver.stores import make_store
 from tests.cli import output
 from tests.rig import eventually, tool
 from tests.rig.hmb import message, payloads
 from tests.rig.sockets import bodies, topic_socket
-from tests.rig.users import bearer, user
+from tests.rig.users import bearer, cheap_password, user
 
 ADMIN = user("admin", admin=True)
 USERS = ADMIN + user("ann", read=["demo/a*"], write=["demo/a1"]) + user("bob", read=["other/*"])
-# For the tests that guess many times.
-QUICKLY_HASHED = f'[users.ann]\nadmin = true\npassword = "{credentials._scrypt("right", "s" * 22, 12, 8, 1)}"\n'
+QUICKLY_HASHED = "[users.ann]\nadmin = true\n" + cheap_password("right")
 
 # Nothing about any bus can be had from these. The socket asks for its token itself; see its own tests.
 PUBLIC = {"Document", "ConsoleFile", "Features", "Health", "Module", "TopicSocket"}

@@ -15,7 +15,7 @@ import httpx
 import pytest
 
 from tests.rig import eventually
-from tests.rig.daemon import BUSSERVER
+from tests.rig.daemon import BUSSERVER, HURRIED
 from tests.rig.hmb import at, message, payloads, seqs
 
 MB = 2**20
@@ -64,8 +64,11 @@ def stopped(start, old):
     return stopped
 
 
-def test_a_conversion_that_is_killed_again_and_again_ends_whole(stopped, database):
-    daemon, seen = stopped(rounds=25 if database.startswith("sqlite") else 6)  # so that it outlasts the first kill
+def test_a_conversion_that_is_killed_again_and_again_ends_whole(stopped):
+    daemon, seen = stopped(rounds=6)
+    (daemon.folder / "die").write_text("within a conversion")  # the timed kills below may all come too late
+    command = [*HURRIED, "serve", "-P", "0", "-D", daemon.database]
+    assert subprocess.run(command, cwd=daemon.folder, capture_output=True, timeout=30).returncode == -signal.SIGKILL
     for attempt in count():
         lines = daemon.log.count("converting")
         daemon.begin_start()
@@ -76,7 +79,7 @@ def test_a_conversion_that_is_killed_again_and_again_ends_whole(stopped, databas
         if "converted" in daemon.log or daemon.log.count("started") > 1:
             break
     daemon.start()
-    assert (attempt > 0, observe(daemon.bus("demo")) == seen) == (True, True)
+    assert observe(daemon.bus("demo")) == seen
 
 
 def test_a_conversion_tells_systemd_of_its_progress(stopped, tmp_path):

@@ -62,7 +62,7 @@ def test_reading_gets_a_clear_error_and_what_is_not_datalink_is_closed(launch):
 
 def test_writes_that_ask_for_no_answer_are_stored_once_across_an_outage_and_after_a_close(launch, mongod):
     network = Network(launch, "--commit-timeout", 2, database=mongod.url)
-    eventually(lambda: network.bus.post("pub/Q", "0").status_code == 200)  # making the bus may take longer than that
+    network.bus.make()
     feeder, waiting = network.feeder(), network.feeder()
     assert (feeder.write(record(0)), waiting.write(record(0, "GE.WLF..LHZ"))) == (0, 1)
     mongod.process.send_signal(signal.SIGSTOP)

@@ -130,7 +130,7 @@ def test_nginx_keeps_a_session_on_its_server_and_moves_it_when_that_dies(cluster
 
 def test_without_a_majority_nothing_is_acknowledged_or_delivered(cluster, replica_set):
     one, other = cluster(2, "--commit-timeout", 2)
-    eventually(lambda: one.post("pub/Q", "0", headers={"Idempotency-Key": "0"}).status_code == 200)
+    one.make()
     session, primary = other.open({"Q": {}}, heartbeat=1), replica_set.primary()
     secondaries = [member for member in replica_set.members if member is not primary]
     for member in secondaries:
