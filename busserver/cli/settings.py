@@ -64,7 +64,8 @@ def load(config: str | None, given: Mapping[str, Any], environment: Mapping[str,
 def unknown_variables(environment: Iterable[str]) -> list[str]:
     """A line for each variable that looks like a misspelt setting. Others may be the client's, or Kubernetes'."""
     known = [variable(field.name) for field in SIMPLE]
-    near = ((name, difflib.get_close_matches(name, known, 1, 0.92)) for name in environment if name not in known)
+    others = (name for name in environment if name not in known and (name.startswith("BUS") or "SERVER" in name))
+    near = ((name, difflib.get_close_matches(name, known, 1, 0.92)) for name in others)
     return [f"{name} is not a setting; did you mean {match[0]}?" for name, match in near if match]
 
 
