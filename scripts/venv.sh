@@ -25,6 +25,8 @@ make_venv() {
         echo "cannot make a virtual environment in $venv; on Debian and Ubuntu, install python3-venv" >&2
         exit 1
     }
+    # The pip that comes with Python 3.11 takes twice as long. If there is no newer one to be had, it will do.
+    "$venv/bin/python" -m pip install --no-compile --upgrade pip >/dev/null 2>&1 || true
 }
 
 # `install_into_venv NAME PIP-ARGUMENTS…` runs pip when the dependencies have changed.

@@ -24,6 +24,7 @@ def pytest_collection_modifyitems(items):
     """The slowest files begin first, so that the workers of a parallel run end together."""
     items.sort(key=lambda item: (not item.nodeid.startswith(_SLOWEST), item.nodeid.startswith(_QUICKEST)))
     gc.freeze()  # or each full collection would go over all that the tests have imported
+    gc.set_threshold(20_000)  # and the tests read large answers, which hold no cycles
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
@@ -11,6 +10,7 @@ import bson
 import pymseed
 from playwright.sync_api import sync_playwright
 
+from tests.rig import find_chromium
 from tests.rig.mongod import Mongod
 
 from . import load, servers
@@ -68,7 +68,7 @@ async def _network(bus):
 @contextmanager
 def _console(url):
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--no-proxy-server"])
+        browser = playwright.chromium.launch(executable_path=find_chromium(), args=["--no-proxy-server"])
         page = browser.new_page()
         page.goto(url)
         yield

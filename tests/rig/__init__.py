@@ -21,6 +21,13 @@ def tool(name, package):
     return shutil.which(name) or shutil.which(name, path="/usr/sbin") or missing(f"needs {name}: apt install {package}")
 
 
+def find_chromium():
+    """The headless shell comes first. It is the same engine, and costs half as much without the browser's windows."""
+    names = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome")
+    found = next(filter(None, map(shutil.which, names)), None)
+    return found or missing("needs Chromium on the PATH: apt install chromium-headless-shell")
+
+
 _ports = iter(range(10_000))
 
 

@@ -73,7 +73,7 @@ def test_a_conversion_that_is_killed_again_and_again_ends_whole(stopped):
         lines = daemon.log.count("converting")
         daemon.begin_start()
         eventually(lambda lines=lines: daemon.log.count("converting") > lines or daemon.log.count("started") > 1)
-        time.sleep(0.01 * (2**attempt - 1))
+        time.sleep(0.01 * (3**attempt - 1))
         daemon.kill()
         daemon.process.stdout.close()
         if "converted" in daemon.log or daemon.log.count("started") > 1:

@@ -1,18 +1,14 @@
-import shutil
-
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.rig import PATIENCE, missing
+from tests.rig import PATIENCE, find_chromium
 
 expect.set_options(timeout=PATIENCE * 1000)
 
 
 @pytest.fixture(scope="package")
 def browser():
-    binary = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if binary is None:
-        missing("needs Chromium on the PATH: apt install chromium")
+    binary = find_chromium()
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
             executable_path=binary, args=["--disable-gpu", "--disable-quic", "--no-proxy-server"]
