@@ -84,7 +84,7 @@ def test_a_thousand_concurrent_publishes_take_a_handful_of_requests(launch):
 
 def test_clients_ride_out_repeated_sigkills(start):  # field fault 7
     daemon = start()
-    url, total, rng, received = daemon.bus("demo").url, 360, random.Random(2), []
+    url, total, rng, received = daemon.bus("demo").url, 600, random.Random(2), []
 
     def publish():
         with Client(url) as client:

@@ -10,7 +10,7 @@ from . import eventually
 from .hmb import message
 from .work import Group
 
-JOBS, ATTEMPTS = 1000, 4
+JOBS, ATTEMPTS = 1500, 4
 
 # It writes a line before each take, for each job, and after each acknowledgement. Every 50th job always fails.
 WORKER = """

@@ -217,7 +217,7 @@ class Machine(RuleBasedStateMachine):
 
 @pytest.mark.parametrize("database", ["sqlite", "mongodb", "replica"], indirect=True)
 def test_a_store_behaves_like_the_model(database):
-    examples = 100 if database.startswith("sqlite") else 12
+    examples = 120 if database.startswith("sqlite") else 20
     run_state_machine_as_test(
         lambda: Machine(database), settings=settings(max_examples=examples, stateful_step_count=25)
     )

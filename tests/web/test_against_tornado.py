@@ -187,7 +187,7 @@ def test_both_take_plain_requests(servers):
     assert check(servers, [b"POST /a HTTP/1.1\r\nHost: here\r\nContent-Length: 1\r\n\r\nx"] * 2, [5, 60]) == 3
 
 
-@settings(max_examples=400)
+@settings(max_examples=600)
 @given(st.lists(requests(), min_size=1, max_size=3), cuts)
 def test_both_take_the_same_requests_but_for_the_known_differences(servers, sent, cuts):
     check(servers, sent, cuts)
@@ -196,7 +196,7 @@ def test_both_take_the_same_requests_but_for_the_known_differences(servers, sent
 damage = st.tuples(st.integers(0, 200), st.sampled_from(b"\r\n \t:;,0a\0\x7f\xff"))
 
 
-@settings(max_examples=600)
+@settings(max_examples=800)
 @given(requests(), st.lists(damage, min_size=1, max_size=2), cuts)
 def test_that_holds_for_damaged_requests_too(servers, sent, damage, cuts):
     raw = bytearray(sent)

@@ -153,7 +153,7 @@ def delivered(drafts):
     ]
 
 
-@settings(max_examples=1000)
+@settings(max_examples=2000)
 @given(st.tuples(st.just("json_batch"), json_bodies) | st.tuples(st.just("bson_batch"), bson_bodies))
 def test_the_quick_check_of_a_batch_agrees_with_the_full_one(case):
     parse = getattr(Intake("me", Limits(max_nesting=4)), case[0])
@@ -194,7 +194,7 @@ def test_times_and_cursors_are_refused_or_canonical(value, event_id):
 def test_a_server_never_fails_and_reads_back_all_that_it_took(bus):
     session = bus.open()
 
-    @settings(max_examples=100)
+    @settings(max_examples=150)
     @given(json_bodies, bson_bodies, options, st.text(min_size=1, max_size=4))
     def attempt(as_json, as_bson, fields, word):
         word, query = (

@@ -82,7 +82,7 @@ def test_generated_filters_have_the_real_mongodbs_answer(mongod):
     collection = mongod.client.filters.documents
     collection.insert_many(documents)
 
-    @settings(max_examples=500)
+    @settings(max_examples=800)
     @given(filters)
     def agree(source):
         theirs = {document["_id"] for document in collection.find(source, {"_id": 1})}
