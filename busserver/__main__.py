@@ -1,3 +1,3 @@
-from .cli import main
+from busserver.cli import main
 
 main()

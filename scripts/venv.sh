@@ -76,5 +76,5 @@ prepare_tests() {
 # Without arguments, the whole suite. The tests mostly wait, so there are more workers than a small machine has cores.
 run_pytest() {
     [ $# -gt 0 ] || set -- --numprocesses 5 --dist loadfile --no-loadscope-reorder
-    exec pytest "$@"
+    exec python -m pytest "$@"
 }

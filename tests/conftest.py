@@ -90,12 +90,12 @@ def old(tmp_path_factory):
 
 
 @pytest.fixture
-def launch(tmp_path):
+def launch(tmp_path, request):
     """Starts a server of the test's own, by default on SQLite."""
-    daemons = []
+    daemons, fork = [], request.node.get_closest_marker("cold_start") is None
 
     def launch(*flags, database="sqlite://bus.db", **options):
-        daemons.append(Daemon(tmp_path, database, "-c", 0, *flags, **options))
+        daemons.append(Daemon(tmp_path, database, "-c", 0, *flags, fork=fork, **options))
         return daemons[-1]
 
     yield launch

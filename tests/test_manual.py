@@ -8,6 +8,7 @@ from tests.rig.manual import Reader, blocks, is_like
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 
 
+@pytest.mark.cold_start
 @pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)
 def test_a_page_can_be_followed(page, launch, tmp_path, services):
     def replica_set():

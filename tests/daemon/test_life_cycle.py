@@ -8,9 +8,12 @@ from contextlib import suppress
 from itertools import count
 
 import httpx
+import pytest
 
 from tests.rig import PATIENCE, eventually
 from tests.rig.hmb import message, payloads
+
+pytestmark = pytest.mark.cold_start
 
 
 def test_sigterm_commits_ends_streams_and_exits_cleanly(start):

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import httpx
 
-from . import PATIENCE, eventually, free_port, new_name
+from . import PATIENCE, ROOT, eventually, free_port, new_name
+from .forking import Forked
 from .hmb import Bus
 
 BUSSERVER = [sys.executable, "-m", "busserver"]
@@ -16,11 +17,14 @@ HURRIED = [sys.executable, "-P", Path(__file__).with_name("hurried.py")]
 
 
 class Daemon:
-    """`busserver serve`, as a process. It keeps its port across restarts."""
+    """`busserver serve`, as a process. It keeps its port across restarts.
 
-    def __init__(self, folder, database, *flags, config=None, prefix="", program=BUSSERVER, **popen):
+    With `fork`, it starts sooner (see `forking.py`), unless it has another program or options for `Popen`.
+    """
+
+    def __init__(self, folder, database, *flags, config=None, prefix="", program=BUSSERVER, fork=False, **popen):
         self.folder, self.database, self.flags, self.popen = folder, database, [*map(str, flags)], popen
-        self.program, self.port = program, free_port()
+        self.program, self.fork, self.port = program, fork, free_port()
         self.url = f"http://127.0.0.1:{self.port}{prefix}"
         self.log_file = folder / f"log-{self.port}"
         self.config_file = folder / f"settings-{self.port}.toml"
@@ -36,8 +40,14 @@ class Daemon:
         self.finish_start()
 
     def begin_start(self):
-        command = [*self.program, "serve", "-P", str(self.port), "-D", self.database, *self.flags]
+        arguments = ["serve", "-P", str(self.port), "-D", self.database, *self.flags]
+        if self.fork and not self.popen and self.program in (BUSSERVER, HURRIED):
+            self.log_file.touch()
+            script = HURRIED[-1] if self.program == HURRIED else ROOT / "busserver" / "__main__.py"
+            self.process = Forked(script, arguments, self.folder, self.log_file)
+            return
         with open(self.log_file, "ab") as log:
+            command = [*self.program, *arguments]
             self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, cwd=self.folder, **self.popen)
 
     def finish_start(self):
