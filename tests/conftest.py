@@ -17,12 +17,12 @@ settings.load_profile("seeded")
 # A shell starts a background job with Ctrl-C ignored, and the commands that the tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-_SLOWEST, _QUICKEST = ("tests/daemon/", "tests/stores/", "tests/web/"), "tests/core/"
+_SLOWEST = tuple(f"tests/{each}" for each in ("daemon/", "stores/", "core/messages/", "core/selection/", "test_"))
 
 
 def pytest_collection_modifyitems(items):
     """The slowest files begin first, so that the workers of a parallel run end together."""
-    items.sort(key=lambda item: (not item.nodeid.startswith(_SLOWEST), item.nodeid.startswith(_QUICKEST)))
+    items.sort(key=lambda item: not item.nodeid.startswith(_SLOWEST))
     gc.freeze()  # or each full collection would go over all that the tests have imported
     gc.set_threshold(20_000)  # and the tests read large answers, which hold no cycles
 
