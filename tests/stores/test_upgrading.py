@@ -20,6 +20,7 @@ from tests.rig.hmb import at, message, payloads, seqs
 
 MB = 2**20
 QUEUES = [f"S{n}" for n in range(12)]
+PATIENT = ("--commit-timeout", 25)  # the first release makes a collection for each queue, which is slow
 
 
 def fill(bus, rounds):
@@ -54,7 +55,7 @@ def stopped(start, old):
     """A first-release server that has stored something and stopped, and what it showed. It starts as ours."""
 
     def stopped(rounds):
-        daemon = start("--no-fsync", **old)
+        daemon = start("--no-fsync", *PATIENT, **old)
         fill(daemon.bus("demo"), rounds)
         seen = observe(daemon.bus("demo"))
         daemon.close()
@@ -136,8 +137,10 @@ def test_servers_that_start_together_convert_once(stopped, start):
 
 @pytest.mark.parametrize("database", ["replica"], indirect=True)
 def test_a_first_release_server_that_still_runs_loses_nothing_that_it_acknowledges(start, old):
-    first, done, acknowledged = start("--commit-timeout", 4, **old).bus("demo"), threading.Event(), []
+    first, done, acknowledged = start(*PATIENT, **old).bus("demo"), threading.Event(), []
     fill(first, 2)
+    first.daemon.flags += ["--commit-timeout", "4"]
+    first.daemon.restart()
 
     def publish(queue_of):
         for n in count():

@@ -15,6 +15,7 @@ import pytest
 
 from busserver import Client
 from tests.rig import eventually
+from tests.rig.daemon import HURRIED
 from tests.rig.hmb import message, payloads, seqs
 from tests.rig.nginx import nginx
 from tests.rig.nmos import Nmos, family
@@ -90,7 +91,7 @@ def test_a_broken_change_stream_is_made_up_for_by_reading(cluster, replica_set):
 
 
 def test_retention_on_every_server_keeps_the_count_and_a_sleeper_cannot_write_below_it(cluster, replica_set):
-    buses = cluster(3, "-q", 1)
+    buses = cluster(3, "-q", 1, program=HURRIED)  # or the last of what is hidden may wait 30 s to be deleted
     sleeper = buses[2]
     sleeper.fill(1)
 
