@@ -128,4 +128,5 @@ class Daemon:
                 self.kill()
         for client in self._clients.values():
             client.close()
+        assert self.process.poll() in (0, -signal.SIGKILL), self.log  # or it crashed, with nobody asking
         assert "Traceback" not in self.log and "never retrieved" not in self.log, self.log

@@ -1,6 +1,6 @@
 """Runs in the process that `forking.py` has made, and sets it up as a new one would be."""
 
-import gc
+import ctypes
 import os
 import runpy
 import sys
@@ -15,5 +15,6 @@ with job["stdout"] as out, open(job["log_file"], "ab") as log:
 sys.argv = job["argv"]
 try:
     runpy.run_path(sys.argv[0], run_name="__main__")
-finally:
-    gc.collect()  # as Python does at its exit, so that a task's forgotten exception gets into the log
+except SystemExit as exit:
+    # multiprocessing would end the process at once. Python's own exit also logs what it finds forgotten.
+    ctypes.pythonapi.Py_Exit(exit.code)
