@@ -2,21 +2,34 @@
 
 root=$(CDPATH='' cd -- "$(dirname -- "$0")/.." && pwd)
 venv=${BUSSERVER_VENV:-$root/.venv}
+case $venv in /*) ;; *) venv=$PWD/$venv ;; esac
 
 # The system's own comes first if it can make an environment. It is an optimised build, and pyenv's usually is not.
 find_python() {
-    system=
-    if /usr/bin/python3 -c 'import ensurepip' 2>/dev/null; then
-        system=/usr/bin/python3
+    set -- python3 python3.14 python3.13 python3.12 python3.11 python
+    if [ -n "${PYTHON:-}" ]; then
+        set -- "$PYTHON"
+    elif /usr/bin/python3 -c 'import ensurepip' 2>/dev/null; then
+        set -- /usr/bin/python3 "$@"
     fi
-    for python in ${PYTHON:-$system python3 python3.14 python3.13 python3.12 python3.11 python}; do
+    for python in "$@"; do
         if "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
             echo "$python"
             return
         fi
     done
-    echo "busserver needs Python 3.11 or later; set PYTHON if it is not on the PATH" >&2
+    echo "busserver needs Python 3.11 or later; ${PYTHON:+PYTHON does not name one: }${PYTHON:-set PYTHON if it is not on the PATH}" >&2
     return 1
+}
+
+# An environment keeps the Python that it was made with, so PYTHON must not name another.
+check_python() {
+    [ -n "${PYTHON:-}" ] && [ -x "$venv/bin/python" ] || return 0
+    python=$(find_python) || exit 1
+    if [ "$("$python" -VV)" != "$("$venv/bin/python" -VV)" ]; then
+        echo "$venv was made with another Python than $PYTHON; remove it, or name a new folder in BUSSERVER_VENV" >&2
+        exit 1
+    fi
 }
 
 make_venv() {
@@ -33,6 +46,7 @@ make_venv() {
 install_into_venv() {
     stamp=$venv/installed-$1
     shift
+    check_python
     wanted=$(echo "$root" | cat - "$root/setup.cfg" "$root/tests/requirements.txt" | cksum)
     if [ -x "$venv/bin/python" ] && [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ]; then
         return
