@@ -63,6 +63,11 @@ def _publish(id: str) -> dict[str, Part]:
     }
 
 
+def _jobs(short_form: Part) -> dict[str, Part]:
+    """A body that names jobs. What `take` gave may be sent back as it is."""
+    return {JSON: one_or_many({"anyOf": [short_form, ref("Job")]}), LINES: ANYTHING}
+
+
 def _follow(id: str) -> dict[str, Part]:
     query = {
         "seq": whole("Where to start; -1 is the next message, and -2 the latest", default=-1),
@@ -117,7 +122,7 @@ WORK_GROUPS: Paths = {
             "take",
             "Wait for jobs",
             {
-                200: answer("A Message with its _attempt a line", {LINES: ANYTHING, BSON: ANYTHING}),
+                200: answer("A Job a line, after a GAP Notice if some were lost", {LINES: ANYTHING, BSON: ANYTHING}),
                 204: answer("None came"),
             },
             query={
@@ -133,7 +138,7 @@ WORK_GROUPS: Paths = {
             "ack",
             "These jobs are done",
             _json("How many were unfinished", fields({"acked": whole()})),
-            body={JSON: one_or_many(whole("A job's seq", minimum=0))},
+            body=_jobs(whole("A job's seq", minimum=0)),
         )
     },
     "/{bus}/nack/{queue}/{group}": {
@@ -145,7 +150,7 @@ WORK_GROUPS: Paths = {
                 "delay": number("Seconds before they do", minimum=0, maximum=43200),
                 "tried": flag("With false, the attempt does not count", default=True),
             },
-            body={JSON: one_or_many(ref("Nack"))},
+            body=_jobs(ref("Nack")),
         )
     },
     "/{bus}/extend/{queue}/{group}": {
@@ -154,7 +159,7 @@ WORK_GROUPS: Paths = {
             "These jobs need more time",
             _json("They have it; a stale attempt gets 409", fields({"extended": whole()})),
             query=_LEASE,
-            body={JSON: one_or_many(ref("Extension"))},
+            body=_jobs(ref("Extension")),
         )
     },
     "/{bus}/groups/{queue}/{group}": {

@@ -107,6 +107,7 @@ SCHEMAS: dict[str, Part] = {
         },
         {"problem": text("Why failed jobs are not in the dead queue yet")},
     ),
+    "Job": {"allOf": [ref("Message"), fields({"_attempt": whole("How often it has been given out", minimum=1)})]},
     "Nack": fields(_LEASE, {"delay": number("Seconds before it comes again", minimum=0)}),
     "Extension": fields(_LEASE, {"lease": number("Seconds from now", exclusiveMinimum=0)}),
     "Picture": fields(

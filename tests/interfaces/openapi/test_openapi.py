@@ -2,6 +2,7 @@
 
 import re
 
+import jsonschema
 import pytest
 import schemathesis
 from hypothesis import given, settings
@@ -67,6 +68,16 @@ def test_it_is_valid_and_names_the_server_under_a_prefix(launch):
     served = launch(prefix="/bus").http.get("/openapi.json").json()
     schemathesis.openapi.from_dict(served).validate()
     assert (served["openapi"], served["servers"]) == ("3.1.0", [{"url": "/bus"}])
+
+
+@pytest.mark.parametrize("route", ["ack", "nack", "extend"])
+def test_a_job_as_take_gave_it_is_a_valid_body(any_bus, route):
+    any_bus.fill(1)
+    job = any_bus.post("take/Q/g").json()
+    body = PATHS[f"/{{bus}}/{route}/{{queue}}/{{group}}"]["post"]["requestBody"]["content"]["application/json"]
+    is_valid = jsonschema.Draft202012Validator(body["schema"] | {"components": document("/")["components"]}).is_valid
+    assert [is_valid(each) for each in (job, [job], {"data": 0})] == [True, True, False]
+    assert any_bus.post(f"{route}/Q/g", json=job).status_code == 200
 
 
 CHECKS = [
