@@ -20,7 +20,11 @@ class NoSuchRoute(Handler):
     needs = Need.NOTHING
 
     def admitted(self) -> None:
-        raise NotFound(f"no such route: {quoted(self.request.path, 100)}; a bus's routes are like /BUS/pub/QUEUE")
+        path, prefix = self.request.path, self.site.settings.prefix
+        hint = f"a bus's routes are like {prefix}/BUS/pub/QUEUE"
+        if not path.startswith(f"{prefix}/"):
+            hint = f"every route here begins with {prefix}/"
+        raise NotFound(f"no such route: {quoted(path, 100)}; {hint}")
 
 
 class Router(Application):

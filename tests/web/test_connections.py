@@ -252,3 +252,10 @@ def test_a_reader_without_heartbeats_leaves_the_server_idle(launch):
         before = daemon.metric("process_cpu_seconds_total")
         time.sleep(1)
         assert daemon.metric("process_cpu_seconds_total") - before < 0.2
+
+
+def test_an_unknown_route_names_the_prefix(launch):
+    daemon = launch(prefix="/bus")
+    outside = daemon.http.get(f"http://127.0.0.1:{daemon.port}/healthz")
+    assert (outside.status_code, "every route here begins with /bus/" in outside.text) == (404, True)
+    assert "like /bus/BUS/pub/QUEUE" in daemon.http.get("/demo/nope").text
