@@ -15,6 +15,8 @@ from urllib.request import getproxies
 
 import httpx
 
+from busserver.core.errors import how_to_install
+
 from .protocol import BusError
 
 _DEFAULT_PORTS = {"http": 80, "https": 443}
@@ -60,7 +62,7 @@ def proxy_for(url: httpx.URL) -> httpx.URL | None:
     if proxy.scheme not in ("http", "https", "socks5", "socks5h") or not proxy.host:
         raise BusError(f"{name} must be like http://HOST:PORT or socks5://HOST:PORT; or list {url.host} in NO_PROXY")
     if proxy.scheme.startswith("socks") and not find_spec("socksio"):
-        raise BusError(f"{name} is a SOCKS proxy: pip install socksio, or list {url.host} in NO_PROXY")
+        raise BusError(f"{name} is a SOCKS proxy: {how_to_install('socksio')}, or list {url.host} in NO_PROXY")
     return proxy
 
 

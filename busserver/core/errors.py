@@ -64,6 +64,11 @@ class CannotStart(Exception):
     """The server cannot run as it is set up. The text is for the operator."""
 
 
+def how_to_install(packages: str) -> str:
+    """For an error about optional libraries. pipx keeps the package where a plain `pip` does not reach."""
+    return f"pip install {packages} (with pipx: pipx inject busserver {packages})"
+
+
 def quoted(value: object, limit: int = 60) -> str:
     """A caller's value, made short and printable for an error or a log."""
     if isinstance(value, dict | list):

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from functools import cache
 from types import ModuleType
 
-from busserver.core.errors import Invalid
+from busserver.core.errors import Invalid, how_to_install
 
-HOW_TO_INSTALL = "pip install numpy pymseed seedlink-client"
+HOW_TO_INSTALL = how_to_install("numpy pymseed seedlink-client")
 
 
 @cache

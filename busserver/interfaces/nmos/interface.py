@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from busserver.core.errors import CannotStart
+from busserver.core.errors import CannotStart, how_to_install
 from busserver.site.site import Site
 from busserver.web.handler import Handler
 from busserver.web.interface import Interface, Route
@@ -71,7 +71,7 @@ class NmosApis(Interface):
         self._nmos = Nmos(site, bus)
         self._discovery: Discovery | None = None
         if site.settings.nmos_advertise and not find_spec("zeroconf"):
-            raise CannotStart("--nmos-advertise needs the extra nmos: pip install zeroconf")
+            raise CannotStart(f"--nmos-advertise needs the extra nmos: {how_to_install('zeroconf')}")
 
     def routes(self) -> list[Route]:
         table = [Route(path, handler) for path, handler in _HANDLERS.items()]

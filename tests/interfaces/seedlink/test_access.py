@@ -100,4 +100,5 @@ def test_without_the_extra_the_start_says_how_to_install_it(tmp_path):
     program = "import sys; sys.modules['pymseed'] = None; from busserver.cli import main; main()"
     command = [sys.executable, "-c", program, "serve", "-P", "0", "--seedlink", "wave", "--seedlink-port", "0"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
-    assert (result.returncode, "pip install numpy pymseed" in result.stderr, result.stderr.count("\n")) == (1, True, 1)
+    assert (result.returncode, result.stderr.count("\n")) == (1, 1)
+    assert "pip install numpy pymseed" in result.stderr and "pipx inject busserver numpy" in result.stderr
