@@ -64,8 +64,7 @@ def load(config: str | None, given: Mapping[str, Any], environment: Mapping[str,
 def unknown_variables(environment: Iterable[str]) -> list[str]:
     """A line for each variable that looks like a misspelt setting. Others may be the client's, or Kubernetes'."""
     known = [variable(field.name) for field in SIMPLE]
-    others = (name for name in environment if name not in known and (name.startswith("BUS") or "SERVER" in name))
-    near = ((name, difflib.get_close_matches(name, known, 1, 0.92)) for name in others)
+    near = ((name, difflib.get_close_matches(name, known, 1, 0.92)) for name in environment if name not in known)
     return [f"{name} is not a setting; did you mean {match[0]}?" for name, match in near if match]
 
 

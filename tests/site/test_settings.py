@@ -3,7 +3,7 @@ from dataclasses import fields
 
 import pytest
 
-from busserver.cli.settings import load
+from busserver.cli.settings import load, unknown_variables
 from busserver.core.errors import CannotStart
 from busserver.site.settings import Settings
 from tests.cli import failure, output
@@ -71,3 +71,9 @@ def test_the_command_has_httpmsgbuss_flags():
     assert all(f"-{letter}, --" in output("serve", "-h").decode() for letter in "DPbcdpqtFsV")
     assert output("serve", "-V").startswith(b"busserver ")
     assert "--queue-size: 0 is outside" in failure("serve", "-q", 0)
+
+
+def test_a_variable_with_two_slips_in_its_prefix_gets_a_hint():
+    assert unknown_variables(["BUZSEVER_MAX_CONNECTIONS", "BUSSERVER_PORT", "PATH"]) == [
+        "BUZSEVER_MAX_CONNECTIONS is not a setting; did you mean BUSSERVER_MAX_CONNECTIONS?"
+    ]
