@@ -3,6 +3,7 @@
 root=$(CDPATH='' cd -- "$(dirname -- "$0")/.." && pwd)
 venv=${BUSSERVER_VENV:-$root/.venv}
 case $venv in /*) ;; *) venv=$PWD/$venv ;; esac
+mongodb=$venv/mongodb
 
 # The system's own comes first if it can make an environment. It is an optimised build, and pyenv's usually is not.
 find_python() {
@@ -62,13 +63,13 @@ install_into_venv() {
 
 # Debian has no MongoDB. Unless there is a mongod already, this puts conda-forge's into the environment.
 install_mongod() {
-    if [ -n "${MONGOD:-}" ] || command -v mongod >/dev/null || [ -x "$venv/mongodb/bin/mongod" ]; then
+    if [ -n "${MONGOD:-}" ] || command -v mongod >/dev/null || [ -x "$mongodb/bin/mongod" ]; then
         return
     fi
     for installer in micromamba mamba conda; do
         if command -v "$installer" >/dev/null; then
-            echo "Installing MongoDB into $venv/mongodb …" >&2
-            "$installer" create --yes --quiet --prefix "$venv/mongodb" --override-channels --channel conda-forge \
+            echo "Installing MongoDB into $mongodb …" >&2
+            "$installer" create --yes --quiet --prefix "$mongodb" --override-channels --channel conda-forge \
                 mongodb=7.0 >&2
             return
         fi
