@@ -6,6 +6,7 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
+import httpx
 import pytest
 from websockets.exceptions import ConnectionClosed
 
@@ -130,6 +131,17 @@ def test_a_reader_whose_filter_asks_too_much_is_told_on_every_route(launch):
         assert [next(lines) for _ in range(4)][2:] == ["id: end", "event: error"]
     with Client(bus.url) as client, pytest.raises(BusError, match="max_filter_steps"):
         list(client.subscribe("Q", seq=0, filter=SLOW_FILTER))
+
+
+def test_after_an_error_notice_the_response_is_cut_unless_its_client_asked_for_a_position(launch):
+    bus = launch("--max-filter-steps", 50_000).bus()
+    bus.send(message([0]), message([1] * 30_000))
+    for keep in (True, False):
+        query = {"seq": 0, "keep": keep, "filter": json.dumps(SLOW_FILTER)}
+        with pytest.raises(httpx.RemoteProtocolError, match="incomplete chunked read"):
+            bus.get("sub/Q", params=query)
+        lines = bus.get("sub/Q", params=query | {"position": True}).text.splitlines()
+        assert [json.loads(line)["type"] for line in lines] == ["POSITION", "T", "ERROR"]
 
 
 def test_a_batch_that_is_checked_in_pieces_names_its_bad_message_and_stores_nothing(any_bus):

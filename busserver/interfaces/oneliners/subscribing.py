@@ -42,6 +42,7 @@ class Sub(Following):
 
     interface = "sub"
     _left: int | None = None  # of `limit`
+    _reads_notices = False  # a client that asks for POSITION is taken to look for ERROR too
 
     async def get(self, queue: str, topic: str | None) -> None:
         names = self._readable(queue)
@@ -63,6 +64,7 @@ class Sub(Following):
             if warning := self._warning(reader):
                 self.set_header("Busserver-Warning", warning)
             if isinstance(self._form, Lines) and parse_boolean("position", parameters.get("position", "false")):
+                self._reads_notices = True
                 self._form.open_with(
                     {"type": "POSITION", "id": events.id().decode(), "warning": warning, "witness": _witness(reader)}
                 )
@@ -103,6 +105,8 @@ class Sub(Following):
         del first
         if await self.follow(heartbeat and max(heartbeat, _SHORTEST_HEARTBEAT)):
             await self.send(self._form.closing())
+        elif reader.failure and self._reads_notices and not self.stopped:
+            return  # it has been sent ERROR, which a browser would drop unread if the response were cut
         elif is_finite or reader.failure:  # an orderly end would say that all has been sent
             self.exchange.wire.cut()
 

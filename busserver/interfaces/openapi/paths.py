@@ -81,7 +81,7 @@ def _follow(id: str) -> dict[str, Part]:
         "limit": whole("End after this many messages", minimum=1),
         "heartbeat": number("Seconds of silence before one; 0 for none", minimum=0, default=15),
         "arrival": flag("Add _arrival to each message"),
-        "position": flag("Begin with a POSITION notice"),
+        "position": flag("Begin with a POSITION notice, and end in good order after an ERROR notice"),
         "lastEventId": text("As the header Last-Event-ID"),
     }
     forms = {LINES: ANYTHING, "text/event-stream": ANYTHING, BSON: ANYTHING}

@@ -13,6 +13,16 @@ from tests.rig.users import bearer, user
 
 from .steps import MARKUP, click, downloaded, expect_tail, visit
 
+# A busy page, which begins to read a response after the server has ended it.
+READ_LATE = """{
+    const fetchAtOnce = fetch;
+    fetch = async (...request) => {
+        const response = await fetchAtOnce(...request);
+        await new Promise((resolve) => setTimeout(resolve, 300));
+        return response;
+    };
+}"""
+
 
 def test_an_empty_server_shows_the_line_that_fills_it_also_under_a_prefix(page, launch):
     daemon = launch(prefix="/a/bus")
@@ -62,9 +72,10 @@ def test_the_tail_has_history_pauses_and_outlives_a_restart(page, launch):
     expect(page.locator("#connection")).to_have_text("Connected")
 
 
-def test_a_filter_that_asks_too_much_is_told_in_place(page, launch):
+def test_a_filter_that_asks_too_much_is_told_in_place_also_on_a_slow_page(page, launch):
     bus = launch("--max-filter-steps", 1000).bus()
     bus.send(message(list(range(30_000))))
+    page.add_init_script(READ_LATE)
     visit(page, bus)
     page.get_by_label("Filter").fill('{"data": -1}')
     page.keyboard.press("Enter")

@@ -37,7 +37,7 @@ export function downloadButton(label, target, signal, onFailure) {
       el("a", { href, download: name }).click();
       setTimeout(() => URL.revokeObjectURL(href), 60000);
     } catch (error) {
-      if (!signal.aborted) onFailure(error instanceof TypeError ? "The download has failed: the server cannot be reached." : error.message);
+      if (!signal.aborted) onFailure(error instanceof TypeError ? "The download has failed: the server cannot be reached, or has cut it short." : error.message);
     }
     button.ariaBusy = null;
   }
