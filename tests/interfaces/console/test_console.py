@@ -72,6 +72,15 @@ def test_the_tail_has_history_pauses_and_outlives_a_restart(page, launch):
     expect(page.locator("#connection")).to_have_text("Connected")
 
 
+def test_history_that_is_asked_for_again_is_shown_once(page, any_bus):
+    any_bus.send(*(message(topic="b" if n % 100 else "a") for n in range(300)))
+    visit(page, any_bus, topics="none")
+    page.route(re.compile(r"/sub/.*seq=0&endseq=199&topics=a"), lambda route: route.abort(), times=1)
+    with page.expect_event("requestfailed", lambda request: "endseq=199&topics=a" in request.url):
+        visit(page, any_bus, topics="a")
+    expect_tail(page, [0, 100, 200])
+
+
 def test_a_filter_that_asks_too_much_is_told_in_place_also_on_a_slow_page(page, launch):
     bus = launch("--max-filter-steps", 1000).bus()
     bus.send(message(list(range(30_000))))

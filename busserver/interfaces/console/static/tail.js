@@ -65,9 +65,10 @@ export class Tail {
     if (this.state === "live") this.#enter("paused");
   }
 
-  /** `head` and `first` are the queue's, from /info. */
+  /** `head` and `first` are the queue's, from /info. If it fails half way, it can be called again. */
   async start(first, head) {
     if (!this.windowed) {
+      this.items = [];
       this.#next = this.#searchedFrom = head;
       await this.#extend(first, 4);
     }
