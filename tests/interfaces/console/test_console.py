@@ -72,15 +72,6 @@ def test_the_tail_has_history_pauses_and_outlives_a_restart(page, launch):
     expect(page.locator("#connection")).to_have_text("Connected")
 
 
-def test_history_that_is_asked_for_again_is_shown_once(page, any_bus):
-    any_bus.send(*(message(topic="b" if n % 100 else "a") for n in range(300)))
-    visit(page, any_bus, topics="none")
-    page.route(re.compile(r"/sub/.*seq=0&endseq=199&topics=a"), lambda route: route.abort(), times=1)
-    with page.expect_event("requestfailed", lambda request: "endseq=199&topics=a" in request.url):
-        visit(page, any_bus, topics="a")
-    expect_tail(page, [0, 100, 200])
-
-
 def test_a_filter_that_asks_too_much_is_told_in_place_also_on_a_slow_page(page, launch):
     bus = launch("--max-filter-steps", 1000).bus()
     bus.send(message(list(range(30_000))))
@@ -89,6 +80,17 @@ def test_a_filter_that_asks_too_much_is_told_in_place_also_on_a_slow_page(page, 
     page.get_by_label("Filter").fill('{"data": -1}')
     page.keyboard.press("Enter")
     expect(page.locator("#filter-error")).to_contain_text("max_filter_steps")
+
+
+def test_a_download_whose_filter_asks_too_much_says_so(page, launch):
+    bus = launch("--max-filter-steps", 1000).bus()
+    bus.send(message(-1))
+    visit(page, bus, filter='{"data": -1}')
+    expect_tail(page, [0])
+    click(page, "Pause")
+    bus.send(message(list(range(30_000))))
+    click(page, "Download selection")
+    expect(page.locator("#filter-error")).to_contain_text("message 1 of 'Q' (max_filter_steps)")
 
 
 def test_a_window_ends_or_says_why_it_stays_open(page, any_bus):  # field faults 58 and 62

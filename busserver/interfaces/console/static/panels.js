@@ -1,6 +1,6 @@
 // The two lists of a queue's view: its tail, and each topic's latest message.
 
-import { documents, persist, poll, queryOf } from "./api.js";
+import { documents, poll, queryOf } from "./api.js";
 import { decode } from "./bson.js";
 import { arrange, el, setText } from "./dom.js";
 import { count, counted } from "./format.js";
@@ -15,7 +15,7 @@ function row({ message }, headerOf) {
   return gap ? el("p", { class: "behind" }, `Messages ${gap.get("seq")} to ${gap.get("endseq")} are gone.`) : messageRow(message, headerOf);
 }
 
-export function tailPanel(tail, extent, { onRefusal, onDraw, headerOf, actions }) {
+export function tailPanel(tail, extent, { onDraw, headerOf, actions }) {
   const list = el("div");
   const status = el("span", { class: "faint grow", role: "status" });
   const nothing = el("p", { class: "faint" }, "No messages.");
@@ -23,24 +23,22 @@ export function tailPanel(tail, extent, { onRefusal, onDraw, headerOf, actions }
   const toggle = el("button", { type: "button", onclick: () => draw(tail.state === "live" ? tail.pause() : tail.resume()) });
   const earlier = el("button", { type: "button", class: "quiet", onclick: loadEarlier }, "Show earlier messages");
   const scroller = el("div", { class: "rows", id: "tail" }, earlier, list, nothing);
-  let [drawn, loading] = [-1, false];
+  let drawn = -1;
   let wasHeld = false; // it was following when a row was opened, and goes on once that is closed
 
   async function loadEarlier() {
-    if (loading) return;
     const fromBottom = scroller.scrollHeight - scroller.scrollTop;
-    loading = true;
-    await persist(tail.signal, () => tail.earlier(extent.first), onRefusal);
-    loading = false;
+    await tail.earlier(extent.first);
     draw();
-    scroller.scrollTop = scroller.scrollHeight - fromBottom;
+    if (tail.state === "paused") scroller.scrollTop = scroller.scrollHeight - fromBottom;
   }
 
   function draw() {
     if (drawn === tail.version) return;
     drawn = tail.version;
     const atBottom = scroller.scrollHeight - scroller.scrollTop - scroller.clientHeight < 40;
-    [earlier.hidden, nothing.hidden, toggle.hidden] = [!tail.hasEarlier(extent.first), tail.items.length > 0, tail.state === "ended"];
+    [earlier.hidden, nothing.hidden] = [!tail.hasEarlier(extent.first), tail.items.length > 0];
+    toggle.hidden = !tail.hasStarted || tail.state === "ended";
     setText(note, tail.note);
     arrange(list, tail.items.map((item) => (item.node ??= row(item, headerOf))));
     setText(toggle, tail.state === "live" ? "Pause" : tail.windowed ? "Continue" : "Resume");

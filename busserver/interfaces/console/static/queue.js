@@ -8,7 +8,7 @@ import { dropControls } from "./dropping.js";
 import { counted, shellWord, size } from "./format.js";
 import { isRecord } from "./message.js";
 import { tailPanel, topicsPanel } from "./panels.js";
-import { copy, downloadButton } from "./saving.js";
+import { afterPosition, copy, downloadButton } from "./saving.js";
 import { chosenIn, inFormTerms, parametersFor, selectionForm } from "./selection.js";
 import { Tail } from "./tail.js";
 import { headerSource, waveformPanel } from "./waveforms.js";
@@ -64,7 +64,7 @@ export function queue(view) {
     const info = await describe();
     if (chosen.seq) checkNumber(chosen.seq, extent.head);
     tail.selection = parametersFor(chosen, info);
-    await tail.start(extent.first, extent.head);
+    tail.start(extent.first, extent.head);
   }
 
   const tail = new Tail(address(bus), name, chosen, view.signal, { onRefusal, inUse: (item) => item.node?.open });
@@ -81,7 +81,8 @@ export function queue(view) {
   }
   const onDraw = (messages) => (lookForRecords(messages), chart.update(messages));
   const onFound = (messages) => (lookForRecords(messages), form.fitToTopics(messages));
-  const file = () => ({ url: `${address(bus, "sub", name)}?${queryOf({ seq: extent.first, ...tail.selection, keep: false, heartbeat: 0 })}`, name: `${name}.jsonl` });
+  const wholeSelection = () => queryOf({ seq: extent.first, ...tail.selection, keep: false, heartbeat: 0, position: true });
+  const file = () => ({ url: `${address(bus, "sub", name)}?${wholeSelection()}`, name: `${name}.jsonl`, prepare: afterPosition });
   const actions = downloadButton("Download selection", file, view.signal, complain);
   const [curlButton, command] = curlControls(address(bus, "sub", name), tail);
 
@@ -102,7 +103,7 @@ export function queue(view) {
     el(
       "div",
       { class: "columns" },
-      tailPanel(tail, extent, { onRefusal, onDraw, headerOf, actions }),
+      tailPanel(tail, extent, { onDraw, headerOf, actions }),
       el("div", { class: "stack" }, chart.node, topicsPanel(address(bus, "last", name), chosen, view.signal, { onFound, headerOf })),
     ),
   ];

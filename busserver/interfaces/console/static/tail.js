@@ -1,4 +1,7 @@
 // The messages on screen: a bounded stretch of a queue, which follows its head unless it is paused.
+//
+// It does one thing at a time: it follows, or it loads history. Each ends what went before, since two at once would
+// repeat or skip rows.
 
 import { asUser, persist } from "./api.js";
 import { decode, splitDocuments } from "./bson.js";
@@ -27,12 +30,13 @@ function bounded(items, rows) {
 export class Tail {
   items = [];
   state = "live"; // or "paused", or "ended"
+  hasStarted = false; // until then it does not know where the queue's head is, and cannot resume
   version = 0; // rises with every change
   note = ""; // why there is less on screen than one may expect
   #next = null; // where to go on, unless `#position` says
   #position = null;
-  #searchedFrom = Infinity;
-  #stream = null;
+  #searchedFrom = Infinity; // `items` has all that is selected from this number on
+  #work = null; // its AbortController
   #subscription = null;
 
   /** `bus` is its URL. `selection` has the topics, filter, times and `seq`. `inUse(item)` keeps one from scrolling away. */
@@ -56,30 +60,36 @@ export class Tail {
   #enter(state) {
     this.#position ??= this.#subscription?.position; // it has one even before its first message
     this.#subscription = null;
-    this.#stream?.abort();
+    this.#work?.abort();
     this.state = state;
     this.version++;
+  }
+
+  /** Enter the state, and try `work(signal)` until it succeeds, is refused, or another state is entered. */
+  #begin(state, work) {
+    this.#enter(state);
+    this.#work = new AbortController();
+    const signal = AbortSignal.any([this.signal, this.#work.signal]);
+    return persist(signal, () => work(signal), this.onRefusal);
   }
 
   pause() {
     if (this.state === "live") this.#enter("paused");
   }
 
-  /** `head` and `first` are the queue's, from /info. If it fails half way, it can be called again. */
-  async start(first, head) {
-    if (!this.windowed) {
-      this.items = [];
-      this.#next = this.#searchedFrom = head;
-      await this.#extend(first, 4);
-    }
-    if (this.state === "live") this.resume();
+  /** `head` and `first` are the queue's, from /info. */
+  start(first, head) {
+    this.hasStarted = true;
+    if (this.windowed) return this.resume();
+    this.#next = this.#searchedFrom = head;
+    this.#begin("live", async (signal) => {
+      await this.#extend(first, 4, signal);
+      if (!signal.aborted) this.resume();
+    });
   }
 
   resume() {
-    this.#enter("live");
-    this.#stream = new AbortController();
-    const signal = AbortSignal.any([this.signal, this.#stream.signal]);
-    persist(signal, () => this.#follow(signal), this.onRefusal);
+    this.#begin("live", (signal) => this.#follow(signal));
   }
 
   async #follow(signal) {
@@ -97,7 +107,8 @@ export class Tail {
         const kept = bounded([...earlier, ...added], this.windowed ? MOST_ROWS : LIVE_ROWS);
         const staying = new Set(kept);
         if (!this.windowed && this.items.some((each) => !staying.has(each) && this.inUse(each))) return this.pause();
-        if (kept[0] !== this.items[0] && this.items.length) this.#searchedFrom = seqOf(kept[0]);
+        const hasDropped = wanted.length < arrived.length || kept.length < this.items.length + added.length;
+        if (hasDropped) this.#searchedFrom = seqOf(kept[0]);
         subscription.pass(fieldsOf(added.at(-1).message));
         [this.items, this.#position] = [kept, subscription.position];
         this.version++;
@@ -119,25 +130,25 @@ export class Tail {
     return !this.windowed && this.#searchedFrom > first && this.#searchedFrom < Infinity;
   }
 
-  async earlier(first) {
-    this.pause();
-    await this.#extend(first, 8);
+  earlier(first) {
+    return this.#begin("paused", (signal) => this.#extend(first, 8, signal));
   }
 
   /** Add a page of history, looking further back each time that the selection matches too little. */
-  async #extend(first, tries) {
+  async #extend(first, tries, signal) {
     const goal = this.items.length + HISTORY;
     for (let span = HISTORY; tries-- && this.hasEarlier(first) && this.items.length < goal; span *= 5) {
       const range = { seq: Math.max(first, this.#searchedFrom - span), endseq: this.#searchedFrom - 1, keep: false };
       let found = [];
       let seen = 0;
       // It does not resume, because it decodes too little to know where; `persist` tries again.
-      for await (const arrived of this.#subscribe({ ...range, signal: this.signal, retryFor: 0 }).frames()) {
+      for await (const arrived of this.#subscribe({ ...range, signal, retryFor: 0 }).frames()) {
         const added = arrived.slice(-HISTORY - 1).map(item);
         const real = added.filter((each) => seqOf(each) !== undefined);
         seen += arrived.length - added.length + real.length;
         found = bounded([...found, ...real], HISTORY);
       }
+      if (signal.aborted) return;
       this.#searchedFrom = seen > found.length ? seqOf(found[0]) : range.seq;
       const all = [...found, ...this.items];
       this.items = bounded(all.toReversed(), MOST_ROWS).toReversed();
