@@ -93,6 +93,16 @@ def test_a_download_whose_filter_asks_too_much_says_so(page, launch):
     expect(page.locator("#filter-error")).to_contain_text("message 1 of 'Q' (max_filter_steps)")
 
 
+def test_the_buttons_wait_until_the_queue_is_known(page, any_bus):
+    page.route("**/info?*", lambda route: route.abort())
+    visit(page, any_bus)
+    expect(page.locator("#connection")).to_contain_text("Disconnected")
+    buttons = page.get_by_role("button", name=re.compile("Pause|Download selection"))
+    expect(buttons).to_have_count(0)
+    page.unroute_all()
+    expect(buttons).to_have_count(2)
+
+
 def test_a_window_ends_or_says_why_it_stays_open(page, any_bus):  # field faults 58 and 62
     any_bus.fill(1)
     visit(page, any_bus)

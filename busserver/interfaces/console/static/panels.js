@@ -38,7 +38,7 @@ export function tailPanel(tail, extent, { onDraw, headerOf, actions }) {
     drawn = tail.version;
     const atBottom = scroller.scrollHeight - scroller.scrollTop - scroller.clientHeight < 40;
     [earlier.hidden, nothing.hidden] = [!tail.hasEarlier(extent.first), tail.items.length > 0];
-    toggle.hidden = !tail.hasStarted || tail.state === "ended";
+    [actions.hidden, toggle.hidden] = [!tail.hasStarted, !tail.hasStarted || tail.state === "ended"];
     setText(note, tail.note);
     arrange(list, tail.items.map((item) => (item.node ??= row(item, headerOf))));
     setText(toggle, tail.state === "live" ? "Pause" : tail.windowed ? "Continue" : "Resume");

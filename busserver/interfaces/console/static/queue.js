@@ -67,11 +67,12 @@ export function queue(view) {
     tail.start(extent.first, extent.head);
   }
 
-  const tail = new Tail(address(bus), name, chosen, view.signal, { onRefusal, inUse: (item) => item.node?.open });
+  const load = () => persist(view.signal, begin, onRefusal);
+  const tail = new Tail(address(bus), name, chosen, view.signal, { onRefusal, onReplaced: load, inUse: (item) => item.node?.open });
   const chart = fieldChart(view.query.get("chart"), (path) => view.remember("chart", path));
   const waveforms = waveformPanel(view, address(bus, "waveforms", name), name, chosen);
   const headerOf = headerSource(address(bus, "waveforms", name), view.signal);
-  persist(view.signal, begin, onRefusal);
+  load();
   poll(view.signal, describe, onRefusal);
 
   function lookForRecords(messages) {

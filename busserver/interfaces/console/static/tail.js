@@ -11,6 +11,7 @@ const HISTORY = 100;
 const LIVE_ROWS = 200;
 const MOST_ROWS = 2000;
 const MOST_BYTES = 32 * 2 ** 20;
+const HEARTBEAT_BYTES = 25; // of {"type": "HEARTBEAT"}. Every message and every other notice is longer.
 
 const asObject = (value) => (value instanceof Map ? Object.fromEntries(value) : value);
 const fieldsOf = (message) => ({ ...asObject(message), gap: asObject(message.get("gap")), witness: asObject(message.get("witness")) });
@@ -19,6 +20,14 @@ const AS_BSON = { type: "application/bson", splitter: splitDocuments, decode: (b
 // A copy, so that a row does not hold on to the whole chunk that it came in.
 const item = (bytes) => ({ message: decode(bytes.slice()), size: bytes.length });
 const seqOf = ({ message }) => message.get("seq") ?? message.get("gap")?.get("endseq");
+
+/** A subscription's messages and gaps, undecoded, in the groups in which they arrive. */
+async function* groupsOf(subscription) {
+  for await (const frames of subscription.frames()) {
+    const group = frames.filter((frame) => frame.length > HEARTBEAT_BYTES);
+    if (group.length) yield group;
+  }
+}
 
 /** The last of these that fit. */
 function bounded(items, rows) {
@@ -39,11 +48,13 @@ export class Tail {
   #work = null; // its AbortController
   #subscription = null;
 
-  /** `bus` is its URL. `selection` has the topics, filter, times and `seq`. `inUse(item)` keeps one from scrolling away. */
-  constructor(bus, queue, selection, signal, { onRefusal, inUse }) {
-    Object.assign(this, { bus, queue, selection, signal, onRefusal, inUse });
+  /**
+   * `bus` is its URL. `selection` has the topics, filter, times and `seq`. `inUse(item)` keeps one from scrolling away.
+   * `onReplaced()` must call `start` again.
+   */
+  constructor(bus, queue, selection, signal, { onRefusal, onReplaced, inUse }) {
+    Object.assign(this, { bus, queue, selection, signal, onRefusal, onReplaced, inUse });
     this.windowed = ["starttime", "endtime", "since", "until", "seq"].some((name) => name in selection);
-    this.#next = selection.seq ?? null;
   }
 
   #subscribe(options) {
@@ -70,7 +81,21 @@ export class Tail {
     this.#enter(state);
     this.#work = new AbortController();
     const signal = AbortSignal.any([this.signal, this.#work.signal]);
-    return persist(signal, () => work(signal), this.onRefusal);
+    const onRefusal = (refusal) => (refusal.status === 409 ? this.#forgetStore() : this.onRefusal(refusal));
+    return persist(signal, () => work(signal), onRefusal);
+  }
+
+  /** The store has gone back to an earlier state, so what is on screen is no longer in it. */
+  #forgetStore() {
+    this.#enter("live");
+    [this.items, this.hasStarted, this.#position, this.#searchedFrom] = [[], false, null, Infinity];
+    this.#setNote("The store has been replaced or restored. These are its messages, and not those that were here before.");
+    this.onReplaced();
+  }
+
+  /** How a subscription begins at this number. With a position, it also checks that the store is still the same. */
+  #startingAt(seq) {
+    return this.#position ? { position: { ...this.#position, id: String(seq - 1) } } : { seq };
   }
 
   pause() {
@@ -80,8 +105,9 @@ export class Tail {
   /** `head` and `first` are the queue's, from /info. */
   start(first, head) {
     this.hasStarted = true;
+    this.#next = this.windowed ? this.selection.seq : head;
     if (this.windowed) return this.resume();
-    this.#next = this.#searchedFrom = head;
+    this.#searchedFrom = head;
     this.#begin("live", async (signal) => {
       await this.#extend(first, 4, signal);
       if (!signal.aborted) this.resume();
@@ -97,31 +123,19 @@ export class Tail {
     let room = this.windowed ? LIVE_ROWS : Infinity;
     const start = this.#position ? { position: this.#position, seq: null } : { seq: this.#next };
     const subscription = (this.#subscription = this.#subscribe({ signal, ...start }));
-    try {
-      for await (const arrived of subscription.frames()) {
-        const wanted = this.windowed ? arrived.slice(0, room) : arrived.slice(-LIVE_ROWS - 1);
-        const added = wanted.map(item).filter((each) => seqOf(each) !== undefined);
-        if (signal.aborted) return;
-        if (!added.length) continue;
-        const earlier = wanted.length < arrived.length && !this.windowed ? [] : this.items;
-        const kept = bounded([...earlier, ...added], this.windowed ? MOST_ROWS : LIVE_ROWS);
-        const staying = new Set(kept);
-        if (!this.windowed && this.items.some((each) => !staying.has(each) && this.inUse(each))) return this.pause();
-        const hasDropped = wanted.length < arrived.length || kept.length < this.items.length + added.length;
-        if (hasDropped) this.#searchedFrom = seqOf(kept[0]);
-        subscription.pass(fieldsOf(added.at(-1).message));
-        [this.items, this.#position] = [kept, subscription.position];
-        this.version++;
-        if ((room -= wanted.length) <= 0) return this.pause();
-      }
-    } catch (error) {
-      if (error.status !== 409) throw error;
-      // The store has gone back to an earlier state, so what is on screen is no longer in it.
-      [this.items, this.#next, this.#searchedFrom] = [[], this.windowed ? null : -HISTORY - 1, 0];
-      this.#position = this.#subscription = null;
-      this.#setNote("The store has been replaced or restored. These are its messages, and not those that were here before.");
-      return this.resume();
+    for await (const arrived of groupsOf(subscription)) {
+      if (signal.aborted) return;
+      const added = (this.windowed ? arrived.slice(0, room) : arrived.slice(-LIVE_ROWS)).map(item);
+      const kept = bounded([...this.items, ...added], this.windowed ? MOST_ROWS : LIVE_ROWS);
+      const staying = new Set(kept);
+      if (!this.windowed && this.items.some((each) => !staying.has(each) && this.inUse(each))) return this.pause();
+      if (kept.length < this.items.length + arrived.length) this.#searchedFrom = seqOf(kept[0]);
+      subscription.pass(fieldsOf(added.at(-1).message));
+      [this.items, this.#position] = [kept, subscription.position];
+      this.version++;
+      if ((room -= added.length) <= 0) return this.pause();
     }
+    if (signal.aborted) return;
     if (this.note.includes("stays open")) this.note = "";
     this.#enter("ended");
   }
@@ -138,21 +152,23 @@ export class Tail {
   async #extend(first, tries, signal) {
     const goal = this.items.length + HISTORY;
     for (let span = HISTORY; tries-- && this.hasEarlier(first) && this.items.length < goal; span *= 5) {
-      const range = { seq: Math.max(first, this.#searchedFrom - span), endseq: this.#searchedFrom - 1, keep: false };
+      const from = Math.max(first, this.#searchedFrom - span);
+      const range = { ...this.#startingAt(from), endseq: this.#searchedFrom - 1, keep: false };
       let found = [];
       let seen = 0;
       // It does not resume, because it decodes too little to know where; `persist` tries again.
-      for await (const arrived of this.#subscribe({ ...range, signal, retryFor: 0 }).frames()) {
-        const added = arrived.slice(-HISTORY - 1).map(item);
-        const real = added.filter((each) => seqOf(each) !== undefined);
-        seen += arrived.length - added.length + real.length;
-        found = bounded([...found, ...real], HISTORY);
+      for await (const arrived of groupsOf(this.#subscribe({ ...range, signal, retryFor: 0 }))) {
+        seen += arrived.length;
+        found = bounded([...found, ...arrived.slice(-HISTORY).map(item)], HISTORY);
       }
       if (signal.aborted) return;
-      this.#searchedFrom = seen > found.length ? seqOf(found[0]) : range.seq;
+      this.#searchedFrom = seen > found.length ? seqOf(found[0]) : from;
       const all = [...found, ...this.items];
       this.items = bounded(all.toReversed(), MOST_ROWS).toReversed();
-      if (this.items.length < all.length) [this.#next, this.#position] = [seqOf(this.items.at(-1)) + 1, null];
+      if (this.items.length < all.length) {
+        this.#next = seqOf(this.items.at(-1)) + 1;
+        this.#position = this.#startingAt(this.#next).position;
+      }
       this.version++;
     }
   }
