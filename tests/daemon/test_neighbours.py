@@ -183,8 +183,9 @@ def test_a_resumed_event_stream_is_told_of_a_filter_that_asks_too_much(launch):
 
 def test_a_reader_with_qlen_gets_what_was_matched_while_the_head_moved_on(any_bus):
     slow = {"$or": [{"data": -n} for n in range(1, 60)] + [{"data": 1}]}
+    # Opened first, so that the message is in memory and matching begins at once. A read of the store could come late.
+    session = any_bus.open({"Q": {"seq": 0, "qlen": 1, "filter": slow, "wait": True}})
     any_bus.send(message([1] * 50_000))
-    session = any_bus.open({"Q": {"seq": 0, "qlen": 1, "filter": slow}})
     with session.stream() as stream:
         any_bus.fill(5)
         assert next(stream)["seq"] == 0
