@@ -44,7 +44,7 @@ export class Tail {
   note = ""; // why there is less on screen than one may expect
   #next = null; // where to go on, unless `#position` says
   #position = null;
-  #searchedFrom = Infinity; // `items` has all that is selected from this number on
+  #searchedFrom = null; // once it has started, `items` has all that is selected from this number on
   #work = null; // its AbortController
   #subscription = null;
 
@@ -88,7 +88,7 @@ export class Tail {
   /** The store has gone back to an earlier state, so what is on screen is no longer in it. */
   #forgetStore() {
     this.#enter("live");
-    [this.items, this.hasStarted, this.#position, this.#searchedFrom] = [[], false, null, Infinity];
+    [this.items, this.hasStarted, this.#position] = [[], false, null];
     this.#setNote("The store has been replaced or restored. These are its messages, and not those that were here before.");
     this.onReplaced();
   }
@@ -141,7 +141,7 @@ export class Tail {
   }
 
   hasEarlier(first) {
-    return !this.windowed && this.#searchedFrom > first && this.#searchedFrom < Infinity;
+    return this.hasStarted && !this.windowed && this.#searchedFrom > first;
   }
 
   earlier(first) {
