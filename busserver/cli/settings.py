@@ -13,17 +13,18 @@ from typing import Any, TypeVar, Union, get_args, get_origin
 import click
 
 from busserver.core.errors import CannotStart, Invalid, quoted
+from busserver.core.limits import Duration, Limits
 from busserver.core.messages.jsonio import whole_number
 from busserver.core.messages.lines import UNDECODABLE, Decoder
 from busserver.core.names import check_bus
 from busserver.core.times import parse_duration
 from busserver.site.credentials import PASSWORD_HASH, TOKEN_HASH
 from busserver.site.options import parse_boolean
-from busserver.site.settings import Anonymous, Duration, Settings, User
+from busserver.site.settings import Anonymous, Settings, User
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-SIMPLE = [field for field in fields(Settings) if field.metadata]
+SIMPLE = sorted((field for field in fields(Settings) if field.metadata), key=lambda field: hasattr(Limits, field.name))
 _URL = re.compile(r"https?://[A-Za-z0-9.:\[\]_-]+")
 _PATH = re.compile(r"(/[A-Za-z0-9._~-]+)*")
 

@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from functools import partial
 from typing import TypeVar
 
-from .errors import Conflict, Invalid, NotFound, Unavailable, quoted
-from .limits import Limits
+from .errors import BeyondHead, Conflict, Invalid, NoSuchQueue, NotFound, Unavailable, quoted
+from .limits import Limits, past_limit
 from .messages.message import Draft, Message
 from .names import ANNOUNCEMENT, QueueId
 from .publishing.budget import Budget, Claim
@@ -20,6 +20,7 @@ from .reading.queue import Queue, Sources
 from .reading.recent import RecentMessages
 from .reading.run import Run
 from .reading.subscription import Options, Subscription, starting_point
+from .retention import Retention
 from .shares import SERVER, Quota
 from .storage.store import UNBOUNDED, Change, Numbers, Request, Store
 from .storage.summary import Summary
@@ -43,7 +44,7 @@ class Hub:
     grants: interfaces call it through `Bus`, and directly only for what the server does in its own name.
     """
 
-    def __init__(self, store: Store, limits: Limits) -> None:
+    def __init__(self, store: Store, limits: Limits, retention: Retention = Retention()) -> None:
         self.store = store
         self.limits = limits
         self.budget = Budget(limits)
@@ -59,7 +60,7 @@ class Hub:
         self.checks: dict[QueueId, Callable[[list[Draft]], Awaitable[None]]] = {}
         self._recent = RecentMessages(limits.buffer)
         self._catalog = Catalog(Sources(store, Loader(store), self._recent, self.preparer, self.subscriptions), limits)
-        self.trimmer = Trimmer(store, self._catalog, limits.retention)
+        self.trimmer = Trimmer(store, self._catalog, retention)
         self._keyed: dict[bytes, asyncio.Task[int]] = {}
         self._chores: list[asyncio.Task[None]] = []
 
@@ -166,9 +167,10 @@ class Hub:
         if past := {name: () for name, count in counts.items() if count > limit}:
             for name, present in (await self.bounded(self.store.count_topics(bus, past))).items():
                 if counts[name] > present:
-                    raise Invalid(
-                        f"queue {quoted(name)}: at most {limit} topics can have state (max_topics); "
-                        "a TOMBSTONE frees one"
+                    raise past_limit(
+                        "max_topics",
+                        f"queue {quoted(name)}: at most {limit} topics can have state",
+                        advice="a TOMBSTONE frees one",
                     )
         for name, count in counts.items():
             self._catalog.queue(QueueId(bus, name)).spare_topics = max(0, limit - count)
@@ -187,10 +189,10 @@ class Hub:
         """The same, for a caller that has just refreshed many queues at once."""
         queue = self._catalog.queue(id)
         if not queue.exists and not options.wait:
-            raise NotFound("queue not found")
+            raise NoSuchQueue("queue not found")
         furthest = max(options.seq or 0, options.state_until)
         if options.state_until > queue.head or (options.exact and furthest > queue.head + self.limits.delta):
-            raise Conflict(f"queue {quoted(id.name)}: position {furthest} is beyond the head, which is {queue.head}")
+            raise BeyondHead(f"queue {quoted(id.name)}: position {furthest} is beyond the head, which is {queue.head}")
         if options.state:
             return Subscription(queue, options, account, queue.dropped, 0, queue.head)
         first_seq = queue.summary.first_seq
@@ -265,7 +267,7 @@ class Hub:
             raise Invalid(f"queue: {ANNOUNCEMENT} cannot be dropped")
         await self.refresh(id.bus, [id.name])
         if not self._catalog.queue(id).exists:
-            raise NotFound("queue not found")
+            raise NoSuchQueue("queue not found")
         await self._drop(id.bus, {id.name})
         log.info("dropped the queue %s", id)
 
@@ -298,8 +300,8 @@ class Hub:
             async with asyncio.timeout(self.limits.commit_timeout):
                 return await call
         except TimeoutError:
-            raise Unavailable(
-                f"the store did not answer within {self.limits.commit_timeout:g} s (commit_timeout)"
+            raise past_limit(
+                "commit_timeout", f"the store did not answer within {self.limits.commit_timeout:g} s"
             ) from None
 
     async def _tick(self) -> None:

@@ -12,7 +12,7 @@ from threading import Thread
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
-from .errors import Unavailable
+from .limits import past_limit
 
 T = TypeVar("T")
 
@@ -69,8 +69,8 @@ class Lane:
                     await held.enter_async_context(self._by_account.setdefault(account, asyncio.Lock()))
                     await held.enter_async_context(self._places)
             except TimeoutError:
-                raise Unavailable(
-                    f"the server is busy: this large request waited {self._patience:g} s for its turn (commit_timeout)"
+                raise past_limit(
+                    "commit_timeout", f"the server is busy: this large request waited {self._patience:g} s for its turn"
                 ) from None
             yield
 

@@ -3,7 +3,7 @@
 An *account* tells callers apart: it is a user's name, or without credentials an address.
 """
 
-from .errors import Unavailable
+from .limits import past_limit
 
 # What the server does in its own name. It is counted, and has no share to keep to.
 SERVER = ""
@@ -28,9 +28,9 @@ class Quota:
     def check(self, account: str) -> None:
         """Raise `Unavailable` unless there is room for one more."""
         if self.total >= self.limit:
-            raise Unavailable(f"the server has {self.limit} {self._things} ({self._setting})")
+            raise past_limit(self._setting, f"the server has {self.limit} {self._things}")
         if account != SERVER and self.held.get(account, 0) >= self.share:
-            raise Unavailable(f"this caller has {self.share} {self._things} (max_share of {self._setting})")
+            raise past_limit(self._setting, f"this caller has {self.share} {self._things}", "max_share of")
 
     def add(self, account: str, amount: int) -> None:
         """A negative amount gives back."""

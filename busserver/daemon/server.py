@@ -56,7 +56,7 @@ class Server:
     """One for the process. It owns the site, with its hub, and the interfaces and the listener."""
 
     def __init__(self, settings: Settings, store: Store) -> None:
-        self.site = site = Site(settings, Hub(store, settings.limits()))
+        self.site = site = Site(settings, Hub(store, settings, settings.retention_rules()))
         self._interfaces = _interfaces(site)
         self.routes = [route for interface in self._interfaces for route in interface.routes()]
         self.listener = Listener(Router(site, self.routes), site, ports.tls_context(settings))

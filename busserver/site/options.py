@@ -113,5 +113,5 @@ def from_query(parameters: Mapping[str, str]) -> dict[str, Any]:
             try:
                 fields[name] = load_json(text.encode(errors="replace"))
             except Invalid as error:
-                raise Invalid(f"filter: {error}") from None
+                raise error.reworded(f"filter: {error}") from None
     return fields

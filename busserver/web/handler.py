@@ -15,7 +15,6 @@ from urllib.parse import urlsplit
 
 from tornado.web import Finish, HTTPError, RequestHandler
 
-from busserver.core import errors
 from busserver.core.errors import Forbidden, Invalid, Refusal, TooLarge, quoted
 from busserver.core.grants import Bus, refusal
 from busserver.core.limits import KB
@@ -25,6 +24,7 @@ from busserver.site.access import Identity
 from busserver.site.site import Site
 
 from .connections.exchange import Exchange
+from .refusals import CODE_HEADER, ServerFault, WrongMethod, headers_of, status_of
 
 log = logging.getLogger(__name__)
 
@@ -33,23 +33,6 @@ BSON = "application/bson"
 # A route that takes no body puts up with one of this size, because some clients always send one.
 _UNWANTED_BODY = 256 * KB
 _WRITTEN_AT_ONCE = 256 * KB
-_STATUS = {
-    errors.TooLarge: 413,
-    errors.TooSlow: 408,
-    errors.TooCostly: 422,
-    errors.Invalid: 400,
-    errors.Unauthenticated: 401,
-    errors.Forbidden: 403,
-    errors.NotFound: 404,
-    errors.Conflict: 409,
-    errors.Throttled: 429,
-    errors.Unsupported: 501,
-    errors.Unavailable: 503,
-}
-
-
-def status_of(error: BaseException | None, otherwise: int = 500) -> int:
-    return next((status for kind, status in _STATUS.items() if isinstance(error, kind)), otherwise)
 
 
 class Need(Enum):
@@ -67,7 +50,8 @@ class Handler(RequestHandler):
     needs: ClassVar[Need] = Need.ADMIN
     any_origin: ClassVar[bool] = False  # open to every origin, unless --cors-origin narrows it or a password is given
     takes_body: ClassVar[bool] = False
-    exposed_headers: ClassVar[str] = "Retry-After, Location, Busserver-Warning, Busserver-Head"  # to other origins
+    # What a page of another origin may read.
+    exposed_headers: ClassVar[str] = f"Retry-After, Location, Busserver-Warning, Busserver-Head, {CODE_HEADER}"
     caller: Identity
     bus: Bus
     url_token = ""
@@ -239,7 +223,11 @@ class Handler(RequestHandler):
 
     def send_error(self, status_code: int = 500, **kwargs: Any) -> None:
         error = kwargs["exc_info"][1] if "exc_info" in kwargs else None
-        status = status_of(error, status_code)
+        if status_code == 405:
+            error = WrongMethod(f"this route takes {' or '.join(self._methods()[:-1])}")
+        elif not isinstance(error, Refusal):
+            error = (ServerFault if status_code >= 500 else Invalid)(responses.get(status_code, "error").lower())
+        status = status_of(type(error))
         self.site.refusals[status] += not self.exchange.wire.transport.is_closing()
         if self.exchange.has_begun:  # a response that is cut short must not look complete
             self.exchange.wire.cut()
@@ -248,23 +236,14 @@ class Handler(RequestHandler):
         if self._allowed_origin is None:  # Tornado refuses a method or a path before `prepare` has looked
             with suppress(Forbidden, Finish):
                 self._check_origin()
-        super().send_error(status, refusal=error if isinstance(error, Refusal) else None)
+        super().send_error(status, refusal=error)
 
     def write_error(self, status_code: int, **kwargs: Any) -> None:
-        error = kwargs["refusal"]
-        cause = str(error or responses.get(status_code, "error").lower())
-        if isinstance(error, errors.HeadDiffers):
-            self.set_header("Busserver-Head", error.head)
-        elif status_code == 401:
-            self.set_header("WWW-Authenticate", 'Basic realm="busserver", charset="UTF-8"')
-            self.add_header("WWW-Authenticate", 'Bearer realm="busserver"')
-        elif status_code in (429, 503):
-            self.set_header("Retry-After", 3 if status_code == 429 else 1)
-        elif status_code == 405:
+        for name, value in headers_of(kwargs["refusal"]):
+            self.add_header(name, value)
+        if status_code == 405:
             self.set_header("Allow", ", ".join(self._methods()))
-            cause = f"this route takes {' or '.join(self._methods()[:-1])}"
-        self.set_header("X-Content-Type-Options", "nosniff")
-        self.write_cause(status_code, cause)
+        self.write_cause(status_code, str(kwargs["refusal"]))
 
     def write_cause(self, status: int, cause: str) -> None:
         self.set_header("Content-Type", "text/plain; charset=utf-8")

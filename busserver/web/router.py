@@ -7,14 +7,14 @@ from urllib.parse import unquote_to_bytes
 from tornado.httputil import HTTPServerRequest
 from tornado.web import Application, RequestHandler
 
-from busserver.core.errors import NotFound, quoted
+from busserver.core.errors import NoSuchRoute, quoted
 from busserver.site.site import Site
 
 from .handler import Handler, Need
 from .interface import Route
 
 
-class NoSuchRoute(Handler):
+class UnknownPath(Handler):
     """Any path that no route has."""
 
     needs = Need.NOTHING
@@ -24,7 +24,7 @@ class NoSuchRoute(Handler):
         hint = f"a bus's routes are like {prefix}/BUS/pub/QUEUE"
         if not path.startswith(f"{prefix}/"):
             hint = f"every route here begins with {prefix}/"
-        raise NotFound(f"no such route: {quoted(path, 100)}; {hint}")
+        raise NoSuchRoute(f"no such route: {quoted(path, 100)}; {hint}")
 
 
 class Router(Application):
@@ -45,7 +45,7 @@ class Router(Application):
                 if "%" in request.path:
                     parts = {name: text and unquote_to_bytes(text) for name, text in parts.items()}
                 return self.get_handler_delegate(request, handler, arguments, None, parts)
-        return self.get_handler_delegate(request, NoSuchRoute, {"site": self._site})
+        return self.get_handler_delegate(request, UnknownPath, {"site": self._site})
 
     def log_request(self, handler: RequestHandler) -> None:
         """There is no line for each request."""

@@ -21,6 +21,7 @@ from busserver.core.reading.reader import Reader
 from busserver.core.tasks import paced
 
 from .handler import Handler
+from .refusals import WrongSocketVersion
 
 log = logging.getLogger(__name__)
 
@@ -90,8 +91,7 @@ class Socket(Handler):
         return self.site.settings.max_body * KB
 
     async def get(self) -> None:
-        if not self._shake_hands():
-            return
+        self._shake_hands()
         self._protocol = Protocol(Side.SERVER, max_size=self.site.settings.max_body * KB)
         self.reader, self.is_open = Reader(as_bson=False), True
         self.claim, self._message, self._is_text = self.bus.claim(), bytearray(), False
@@ -109,16 +109,13 @@ class Socket(Handler):
             self.exchange.end_socket(in_order=self._protocol.close_rcvd is not None)
             self._protocol.reader.discard()  # it is in a cycle, and would keep a frame that was begun
 
-    def _shake_hands(self) -> bool:
+    def _shake_hands(self) -> None:
         headers = self.request.headers
         options = [each.strip() for each in headers.get("Connection", "").lower().split(",")]
         if headers.get("Upgrade", "").lower() != "websocket" or "upgrade" not in options:
             raise Invalid("this route is a WebSocket, and needs the headers Upgrade: websocket and Connection: Upgrade")
         if headers.get("Sec-WebSocket-Version") not in _VERSIONS:
-            self.set_status(426)
-            self.set_header("Sec-WebSocket-Version", _VERSIONS[0])
-            self.write_cause(426, f"Sec-WebSocket-Version: this server speaks version {_VERSIONS[0]}")
-            return False
+            raise WrongSocketVersion(f"Sec-WebSocket-Version: this server speaks version {_VERSIONS[0]}")
         if not headers.get("Sec-WebSocket-Key"):
             raise Invalid("Sec-WebSocket-Key: it is required")
         self.set_status(101)
@@ -128,7 +125,6 @@ class Socket(Handler):
         self.set_header("Sec-WebSocket-Accept", accept_key(headers["Sec-WebSocket-Key"]))
         self.flush()
         self.exchange.become_socket()
-        return True
 
     async def _serve_or_close(self) -> None:
         try:

@@ -5,8 +5,8 @@ import re
 import zlib
 from collections.abc import Iterator
 
-from busserver.core.errors import Invalid, TooLarge, quoted
-from busserver.core.limits import KB
+from busserver.core.errors import Invalid, Refusal, quoted
+from busserver.core.limits import KB, past_limit
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.publishing.budget import Claim
 from busserver.core.tasks import paced
@@ -85,8 +85,8 @@ class Upload(Handler):
             raise Invalid(f"Content-Encoding: {quoted(encoding)} is not supported; use gzip")
         return encoding != "identity"
 
-    def _too_large(self) -> TooLarge:
-        return TooLarge(f"the body is larger than {self.site.settings.max_body} KB (max_body, -p)")
+    def _too_large(self) -> Refusal:
+        return past_limit("max_body", f"the body is larger than {self.site.settings.max_body} KB")
 
     def on_finish(self) -> None:
         if self._has_claim:

@@ -54,7 +54,7 @@ class Servers:
 
             put = post
 
-        site = Site(Settings(), Hub(make_store("memory://"), Settings().limits()))
+        site = Site(Settings(), Hub(make_store("memory://"), Settings()))
         self.listener = Listener(Router(site, [Route(".*", Ours)]), site, None)
         self.tornado = HTTPServer(web.Application([(".*", Theirs)], log_function=lambda handler: None))
         sockets = [bind_sockets(0, "127.0.0.1") for _ in range(2)]

@@ -14,6 +14,7 @@ from bson.codec_options import CodecOptions, DatetimeConversion
 from bson.raw_bson import RawBSONDocument
 
 from busserver.core.errors import Invalid, quoted
+from busserver.core.limits import past_limit
 
 # Python's datetime cannot hold every BSON date.
 OPTIONS: CodecOptions[dict[str, Any]] = CodecOptions(datetime_conversion=DatetimeConversion.DATETIME_MS)
@@ -59,7 +60,7 @@ def load_bson(body: bytes, options: CodecOptions[Any] = OPTIONS) -> list[dict[st
         return bson.decode_all(body, options)
     except bson.InvalidBSON as error:
         if "recursion" in str(error):
-            raise Invalid("the BSON is nested too deeply (max_nesting)") from None
+            raise past_limit("max_nesting", "the BSON is nested too deeply") from None
         raise Invalid(f"invalid BSON: {quoted(str(error), 120)}") from None
 
 

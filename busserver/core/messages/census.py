@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from busserver.core.errors import Invalid, TooLarge
-from busserver.core.limits import KB
+from busserver.core.limits import KB, past_limit
 
 _SLICE = 256 * KB
 _COMMA, _OPENING, _CLOSING, _LINE_END, _OTHER = b",()\nx"
@@ -34,8 +33,8 @@ def check_containers(text: bytes, most: int) -> None:
     """Each object or array takes up to 200 bytes once it is decoded, and as few as two here."""
     if len(text) > most and _brackets(text) > most and sum(map(_brackets, _outside_strings(text))) > most:
         if b"[" * 1000 in text:
-            raise Invalid("the JSON is nested too deeply (max_nesting)")
-        raise TooLarge(f"the JSON has more than {most} objects and arrays (max_containers)")
+            raise past_limit("max_nesting", "the JSON is nested too deeply")
+        raise past_limit("max_containers", f"the JSON has more than {most} objects and arrays")
 
 
 def fewest_elements(text: bytes) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 import bson
 
 from busserver.core.errors import Invalid, TooLarge, quoted
-from busserver.core.limits import MAX_MESSAGE, MAX_SEQ, MB, Limits
+from busserver.core.limits import MAX_MESSAGE, MAX_SEQ, MB, Limits, past_limit
 from busserver.core.names import NOT_IN_A_QUEUE, check_names, check_text, escaped
 from busserver.core.times import parse_time
 
@@ -47,7 +47,7 @@ class Intake:
 
     def json_batch(self, text: bytes) -> list[Draft]:
         """From UTF-8."""
-        check_containers(text, self._limits.max_containers)
+        check_containers(text, self._limits.most_containers)
         indexes, documents = load_batch(text)
         check_batch_size(len(documents) * (DRAFT_OVERHEAD + len(self._sender)), self._limits)
         visit_values = may_not_fit_bson(text)
@@ -91,7 +91,7 @@ class Intake:
         try:
             draft.body = body = dump_json(fields)
         except RecursionError:
-            raise Invalid("the JSON is nested too deeply (max_nesting)") from None
+            raise past_limit("max_nesting", "the JSON is nested too deeply") from None
         if not visit_values and may_be_too_deep(body, self._max_nesting):
             check_value(fields, self._max_nesting)
         if may_be_too_large(body):
@@ -110,7 +110,7 @@ class Intake:
 
     def _check_depth(self, raw: bytes) -> None:
         if too_deep(raw, self._max_nesting):
-            raise Invalid(f"nested more than {self._max_nesting} levels deep (max_nesting)")
+            raise past_limit("max_nesting", f"nested more than {self._max_nesting} levels deep")
 
     def _from_bson(self, fields: dict[str, Any], raw: bytes) -> Draft | None:
         as_sent = set(fields)
@@ -175,10 +175,12 @@ class Intake:
 
 def check_batch_size(size: int, limits: Limits) -> None:
     """`size` is as `size_in_flight` gives it, for some or all of one request's messages."""
-    if size > limits.max_expanded:
-        raise TooLarge(
-            f"the messages would take more than {limits.max_expanded // MB} MB, counting {DRAFT_OVERHEAD} bytes "
-            "more for each (max_expanded); send fewer at a time"
+    if size > limits.most_expanded_bytes:
+        raise past_limit(
+            "max_expanded",
+            f"the messages would take more than {limits.most_expanded_bytes // MB} MB, "
+            f"counting {DRAFT_OVERHEAD} bytes more for each",
+            advice="send fewer at a time",
         )
 
 
@@ -198,7 +200,7 @@ def _each(messages: Iterable[tuple[int, Any]], check: Callable[[Any], Draft | No
         try:
             draft = check(fields)
         except Invalid as error:
-            raise type(error)(f"message {index}: {error}") from None
+            raise error.reworded(f"message {index}: {error}") from None
         if draft is not None:
             drafts.append(draft)
     return drafts

@@ -8,7 +8,7 @@ from bson import Code, DBRef, MaxKey, MinKey, Regex, Timestamp
 from bson.datetime_ms import DatetimeMS
 
 from busserver.core.errors import Invalid, quoted
-from busserver.core.limits import MAX_MESSAGE, Limits
+from busserver.core.limits import MAX_MESSAGE, Limits, past_limit
 from busserver.core.times import DIGITS_AS_ZEROS, format_ms
 
 from .census import check_containers
@@ -54,14 +54,14 @@ def load_json(text: bytes, decoder: "msgspec.json.Decoder[Any]" = _ANY) -> Any:
     try:
         return decoder.decode(text)
     except RecursionError:
-        raise Invalid("the JSON is nested too deeply (max_nesting)") from None
+        raise past_limit("max_nesting", "the JSON is nested too deeply") from None
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise Invalid(f"invalid JSON: {_cause(text, str(error))}") from None
 
 
 def load_body(text: bytes, limits: Limits) -> Any:
     """The same, for text that may be large."""
-    check_containers(text, limits.max_containers)
+    check_containers(text, limits.most_containers)
     return load_json(text)
 
 
@@ -113,7 +113,7 @@ def check_value(value: object, max_nesting: int) -> None:
         for item in level:
             if isinstance(item, dict | list):
                 if depth == max_nesting:
-                    raise Invalid(f"nested more than {max_nesting} levels deep (max_nesting)")
+                    raise past_limit("max_nesting", f"nested more than {max_nesting} levels deep")
                 if isinstance(item, dict) and "\0" in "".join(item):
                     raise Invalid("a key holds a NUL character")
                 below.extend(item.values() if isinstance(item, dict) else item)

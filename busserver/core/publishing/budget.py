@@ -11,8 +11,8 @@ A request is charged for what it holds, and never for what it says will come. On
 
 import asyncio
 
-from busserver.core.errors import Unavailable
-from busserver.core.limits import MB, Limits
+from busserver.core.errors import Refusal
+from busserver.core.limits import MB, Limits, past_limit
 from busserver.core.shares import SERVER, Quota
 
 _LARGE = 1 * MB
@@ -24,9 +24,9 @@ class Budget:
     """The hub owns it. Requests use it through a `Claim` each."""
 
     def __init__(self, limits: Limits) -> None:
-        self._held = Quota(limits.max_pending, limits.max_share, "bytes in flight", "max_pending")
+        self._held = Quota(limits.max_pending * MB, limits.max_share, "bytes in flight", "max_pending")
         self._wanted = Quota(
-            max(limits.max_pending, _LEAST_LINE), limits.max_share, "bytes waiting for room", "max_pending"
+            max(limits.max_pending * MB, _LEAST_LINE), limits.max_share, "bytes waiting for room", "max_pending"
         )
         self._patience = limits.commit_timeout
         self._overdrawn: dict[Claim, bool] = {}  # with whether it has the place for a whole one; not in `_held`
@@ -79,10 +79,10 @@ class Budget:
         if not turn.done():
             raise self._refusal(claim.account)
 
-    def _refusal(self, account: str) -> Unavailable:
+    def _refusal(self, account: str) -> Refusal:
         if 2 * self._held.held.get(account, 0) > self._held.share:
-            return Unavailable("this caller has too much being uploaded or committed (max_share of max_pending)")
-        return Unavailable(f"the server is busy: {self._held.limit // MB} MB may be in flight (max_pending)")
+            return past_limit("max_pending", "this caller has too much being uploaded or committed", "max_share of")
+        return past_limit("max_pending", f"the server is busy: {self._held.limit // MB} MB may be in flight")
 
     def empty(self, claim: "Claim") -> None:
         if self._overdrawn.pop(claim, None) is None:

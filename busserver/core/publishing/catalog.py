@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from weakref import WeakValueDictionary
 
 from busserver.core.errors import Invalid, quoted
-from busserver.core.limits import Limits
+from busserver.core.limits import Limits, past_limit
 from busserver.core.names import INTERNAL, QueueId
 from busserver.core.reading.queue import Queue, Sources
 from busserver.core.storage.store import Change
@@ -104,7 +104,7 @@ class Catalog:
         if not _has_public(names):
             buses = {name for name, _ in groups} - buses
         if bus not in buses and len(buses) >= self._limits.max_buses:
-            raise Invalid(f"bus {quoted(bus)}: the server holds at most {self._limits.max_buses} (max_buses)")
+            raise past_limit("max_buses", f"bus {quoted(bus)}: the server holds at most {self._limits.max_buses}")
 
     def _check_queues(self, bus: str, names: Collection[str]) -> None:
         existing, limit = self.by_name(bus), self._limits.max_queues
@@ -115,7 +115,7 @@ class Catalog:
         known = {name for group in (existing, *reserved) for name in group if QueueId(bus, name).announced}
         new = {name for name in names if QueueId(bus, name).announced} - known
         if new and len(known) + len(new) > limit:
-            raise Invalid(f"queue {quoted(min(new))}: a bus holds at most {limit} (max_queues)")
+            raise past_limit("max_queues", f"queue {quoted(min(new))}: a bus holds at most {limit}")
 
 
 def _has_public(queues: Collection[str]) -> bool:

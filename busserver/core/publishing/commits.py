@@ -7,10 +7,11 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 
-from busserver.core.errors import Refusal, Unavailable
-from busserver.core.limits import MB, Limits
+from busserver.core.errors import Refusal, ShuttingDown, Unavailable
+from busserver.core.limits import MB, Limits, past_limit
 from busserver.core.messages.message import DRAFT_OVERHEAD
 from busserver.core.storage.store import Request, Store
 from busserver.core.tasks import detached
@@ -56,7 +57,7 @@ class Committer:
         if not claim.try_cover(size):
             await claim.cover(size)
         if self._closed:
-            raise Unavailable("the server is shutting down")
+            raise ShuttingDown()
         claim.hold()
         waiting = _Waiting(request, claim, time.monotonic() + self._timeout, asyncio.get_running_loop().create_future())
         self._waiting.append(waiting)
@@ -95,7 +96,7 @@ class Committer:
         self._note(next((outcome for outcome in outcomes if isinstance(outcome, Unavailable)), None))
         return outcomes
 
-    def _note(self, error: Unavailable | None) -> None:
+    def _note(self, error: Refusal | None) -> None:
         if error and self._failed_size is None:
             log.error("cannot commit, so publishers get 503: %s", error)
         elif not error and self._failed_size is not None:
@@ -127,7 +128,7 @@ class Committer:
         now = time.monotonic()
         late = [waiting for waiting in self._running + self._waiting if waiting.deadline < now]
         if late:
-            error = Unavailable(f"the store did not commit within {self._timeout:g} s (commit_timeout)")
+            error = past_limit("commit_timeout", f"the store did not commit within {self._timeout:g} s")
             self._note(error)
             for waiting in late:
                 _answer(waiting, error)
@@ -143,7 +144,7 @@ class Committer:
             await asyncio.wait([task], timeout=_SHUTDOWN_PATIENCE)
             task.cancel()
             for waiting in self._running + self._waiting:
-                _answer(waiting, Unavailable("the server is shutting down"))
+                _answer(waiting, ShuttingDown())
 
 
 def _answer(waiting: _Waiting, outcome: int | Refusal) -> None:
@@ -152,4 +153,4 @@ def _answer(waiting: _Waiting, outcome: int | Refusal) -> None:
     if isinstance(outcome, int):
         waiting.answer.set_result(outcome)
     else:  # a copy, because several publishers may be given the same error
-        waiting.answer.set_exception(type(outcome)(*outcome.args))
+        waiting.answer.set_exception(copy(outcome))

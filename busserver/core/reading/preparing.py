@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from busserver.core.errors import TooCostly, quoted
+from busserver.core.errors import quoted
 from busserver.core.lanes import Lane
-from busserver.core.limits import MB, Limits
+from busserver.core.limits import MB, Limits, past_limit
 from busserver.core.messages.message import Message
 from busserver.core.selection.selector import Selector
 from busserver.core.steps import OutOfSteps, allowing
@@ -70,9 +70,10 @@ class Preparer:
                 selected += allowing(self._max_steps, partial(selector.select, [message]))
             except OutOfSteps:
                 if not index:
-                    raise TooCostly(
+                    raise past_limit(
+                        "max_filter_steps",
                         f"filter: it takes more than {self._max_steps} steps on message {message.seq} of "
-                        f"{quoted(message.document().get('queue'))} (max_filter_steps)"
+                        f"{quoted(message.document().get('queue'))}",
                     ) from None
                 run = Run(run.messages[:index], run.start_seq, message.seq)
                 break

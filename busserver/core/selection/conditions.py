@@ -8,6 +8,7 @@ from typing import Any
 import bson
 
 from busserver.core.errors import Invalid, quoted
+from busserver.core.limits import past_limit
 from busserver.core.messages.jsonio import whole_number
 from busserver.core.regexes import Regex, TooComplex, least_size
 from busserver.core.steps import spend
@@ -133,9 +134,9 @@ def regex(pattern: Any, options: Any, max_size: int) -> Regex:
     try:
         return Regex(source, max_size, least_size(source))
     except TooComplex:
-        raise Invalid("$regex: the expressions are too complex (max_regex_size)") from None
+        raise past_limit("max_regex_size", "$regex: the expressions are too complex") from None
     except Invalid as error:
-        raise Invalid(f"$regex: {error}") from None
+        raise error.reworded(f"$regex: {error}") from None
 
 
 def _for_re2(pattern: str, options: str) -> str:

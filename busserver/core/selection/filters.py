@@ -14,8 +14,8 @@ import bson
 import mongoquery
 import msgspec
 
-from busserver.core.errors import Invalid, quoted
-from busserver.core.limits import KB, Limits
+from busserver.core.errors import Invalid, Refusal, quoted
+from busserver.core.limits import KB, Limits, past_limit
 from busserver.core.messages.jsonio import check_value, has_more_values
 from busserver.core.messages.message import Message
 from busserver.core.steps import spend
@@ -56,15 +56,17 @@ class Filter:
         try:
             if not isinstance(source, dict):
                 raise Invalid(f"expected an object, not {quoted(source)}")
-            if has_more_values(source, limits.max_filter_size):  # before any work in proportion to them
+            if has_more_values(source, limits.max_filter_size * KB):  # before any work in proportion to them
                 raise _too_large(limits)
             check_value(source, limits.max_nesting)
             self.source = source
             self.key = bson.encode({"filter": source})
-            if len(self.key) > limits.max_filter_size:
+            if len(self.key) > limits.max_filter_size * KB:
                 raise _too_large(limits)
             self.match = self._test(source)
-        except (Invalid, UnicodeEncodeError) as error:
+        except Invalid as error:
+            raise error.reworded(f"filter: {error}") from None
+        except UnicodeEncodeError as error:
             raise Invalid(f"filter: {error}") from None
 
     def select(self, messages: list[Message]) -> list[Message]:
@@ -89,7 +91,7 @@ class Filter:
         self.terms += 1
         self.parts += 1
         if self.terms > self._max_terms:
-            raise Invalid(f"more than {self._max_terms} terms (max_filter_terms)")
+            raise past_limit("max_filter_terms", f"more than {self._max_terms} terms")
 
     def _clauses(self, source: Any) -> dict[str, Any]:
         if not isinstance(source, dict):
@@ -221,8 +223,8 @@ def _with_canonical_times(operand: Any) -> Any:
         return operand
 
 
-def _too_large(limits: Limits) -> Invalid:
-    return Invalid(f"larger than {limits.max_filter_size // KB} KB (max_filter_size)")
+def _too_large(limits: Limits) -> Refusal:
+    return past_limit("max_filter_size", f"larger than {limits.max_filter_size} KB")
 
 
 def _has_operators(operand: Any) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 from busserver.core.errors import Invalid, quoted
-from busserver.core.limits import KB, MAX_PATTERNS, Limits
+from busserver.core.limits import KB, MAX_PATTERNS, Limits, past_limit
 from busserver.core.messages.message import Message
 from busserver.core.names import check_text
 from busserver.core.patterns import Patterns
@@ -30,7 +30,7 @@ def topic_patterns(value: object, limits: Limits) -> Patterns | None:
     try:
         return make(patterns, limits.max_regex_size)
     except TooComplex:
-        raise Invalid("topics: the patterns are too complex (max_regex_size)") from None
+        raise past_limit("max_regex_size", "topics: the patterns are too complex") from None
 
 
 class Selector:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import bson
 
 from busserver.core.errors import Invalid, Refusal, TooLarge, Unavailable, quoted
-from busserver.core.limits import MB
+from busserver.core.limits import MB, past_limit
 from busserver.core.messages.bsonio import LENIENT, load_bson
 from busserver.core.messages.jsonio import has_more_values, load_body
 from busserver.core.messages.text import to_utf8
@@ -84,7 +84,7 @@ class Open(SessionUpload):
         if not isinstance(wanted, dict):
             raise Invalid(f"queue: expected an object from queue name to options, not {quoted(wanted)}")
         if len(wanted) > self.site.settings.max_queues + 1:
-            raise Invalid(f"queue: a session has at most {self.site.settings.max_queues} queues (max_queues)")
+            raise past_limit("max_queues", f"queue: a session has at most {self.site.settings.max_queues} queues")
         if any("\0" in name for name in wanted):
             raise Invalid("queue: a name holds a NUL character")
         return fields, {name: _Wanted.of(options) for name, options in wanted.items()}
@@ -160,7 +160,7 @@ class Open(SessionUpload):
             patterns = topic_patterns(fields["queues"], self.site.hub.limits)
             options = parse_options(fields, self.site.hub.limits)
         except Invalid as error:
-            raise Invalid(f"pattern: {str(error).removeprefix('topics: ')}") from None
+            raise error.reworded(f"pattern: {str(error).removeprefix('topics: ')}") from None
         was_away, answers = boolean(fields, "resumed"), {}
 
         def matches(name: str) -> bool:
@@ -183,7 +183,7 @@ class Open(SessionUpload):
         if fields is not None and not isinstance(fields, dict):
             raise Invalid(f"expected an object of options, not {quoted(fields)}")
         if spelling is None:
-            raise Invalid("the options are nested too deeply (max_nesting)")
+            raise past_limit("max_nesting", "the options are nested too deeply")
         if spelling not in parsed:
             parsed[spelling] = self._parse(fields or {})
         if isinstance(options := parsed[spelling], str):
@@ -198,6 +198,8 @@ class Open(SessionUpload):
         except Invalid as error:  # it takes no memory, and may have been compiled up to its last term
             outcome = str(error)
             self._size += int((time.thread_time() - began) * _COMPILED_IN_A_SECOND)
-        if self._size > (most := limits.max_expanded // 2):  # unlike messages, they stay
-            raise TooLarge(f"the filters and patterns would take more than {most // MB} MB (half of max_expanded)")
+        if self._size > (most := limits.most_expanded_bytes // 2):  # unlike messages, they stay
+            raise past_limit(
+                "max_expanded", f"the filters and patterns would take more than {most // MB} MB", "half of"
+            )
         return outcome

@@ -5,7 +5,7 @@ import time
 from copy import copy
 from functools import partial
 
-from busserver.core.errors import Invalid, Unavailable, quoted
+from busserver.core.errors import Invalid, ShuttingDown, Unavailable, quoted
 from busserver.core.messages.message import Gap
 from busserver.core.reading.queue import LARGEST_RUN
 from busserver.core.reading.reader import Delivery
@@ -147,7 +147,7 @@ class Recv(Receiving):
         if self.stopped:
             # What it had gathered is rolled back, for the request that follows.
             if self._shutting_down:
-                raise Unavailable("the server is shutting down")
+                raise ShuttingDown()
             self.finish(type(self._framing)().closing())
             return
         self._gathering = False

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Protocol
 
-from busserver.core.errors import Invalid, Unavailable
+from busserver.core.errors import UnknownSession
 from busserver.core.grants import Bus, refusal
-from busserver.core.limits import KB, Limits
+from busserver.core.limits import KB, Limits, past_limit
 from busserver.core.messages.intake import Intake
 from busserver.core.reading.reader import Reader
 from busserver.core.shares import Quota
@@ -92,7 +92,7 @@ class Sessions:
         limit = self._settings.sessions_per_address
         if limit and self._counts[session.origin] >= limit:
             if session.origin not in self._idle_by_origin:
-                raise Unavailable(f"this address has {limit} sessions in use on this bus (sessions_per_address, -c)")
+                raise past_limit("sessions_per_address", f"this address has {limit} sessions in use on this bus")
             self.remove(next(iter(self._idle_by_origin[session.origin])))
         self._quota.check(session.bus.account)
         self._quota.add(session.bus.account, 1)
@@ -104,7 +104,7 @@ class Sessions:
         """The session, kept from expiring until `leave`."""
         session = self.all.get(sid)
         if session is None or session.bus.name != bus.name:
-            raise Invalid("unknown session: it has expired, or belongs to another server; open a new one")
+            raise UnknownSession("unknown session: it has expired, or belongs to another server; open a new one")
         if session.bus.caller.name != bus.caller.name:
             raise refusal(bus.caller, "use another user's session")
         session.requests += 1

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Iterable
 
-from busserver.core.errors import Conflict, NotFound, quoted
+from busserver.core.errors import Conflict, NoSuchRoute, NotFound, quoted
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.tasks import paced
 from busserver.web.handler import JSON, Handler, Need
@@ -103,4 +103,4 @@ class Unknown(NmosHandler):
     """Any other path under /x-nmos."""
 
     def admitted(self) -> None:
-        raise NotFound(f"no such route: {quoted(self.request.path, 100)}")
+        raise NoSuchRoute(f"no such route: {quoted(self.request.path, 100)}")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from busserver.core.errors import Invalid, Unsupported, quoted
-from busserver.core.limits import KB, Limits
+from busserver.core.limits import KB, Limits, past_limit
 from busserver.core.selection import conditions
 from busserver.core.selection.conditions import Condition, Found, Test, any_value, negated
 from busserver.core.steps import spend
@@ -31,11 +31,11 @@ class Rql:
         self._limits = limits
         self._terms = self._regex_size = 0
         try:
-            if len(text) > limits.max_filter_size:
-                raise Invalid(f"larger than {limits.max_filter_size // KB} KB (max_filter_size)")
+            if len(text) > limits.max_filter_size * KB:
+                raise past_limit("max_filter_size", f"larger than {limits.max_filter_size} KB")
             self.test = self._test(parse(text), queue)
         except Invalid as error:
-            raise Invalid(f"query.rql: {error}") from None
+            raise error.reworded(f"query.rql: {error}") from None
 
     def _test(self, call: Call | str, queue: str) -> Test:
         match call:
@@ -50,7 +50,7 @@ class Rql:
             case Call(name, [field, *operands]) if name in _OURS and name not in ("and", "or", "not"):
                 self._terms += 1
                 if self._terms > (most := _TERMS_FACTOR * self._limits.max_filter_terms):
-                    raise Invalid(f"more than {most} terms ({_TERMS_FACTOR} times max_filter_terms)")
+                    raise past_limit("max_filter_terms", f"more than {most} terms", f"{_TERMS_FACTOR} times")
                 find, condition = _finder(field), self._condition(name, field, operands, queue)
                 return _counted(lambda resource: condition(find(resource)))
             case Call(name, _) if name in _OURS:

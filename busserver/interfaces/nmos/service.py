@@ -109,7 +109,7 @@ class Nmos:
                 if data and queue in (TYPES, EVENTS) and not draft.topic.endswith(STATUS):
                     check_same_type(queue, data, *self._type_and_state(draft.topic, batch))
             except Invalid as error:
-                raise Invalid(f"queue {queue!r}, message {index}: {error}") from None
+                raise error.reworded(f"queue {queue!r}, message {index}: {error}") from None
             batch[queue, draft.topic] = data
 
     def _relies_on_note(self, queue: str, draft: Draft) -> bool:

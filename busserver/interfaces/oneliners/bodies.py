@@ -45,7 +45,7 @@ class BodyReader:
         except Invalid as error:
             if is_json(self._media):
                 raise
-            raise Invalid(f"{error}; for binary, use application/octet-stream") from None
+            raise error.reworded(f"{error}; for binary, use application/octet-stream") from None
         return self.data_of_text(text)
 
     def data_of_text(self, text: bytes) -> Any:
@@ -63,7 +63,7 @@ class BodyReader:
             if isinstance(error, TooLarge) and is_well_formed(text):  # it must not become a string instead
                 raise
             if self._media == _CURL_DEFAULT and _MEANT_AS_JSON.match(text):
-                raise Invalid(
+                raise error.reworded(
                     f"{error}; use ?as=text for a string, or application/x-ndjson for a message a line"
                 ) from None
             self._check_string(text)

@@ -1,6 +1,6 @@
 """`/last`: each topic's state."""
 
-from busserver.core.errors import Invalid, NotFound, quoted
+from busserver.core.errors import Invalid, NoState, quoted
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import TOMBSTONE
 from busserver.core.names import check_queue, check_text
@@ -23,7 +23,7 @@ class Last(Following):
         self.parameters()
         message = await self.bus.state(queue, check_text("topic", topic), as_bson)
         if message is None:
-            raise NotFound(f"the topic {quoted(topic)} has no message")
+            raise NoState(f"the topic {quoted(topic)} has no message")
         self.set_header("Content-Type", BSON if as_bson else JSON)
         self.set_header("Cache-Control", "no-store")
         self.finish(message.bson() if as_bson else message.json() + b"\n")

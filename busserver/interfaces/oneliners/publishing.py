@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from busserver.core.errors import Invalid, Refusal, TooLarge, TooSlow
-from busserver.core.limits import KB, MAX_SEQ
+from busserver.core.errors import Invalid, Refusal, TooSlow
+from busserver.core.limits import KB, MAX_SEQ, past_limit
 from busserver.core.messages.census import check_containers, fewest_lines
 from busserver.core.messages.intake import check_batch_size
 from busserver.core.messages.jsonstream import JsonValues
@@ -56,7 +56,9 @@ class Pub(Upload):
         try:
             body = await self.body()
         except TooSlow as error:
-            raise TooSlow(f"{error}; nothing is stored. With ?stream=true, each line is stored as it comes") from None
+            raise error.reworded(
+                f"{error}; nothing is stored. With ?stream=true, each line is stored as it comes"
+            ) from None
         read, cost = (self._all_lines, _LINES_COST) if self._reader.has_json_lines else (self._one, 1)
         drafts = await self.site.hub.checker.drafts(self.claim, len(body) * cost, partial(read, body))
         key = self.idempotency_key(self.request.uri or "", body)
@@ -71,7 +73,7 @@ class Pub(Upload):
 
     def _all_lines(self, body: bytes) -> list[Draft]:
         limits, text = self.site.hub.limits, to_utf8(body, self._reader.charset)
-        check_containers(text, limits.max_containers)
+        check_containers(text, limits.most_containers)
         check_batch_size(fewest_lines(text) * size_in_flight(list(self._drafts([None]))), limits)
         drafts, size, values = [], 0, JsonValues(spread=False)
         try:
@@ -80,7 +82,7 @@ class Pub(Upload):
                 size += size_in_flight([draft])
                 check_batch_size(size, limits)
         except Invalid as error:
-            raise type(error)(f"line {values.line}: {error}") from None
+            raise error.reworded(f"line {values.line}: {error}") from None
         return drafts
 
     def _drafts(self, values: Iterable[Any]) -> Iterator[Draft]:
@@ -97,7 +99,9 @@ class Pub(Upload):
         if self._reader.is_binary:
             raise Invalid("stream: the body is lines of text; use application/x-ndjson, or add as=text")
         self._decoder = Decoder(self._reader.charset)
-        self._lines = JsonValues(False, self.site.hub.limits.max_containers) if self._reader.has_json_lines else Lines()
+        self._lines = (
+            JsonValues(False, self.site.hub.limits.most_containers) if self._reader.has_json_lines else Lines()
+        )
         self.exchange.is_timed = False
         try:
             while piece := await self.exchange.read():
@@ -106,7 +110,9 @@ class Pub(Upload):
             await self._publish_piece(b"")
         except Refusal as error:
             self.exchange.fail(error)  # so that the connection closes, and a producer that never ends hears of it
-            raise type(error)(f"line {self._lines.line}: {error}; messages stored before it: {self._count}") from None
+            raise error.reworded(
+                f"line {self._lines.line}: {error}; messages stored before it: {self._count}"
+            ) from None
 
     async def _publish_piece(self, piece: bytes) -> None:
         """What came before a bad line is stored."""
@@ -137,4 +143,4 @@ class Pub(Upload):
         if bad:
             raise Invalid(f"the text is not valid {self._decoder.name}; name the charset in Content-Type")
         if self._lines.unfinished_size > self.site.settings.max_body * KB:
-            raise TooLarge(f"it is longer than {self.site.settings.max_body} KB (max_body, -p)")
+            raise past_limit("max_body", f"it is longer than {self.site.settings.max_body} KB")

@@ -7,14 +7,14 @@ import math
 import time
 from typing import ClassVar
 
-from busserver.core.errors import Refusal, Unavailable
+from busserver.core.errors import Refusal
 from busserver.core.grants import Bus
 from busserver.core.reading.reader import Reader
 from busserver.core.times import now_ms
 from busserver.site.access import Identity
 from busserver.site.site import Site
 from busserver.web.connections.accepted import Accepted, Admissions
-from busserver.web.handler import status_of
+from busserver.web.refusals import status_of
 
 log = logging.getLogger(__name__)
 
@@ -54,12 +54,12 @@ class Conversation(Accepted):
         self.start_clock()
         self._task = asyncio.ensure_future(self._run(self._admissions.admit(self)))
 
-    async def _run(self, why_not: str | None) -> None:
+    async def _run(self, why_not: Refusal | None) -> None:
         self.site.followers.add(self)
         try:
             if why_not:
-                self.count(refusal := Unavailable(why_not))
-                self.write(self.turn_away(refusal))
+                self.count(why_not)
+                self.write(self.turn_away(why_not))
             else:
                 await self.converse()
         except Exception:
@@ -98,7 +98,7 @@ class Conversation(Accepted):
         self._become(access.recognise(basic, self.address) or await access.verify(basic, self.address))
 
     def count(self, refusal: Refusal) -> None:
-        self.site.refusals[status_of(refusal)] += 1
+        self.site.refusals[status_of(type(refusal))] += 1
 
     def start_clock(self) -> None:
         self.deadline = time.monotonic() + self.site.settings.request_timeout

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from typing import Any, TypeVar
 from urllib.parse import quote
 
-from busserver.core.errors import Invalid, NotFound, Unavailable, Unsupported, quoted
+from busserver.core.errors import Invalid, NoSuchQueue, ShuttingDown, Unsupported, quoted
 from busserver.core.lanes import Lane
 from busserver.core.limits import KB
 from busserver.core.messages.jsonio import dump_json
@@ -54,7 +54,7 @@ class _Decoding(Following):
     async def summary(self, queue: str) -> Summary:
         await self.bus.refresh([queue])
         if (summary := (await self.bus.summaries(queue)).get(queue)) is None:
-            raise NotFound("queue not found")
+            raise NoSuchQueue("queue not found")
         return summary
 
     async def in_thread(self, work: Callable[[], T]) -> T:
@@ -103,7 +103,7 @@ class _Decoding(Following):
                     batch, size = [], 0
                 self.bus.readable(queue)
                 if (error := reader.failure or reader.trouble) or self.stopped:
-                    raise error or Unavailable("the server is shutting down")
+                    raise error or ShuttingDown()
                 if not reader.ended:
                     await reader.wait()
             yield batch

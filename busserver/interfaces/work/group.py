@@ -12,8 +12,9 @@ from dataclasses import dataclass, field
 from itertools import repeat
 from typing import Any, TypeVar
 
-from busserver.core.errors import HeadDiffers, NotFound, Refusal, Unavailable
+from busserver.core.errors import HeadDiffers, NoSuchGroup, Refusal, Unavailable
 from busserver.core.hub import Hub
+from busserver.core.limits import past_limit
 from busserver.core.names import QueueId
 from busserver.core.tasks import detached
 from busserver.core.times import now_ms
@@ -48,8 +49,8 @@ class Take:
     answer: "asyncio.Future[Hand]" = field(default_factory=asyncio.Future)
 
 
-def no_such_group() -> NotFound:
-    return NotFound("group not found")
+def no_such_group() -> NoSuchGroup:
+    return NoSuchGroup("group not found")
 
 
 class Group:
@@ -207,8 +208,8 @@ class Group:
         nothing = Hand(0, 0) if not dealer.is_at_limit else self._limit()
         return answers + [(each.answer, nothing) for each in takes[len(answers) :] if each in overdue]
 
-    def _limit(self) -> Unavailable:
-        return Unavailable(f"the group has {self._max_leases} unfinished jobs, or topics that wait (max_leases)")
+    def _limit(self) -> Refusal:
+        return past_limit("max_leases", f"the group has {self._max_leases} unfinished jobs, or topics that wait")
 
     def _answer(self, answers: Answers) -> None:
         for answer, outcome in answers:

@@ -6,6 +6,7 @@ from weakref import WeakValueDictionary
 
 from busserver.core.errors import Conflict, Invalid, quoted
 from busserver.core.grants import Bus
+from busserver.core.limits import past_limit
 from busserver.core.messages.jsonio import load_json
 from busserver.core.names import QueueId
 from busserver.core.reading.subscription import Options, starting_point
@@ -75,10 +76,10 @@ class Groups:
     def _check_room(self, account: str) -> None:
         settings, definitions = self._site.settings, [each.state.definition for each in self.existing()]
         if len(definitions) >= settings.max_groups:
-            raise Invalid(f"group: the server holds at most {settings.max_groups} (max_groups)")
+            raise past_limit("max_groups", f"group: the server holds at most {settings.max_groups}")
         share = share_of(settings.max_groups, settings.max_share)
         if sum(1 for each in definitions if each and each.account == account) >= share:
-            raise Invalid(f"group: one caller may make {share} (max_share of max_groups)")
+            raise past_limit("max_groups", f"group: one caller may make {share}", "max_share of")
 
     def _start(self, id: QueueId, settings: Settings) -> int:
         summary = self._hub.queue(id).summary

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import bson
 
-from busserver.core.errors import Invalid, TooLarge, Unavailable
+from busserver.core.errors import Invalid, ShuttingDown, TooLarge
 from busserver.core.limits import KB
 from busserver.core.messages.bsonio import as_document
 from busserver.core.messages.jsonio import dump_json
@@ -99,7 +99,7 @@ class TakeJobs(_OfOneGroup, Following):
         await asyncio.wait([take.answer])
         if take.answer.cancelled():
             self.bus.check_work(queue)
-            raise Unavailable("the server is shutting down")
+            raise ShuttingDown()
         hand = take.answer.result()
         if not (hand.jobs or hand.gap):
             return self.set_status(204)
@@ -107,7 +107,7 @@ class TakeJobs(_OfOneGroup, Following):
         self.set_header("Content-Length", sum(map(len, pieces)))
         if self.stopped:
             group.take_back(hand)
-            raise Unavailable("the server is shutting down")
+            raise ShuttingDown()
         await self.send(pieces)
 
     def stop(self) -> None:

@@ -41,7 +41,7 @@ def values_in(body: bytes, charset: str | None) -> list[Any]:
     try:
         return list(JsonValues(spread=True).feed(to_utf8(body, charset).decode(), final=True))
     except Invalid as error:
-        raise Invalid(f"body: {error}") from None
+        raise error.reworded(f"body: {error}") from None
 
 
 def default_settings(queue: str) -> Settings:
@@ -60,7 +60,7 @@ def parse_settings(queue: str, values: list[Any], limits: Limits) -> Settings:
         if check_queue(dead) in (queue, ANNOUNCEMENT):
             raise Invalid(f"it cannot be {quoted(dead)} itself")
     except Invalid as error:
-        raise Invalid(f"dead: {str(error).removeprefix('queue: ')}") from None
+        raise error.reworded(f"dead: {str(error).removeprefix('queue: ')}") from None
     return Settings(
         integer(fields, "seq", -MAX_SEQ, MAX_SEQ),
         fields.get("topics") or None,

@@ -17,7 +17,7 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
-from busserver.core.errors import Conflict
+from busserver.core.errors import Conflict, StaleAttempt
 
 
 class Settings(Struct, frozen=True):
@@ -215,7 +215,7 @@ class State:
             job = self.jobs.get(seq)
             if job is None or job.attempt != attempt or job.phase not in phases:
                 since = "is not out" if job is None or job.attempt == attempt else f"is at attempt {job.attempt}"
-                raise Conflict(f"attempt: {attempt} is stale, since job {seq} {since}")
+                raise StaleAttempt(f"attempt: {attempt} is stale, since job {seq} {since}")
 
     def nack_untried(self, leases: list[Lease]) -> int:
         self._check_current(leases, {"out"})

@@ -4,6 +4,8 @@ import math
 import ssl
 from typing import Protocol
 
+from busserver.core.errors import Refusal
+
 from .wire import Wire
 
 
@@ -29,7 +31,7 @@ class Accepted(Wire):
 class Admissions(Protocol):
     """The listener, which has one limit for all the ports."""
 
-    def admit(self, connection: Accepted) -> str | None:
+    def admit(self, connection: Accepted) -> Refusal | None:
         """Returns why not, if there is no place for it."""
 
     def forget(self, connection: Accepted) -> None: ...

@@ -11,9 +11,10 @@ from typing import Protocol
 from tornado.httputil import HTTPInputError, HTTPServerRequest
 from tornado.web import Application
 
-from busserver.core.errors import Invalid, TooSlow, quoted
-from busserver.core.limits import KB
+from busserver.core.errors import Invalid, Refusal, quoted
+from busserver.core.limits import KB, past_limit
 from busserver.site.site import Site
+from busserver.web.refusals import CODE_HEADER, HeadTooLarge, headers_of, status_of
 
 from .accepted import Accepted, Admissions
 from .exchange import Exchange, Peer
@@ -103,18 +104,18 @@ class Connection(Accepted):
         if self._refusal is not None and found and _ASKS_FOR_EVENTS.search(data, 0, found.end()):
             self._put_off_events(self._refusal, data[: found.end()])
         elif self._refusal is not None and (found or self.input_has_ended or len(data) >= LARGEST_HEAD):
-            self._refuse(HTTPStatus.SERVICE_UNAVAILABLE, self._refusal)
+            self._refuse(self._refusal)
         elif found:
             self._searched = 0
             self.leave(data[found.end() :])
             self._begin_exchange(data[: found.end()])
         elif len(data) >= LARGEST_HEAD:
             cause = f"the request's line and headers are longer than {LARGEST_HEAD // KB} KB"
-            self._refuse(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE, cause)
+            self._refuse(HeadTooLarge(cause))
         elif data.startswith(b"\x16\x03"):
-            self._refuse(HTTPStatus.BAD_REQUEST, "this is a TLS handshake, and this port speaks plain HTTP")
+            self._refuse(Invalid("this is a TLS handshake, and this port speaks plain HTTP"))
         elif self.input_has_ended and data:
-            self._refuse(HTTPStatus.BAD_REQUEST, "the request ended before the empty line that follows its headers")
+            self._refuse(Invalid("the request ended before the empty line that follows its headers"))
         elif self.input_has_ended:
             self.close()
         else:
@@ -127,9 +128,9 @@ class Connection(Accepted):
             exchange = Exchange(self, self._peer, head)
             request = HTTPServerRequest(connection=exchange, start_line=head.start_line, headers=head.headers)
         except Invalid as error:
-            self._refuse(HTTPStatus.BAD_REQUEST, str(error))
+            self._refuse(error)
         except (HTTPInputError, ValueError) as error:  # Tornado checks the Host header and the query
-            self._refuse(HTTPStatus.BAD_REQUEST, f"not a valid HTTP request: {quoted(str(error), 100)}")
+            self._refuse(Invalid(f"not a valid HTTP request: {quoted(str(error), 100)}"))
         else:
             self.exchange = exchange
             self._start_clock()
@@ -137,23 +138,23 @@ class Connection(Accepted):
             handling.headers_received(head.start_line, head.headers)
             handling.finish()
 
-    def _refuse(self, status: HTTPStatus, cause: str) -> None:
+    def _refuse(self, refusal: Refusal) -> None:
         """Answer where there is no request to give to a handler, and close."""
+        status, text = HTTPStatus(status_of(type(refusal))), f"{refusal}\n".encode()
         self._owner.site.refusals[status.value] += 1
-        text = f"{cause}\n".encode()
         lines = [
             f"HTTP/1.1 {status.value} {status.phrase}",
             "Content-Type: text/plain; charset=utf-8",
-            "X-Content-Type-Options: nosniff",
             "Access-Control-Allow-Origin: *",  # it holds nothing that a page may not know
+            f"Access-Control-Expose-Headers: Retry-After, {CODE_HEADER}",
             f"Content-Length: {len(text)}",
             "Connection: close",
-            *(["Retry-After: 1"] if status == HTTPStatus.SERVICE_UNAVAILABLE else []),
+            *map(": ".join, headers_of(refusal)),
         ]
         self.write("\r\n".join([*lines, "\r\n"]).encode() + text)
         self._linger()
 
-    def _put_off_events(self, cause: str, head: bytes) -> None:
+    def _put_off_events(self, refusal: Refusal, head: bytes) -> None:
         """No route has looked at the origin. Any may have this answer, since it holds nothing."""
         self._owner.site.refusals[HTTPStatus.SERVICE_UNAVAILABLE.value] += 1
         lines = [
@@ -161,10 +162,11 @@ class Connection(Accepted):
             b"Content-Type: text/event-stream",
             b"Cache-Control: no-store",
             b"Connection: close",
+            f"{CODE_HEADER}: {refusal.code}".encode(),
         ]
         if origin := _ORIGIN.search(head):
             lines += [b"Access-Control-Allow-Origin: " + origin[1], b"Access-Control-Allow-Credentials: true"]
-        self.write(b"\r\n".join([*lines, b"", try_again_later(cause)]))
+        self.write(b"\r\n".join([*lines, b"", try_again_later(str(refusal))]))
         self._linger()
 
     def _linger(self) -> None:
@@ -187,13 +189,13 @@ class Connection(Accepted):
         """The listener looks at every `deadline` a few times a second, which is cheaper than a timer for each."""
         self.deadline, exchange = math.inf, self.exchange
         timeout = self._owner.site.settings.request_timeout
-        cause = f"the request took more than {timeout:g} s to arrive (request_timeout)"
+        too_slow = past_limit("request_timeout", f"the request took more than {timeout:g} s to arrive")
         if self._refusal is not None and not self._is_lingering and self.tls is None:
-            self._refuse(HTTPStatus.SERVICE_UNAVAILABLE, self._refusal)
+            self._refuse(self._refusal)
         elif self._is_lingering or (exchange is None and not self.input):  # an idle connection is just closed
             self.close()
         elif exchange is None:
-            self._refuse(HTTPStatus.REQUEST_TIMEOUT, cause)
+            self._refuse(too_slow)
         elif not exchange.body.is_complete and exchange.is_timed:
-            exchange.fail(TooSlow(cause))
+            exchange.fail(too_slow)
             self.on_change()

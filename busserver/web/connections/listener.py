@@ -8,6 +8,8 @@ from collections.abc import Callable
 
 from tornado.web import Application
 
+from busserver.core.errors import Refusal
+from busserver.core.limits import past_limit
 from busserver.site.site import Site
 
 from .accepted import Accepted, Admissions
@@ -40,7 +42,7 @@ class Listener:
         for each in sockets:
             self._servers.append(await listen(make, sock=each, backlog=BACKLOG))
 
-    def admit(self, connection: Accepted) -> str | None:
+    def admit(self, connection: Accepted) -> Refusal | None:
         """Returns why not, if there is no place for it."""
         if len(self._served) < self.limit:
             self._served.add(connection)
@@ -48,7 +50,7 @@ class Listener:
         if len(self._refused) >= _MOST_REFUSED:
             self._drop(next(iter(self._refused)))
         self._refused[connection] = None
-        return f"the server has {self.limit} connections (max_connections)"
+        return past_limit("max_connections", f"the server has {self.limit} connections")
 
     def forget(self, connection: Accepted) -> None:
         self._served.discard(connection)

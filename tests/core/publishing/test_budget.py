@@ -35,7 +35,7 @@ def test_requests_at_once_all_end_and_stay_within_the_budget_and_their_shares(wa
         claim.release()
 
     async def run():
-        budget = Budget(Limits(max_pending=LIMIT))
+        budget = Budget(Limits(max_pending=LIMIT // MB))
         await asyncio.gather(*(request(budget, *each) for each in wanted))
         assert budget.used == 0
 
