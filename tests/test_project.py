@@ -30,7 +30,18 @@ LAYERS = [
     "core",
     "_version",
 ]
-IN_THE_CORE = ["wildcards", "grants", "hub", "trimming", "publishing", "reading", "selection", "storage", "messages"]
+IN_THE_CORE = [
+    "wildcards",
+    "buses",
+    "bus",
+    "hub",
+    "trimming",
+    "publishing",
+    "reading",
+    "selection",
+    "storage",
+    "messages",
+]
 USED_ONLY_BY = {
     "busserver.stores": {"stores", "daemon"},
     "busserver.client": {"client", "cli", "__init__"},
@@ -79,6 +90,24 @@ def test_no_interface_imports_another():
     pairs = {(tuple(place(user)), tuple(place(used))) for user, used in imports() if used in MODULES}
     between = {(user[1], used[1]) for user, used in pairs if user[0] == used[0] == "interfaces"}
     assert (("hmb", "hmb") in between, [pair for pair in between if pair[0] != pair[1]]) == (True, [])
+
+
+def test_bus_is_the_only_way_from_an_interface_to_the_hub():
+    def is_outer(module):
+        return place(module)[0] in ("interfaces", "web")
+
+    behind_bus = ("hub", "publishing.publisher", "publishing.commits", "publishing.catalog", "trimming")
+    hidden = tuple(f"busserver.core.{each}" for each in behind_bus)
+    assert [(user, used) for user, used in imports() if is_outer(user) and used.startswith(hidden)] == []
+
+    def attributes(name):
+        return {node.attr for node in ast.walk(ast.parse(MODULES[name].read_text())) if isinstance(node, ast.Attribute)}
+
+    ways_in = {"hub", "_hub", "publisher", "committer", "trimmer", "budget", "preparer", "loader"}
+    assert {"_hub", "publisher", "committer", "budget", "preparer"} <= attributes("busserver.core.bus")
+    assert {name: used for name in filter(is_outer, MODULES) if (used := attributes(name) & ways_in)} == {}
+    # A subscription shows its queue, and only the core goes from there to the store.
+    assert [name for name in filter(is_outer, MODULES) if "queue.sources" in MODULES[name].read_text()] == []
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -6,14 +6,14 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from functools import partial
 from typing import TypeVar
 
+from .clock import Clock
 from .errors import BeyondHead, Conflict, Invalid, NoSuchQueue, NotFound, Unavailable, quoted
-from .limits import Limits, past_limit
-from .messages.message import Draft, Message
+from .limits import Limits
+from .messages.message import Message
 from .names import ANNOUNCEMENT, QueueId
-from .publishing.budget import Budget, Claim
+from .publishing.budget import Budget
 from .publishing.catalog import Catalog
-from .publishing.checking import Checker
-from .publishing.commits import Committer
+from .publishing.publisher import Publisher
 from .reading.loading import Loader
 from .reading.preparing import Preparer
 from .reading.queue import Queue, Sources
@@ -22,10 +22,10 @@ from .reading.run import Run
 from .reading.subscription import Options, Subscription, starting_point
 from .retention import Retention
 from .shares import SERVER, Quota
-from .storage.store import UNBOUNDED, Change, Numbers, Request, Store
+from .storage.store import UNBOUNDED, Change, Store
 from .storage.summary import Summary
-from .tallies import Tally
-from .tasks import cancelled, detached, slices
+from .tallies import Counters
+from .tasks import cancelled, from_store, slices
 from .trimming.trimmer import Trimmer
 
 log = logging.getLogger(__name__)
@@ -33,48 +33,43 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _TICK = 1.0
-_BEYOND_ALL = 2**62
 _DROPPED_AT_ONCE = 1000
 
 
 class Hub:
     """The core of one server. The daemon makes it, and it lives as long as the process.
 
-    It owns the store, the committer, the catalogue of queues and the trimmer. It checks limits, and no
-    grants: interfaces call it through `Bus`, and directly only for what the server does in its own name.
+    It owns the store, the publisher, the catalogue of queues and the trimmer. It checks limits, and no
+    grants: interfaces reach it only through `Bus`.
     """
 
-    def __init__(self, store: Store, limits: Limits, retention: Retention = Retention()) -> None:
+    def __init__(
+        self, store: Store, limits: Limits, retention: Retention = Retention(), clock: Clock = Clock()
+    ) -> None:
         self.store = store
         self.limits = limits
+        self.clock = clock
+        self.counters = Counters()
         self.budget = Budget(limits)
-        self.checker = Checker(limits)
-        self.committer = Committer(store, limits)
         self.preparer = Preparer(limits)
         self.subscriptions = Quota(limits.max_subscriptions, limits.max_share, "subscriptions", "max_subscriptions")
-        self.published = self.published_bytes = 0
-        self.renumbered = Tally("asked for numbers already used or long passed, and were renumbered")
-        self.transcoded = Tally("had text that is not UTF-8, which was read as Latin-1")
-        self.escaped = Tally("of miniSEED had a name that is not allowed, which was escaped")
-        # A check sees every batch for its queue, from any interface, and may refuse it.
-        self.checks: dict[QueueId, Callable[[list[Draft]], Awaitable[None]]] = {}
         self._recent = RecentMessages(limits.buffer)
         self._catalog = Catalog(Sources(store, Loader(store), self._recent, self.preparer, self.subscriptions), limits)
         self.trimmer = Trimmer(store, self._catalog, retention)
-        self._keyed: dict[bytes, asyncio.Task[int]] = {}
+        self.publisher = Publisher(store, self._catalog, limits, self.counters)
         self._chores: list[asyncio.Task[None]] = []
 
     async def open(self) -> None:
         await self.store.open(self._apply)
         chores = (
             self._tick(),
-            _repeat("retention", self.trimmer.trim),
-            _repeat("the store's upkeep", self.store.upkeep),
+            _repeat("retention", self.trimmer.trim, self.clock),
+            _repeat("the store's upkeep", self.store.upkeep, self.clock),
         )
         self._chores = list(map(asyncio.ensure_future, chores))
 
     async def close(self) -> None:
-        await self.committer.close()
+        await self.publisher.committer.close()
         await cancelled(self._chores)
         await self.store.close()
 
@@ -84,109 +79,16 @@ class Hub:
         for change in changes:
             self._catalog.apply(change)
             if change.renumbered:
-                self.renumbered.add(change.queue, change.renumbered)
-        self.renumbered.log_if_due()
-
-    async def publish(self, bus: str, drafts: list[Draft], key: bytes | None = None, expect: int | None = None) -> int:
-        """As `publish_claimed`, for what the server writes in its own name."""
-        claim = Claim(self.budget, SERVER)
-        try:
-            return await self.publish_claimed(bus, drafts, key, claim, expect=expect)
-        finally:
-            claim.release()
-
-    async def publish_claimed(
-        self,
-        bus: str,
-        drafts: list[Draft],
-        key: bytes | None,
-        claim: Claim,
-        numbers: Numbers | None = None,
-        expect: int | None = None,
-    ) -> int:
-        """Store the messages, and return the first one's number. A repeat of `key` stores what is missing.
-
-        `numbers` and `expect` are as in `Request`.
-        """
-        batches: dict[str, list[Draft]] = {}
-        for draft in drafts:
-            batches.setdefault(draft.queue, []).append(draft)
-        request = Request(bus, batches, key, len(drafts), sum([len(draft.body) for draft in drafts]), numbers, expect)
-        for name in batches if self.checks else ():
-            if check := self.checks.get(QueueId(bus, name)):
-                await check(batches[name])
-        existing = self._catalog.by_name(bus)
-        if crowded := self._may_pass_max_topics(request, existing):
-            await self._count_topics(bus, crowded)
-        if new := [name for name in batches if name not in existing]:
-            if not existing:  # the limit on buses counts those of other servers too
-                await self.bounded(self.store.discover())
-            with self._catalog.reserving(bus, new):
-                await self.bounded(self.store.prepare(bus))
-                first_seq = await self._commit(request, claim)
-        else:
-            first_seq = await self._commit(request, claim)
-        self.published += len(drafts)
-        self.published_bytes += request.size
-        return first_seq
-
-    def _commit(self, request: Request, claim: Claim) -> Awaitable[int]:
-        if request.key is None:
-            return self.committer.commit(request, claim)
-        return self._commit_keyed(request, request.key, claim)
-
-    async def _commit_keyed(self, request: Request, key: bytes, claim: Claim) -> int:
-        """A repeat that overtakes its original joins it, so no commit holds a key twice."""
-        while (original := self._keyed.get(key)) is not None:
-            first_seq = await asyncio.shield(original)
-            if request.numbers is None:  # otherwise it must ask the store itself
-                return first_seq
-            await asyncio.sleep(0)  # until the original has left `_keyed`
-        self._keyed[key] = commit = detached(self.committer.commit(request, claim))
-        commit.add_done_callback(lambda _: self._keyed.pop(key))
-        return await asyncio.shield(commit)
-
-    def _may_pass_max_topics(self, request: Request, existing: dict[str, Queue]) -> dict[str, set[str]]:
-        """The request's topics, in the queues where only a count can tell whether there is room for them."""
-        crowded, limit = {}, self.limits.max_topics
-        for name, drafts in request.batches.items():
-            queue = existing.get(name)
-            if len(drafts) + (queue.head - queue.dropped if queue else 0) <= limit:
-                continue  # it has not had that many messages
-            topics = {draft.topic for draft in drafts if not draft.tombstone}
-            if queue and len(topics) <= queue.spare_topics:
-                queue.spare_topics -= len(topics)
-            else:
-                crowded[name] = topics
-        return crowded
-
-    async def _count_topics(self, bus: str, adding: dict[str, set[str]]) -> None:
-        limit = self.limits.max_topics
-        counts = await self.bounded(self.store.count_topics(bus, adding))
-        # A queue that is past the limit, because the limit was lowered, still takes its old topics.
-        if past := {name: () for name, count in counts.items() if count > limit}:
-            for name, present in (await self.bounded(self.store.count_topics(bus, past))).items():
-                if counts[name] > present:
-                    raise past_limit(
-                        "max_topics",
-                        f"queue {quoted(name)}: at most {limit} topics can have state",
-                        advice="a TOMBSTONE frees one",
-                    )
-        for name, count in counts.items():
-            self._catalog.queue(QueueId(bus, name)).spare_topics = max(0, limit - count)
+                self.counters.renumbered.add(change.queue, change.renumbered)
+        self.counters.renumbered.log_if_due()
 
     async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
         """Catch up with what other servers have acknowledged in these queues. None asks only for new queues."""
         if self.store.shared or not self._catalog.by_name(bus):
             await self.bounded(self.store.refresh(bus, queues))
 
-    async def subscribe(self, id: QueueId, options: Options) -> Subscription:
-        """A cursor, for a `Reader` to take on."""
-        await self.refresh(id.bus, [id.name])
-        return self.subscribe_refreshed(id, options)
-
-    def subscribe_refreshed(self, id: QueueId, options: Options, account: str = SERVER) -> Subscription:
-        """The same, for a caller that has just refreshed many queues at once."""
+    def subscribe(self, id: QueueId, options: Options, account: str = SERVER) -> Subscription:
+        """A cursor, for a `Reader` to take on. The caller has just refreshed the queue."""
         queue = self._catalog.queue(id)
         if not queue.exists and not options.wait:
             raise NoSuchQueue("queue not found")
@@ -200,7 +102,6 @@ class Hub:
         return Subscription(queue, options, account, cursor, first_seq, options.state_until)
 
     def queue(self, id: QueueId) -> Queue:
-        """As far as this server has heard, whether it exists or not. It stays current while it is held."""
         return self._catalog.queue(id)
 
     def queues_named(self, prefix: str) -> list[QueueId]:
@@ -217,7 +118,7 @@ class Hub:
         await self.refresh(id.bus, [id.name])
         return await self.bounded(self.store.state(id, topic))
 
-    async def states(self, id: QueueId, start_seq: int = 0, stop_seq: int = _BEYOND_ALL) -> AsyncIterator[Run]:
+    async def states(self, id: QueueId, start_seq: int, stop_seq: int) -> AsyncIterator[Run]:
         """Each topic's state, once, a page at a time."""
         await self.refresh(id.bus, [id.name])
         queue, seen = self._catalog.queue(id), set[str]()
@@ -294,23 +195,15 @@ class Hub:
         for some in slices(drops.items(), _DROPPED_AT_ONCE):
             await self.bounded(self.store.amend(bus, dict(some)))
 
-    async def bounded(self, call: Awaitable[T]) -> T:
-        """The result of a call to the store, which a caller waits for no longer than for a commit."""
-        try:
-            async with asyncio.timeout(self.limits.commit_timeout):
-                return await call
-        except TimeoutError:
-            raise past_limit(
-                "commit_timeout", f"the store did not answer within {self.limits.commit_timeout:g} s"
-            ) from None
+    def bounded(self, call: Awaitable[T]) -> Awaitable[T]:
+        return from_store(call, self.limits)
 
     async def _tick(self) -> None:
         while True:
-            await asyncio.sleep(_TICK / 2)
+            await self.clock.sleep(_TICK / 2)
             self._recent.evict()
-            self.committer.expire()
-            for tally in (self.renumbered, self.transcoded, self.escaped):
-                tally.log_if_due()
+            self.publisher.committer.expire()
+            self.counters.log_if_due()
 
 
 def _dropped(seen: Summary, current: Summary) -> Summary | None:
@@ -318,11 +211,11 @@ def _dropped(seen: Summary, current: Summary) -> Summary | None:
     return current.after_drop() if current.dropped == seen.dropped else None
 
 
-async def _repeat(name: str, chore: Callable[[], Awaitable[bool]]) -> None:
+async def _repeat(name: str, chore: Callable[[], Awaitable[bool]], clock: Clock) -> None:
     """Do a chore once a tick, or again at once if it returns True. Of a series of failures, log the first."""
     failing = more = False
     while True:
-        await asyncio.sleep(0 if more else _TICK)
+        await (asyncio.sleep(0) if more else clock.sleep(_TICK))
         try:
             more, failing = await chore(), False
         except Exception as error:

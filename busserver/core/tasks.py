@@ -2,9 +2,11 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable, Iterator
 from itertools import islice
 from typing import Any, TypeVar
+
+from .limits import Limits, past_limit
 
 T = TypeVar("T")
 
@@ -39,6 +41,15 @@ async def cancelled(tasks: Iterable[asyncio.Task[Any]]) -> None:
         ended, running = await asyncio.wait(running, timeout=0.1)
         for task in ended:
             _forget(task)
+
+
+async def from_store(call: Awaitable[T], limits: Limits) -> T:
+    """The result of a call to the store, which a caller waits for no longer than for a commit."""
+    try:
+        async with asyncio.timeout(limits.commit_timeout):
+            return await call
+    except TimeoutError:
+        raise past_limit("commit_timeout", f"the store did not answer within {limits.commit_timeout:g} s") from None
 
 
 async def briefly_until(is_done: Callable[[], bool]) -> None:

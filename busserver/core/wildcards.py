@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import replace
 
-from .grants import Bus
+from .bus import Bus
 from .reading.reader import Reader
 from .reading.subscription import Options, Subscription
 from .tasks import paced

@@ -15,6 +15,7 @@ from contextlib import suppress
 from ipaddress import ip_address
 
 from busserver._version import __version__
+from busserver.core.clock import Clock
 from busserver.core.errors import CannotStart
 from busserver.core.limits import MB
 from busserver.site.settings import Settings
@@ -48,7 +49,7 @@ def _event_loop() -> asyncio.AbstractEventLoop:
 
 
 async def _serve(settings: Settings, load: Callable[[], Settings], warnings: list[str]) -> None:
-    server = Server(settings, make_store(settings.database, not settings.no_fsync, _show_progress))
+    server = Server(settings, make_store(settings.database, not settings.no_fsync, _show_progress), Clock())
     descriptors = _raise_descriptor_limit()
     server.listener.limit = min(settings.max_connections, max(descriptors // 2, descriptors - _SPARE_DESCRIPTORS))
     await server.start()
@@ -78,7 +79,7 @@ def _greet(server: Server, warnings: list[str]) -> None:
     others = "".join(f"\n{port.protocol}: {address_of(sockets[0])}" for port, sockets in server.other_ports.items())
     print(
         f"busserver {__version__} is listening on {site.url}\n"
-        f"Store: {site.hub.store.name}\n"
+        f"Store: {server.hub.store.name}\n"
         f"""Try:   curl{user} -d '{{"mag": 5.1}}' {url}/demo/pub/quakes{others}\n""",
         end="",  # in one write, since whoever reads it may then close the pipe
         flush=True,

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 
+from busserver.core.clock import Clock
 from busserver.core.errors import CannotStart
 from busserver.core.hub import Hub
 from busserver.core.storage.store import Store
@@ -53,10 +54,11 @@ def _interfaces(site: Site) -> list[Interface]:
 
 
 class Server:
-    """One for the process. It owns the site, with its hub, and the interfaces and the listener."""
+    """One for the process. It owns the hub, the site, the interfaces and the listener."""
 
-    def __init__(self, settings: Settings, store: Store) -> None:
-        self.site = site = Site(settings, Hub(store, settings, settings.retention_rules()))
+    def __init__(self, settings: Settings, store: Store, clock: Clock = Clock()) -> None:
+        self.hub = Hub(store, settings, settings.retention_rules(), clock)
+        self.site = site = Site(settings, self.hub)
         self._interfaces = _interfaces(site)
         self.routes = [route for interface in self._interfaces for route in interface.routes()]
         self.listener = Listener(Router(site, self.routes), site, ports.tls_context(settings))
@@ -64,7 +66,7 @@ class Server:
 
     async def start(self) -> None:
         site, settings = self.site, self.site.settings
-        await site.hub.open()
+        await self.hub.open()
         try:
             self.sockets = ports.bind(settings, settings.port)
             others = [port for interface in self._interfaces for port in interface.ports()]
@@ -74,7 +76,7 @@ class Server:
             for interface in self._interfaces:
                 await interface.start()
         except CannotStart:
-            await site.hub.close()
+            await self.hub.close()
             raise
         await self.listener.start(self.sockets)
         for port, sockets in self.other_ports.items():
@@ -83,7 +85,7 @@ class Server:
 
     async def _tick(self) -> None:
         while True:
-            await asyncio.sleep(_TICK)
+            await self.site.clock.sleep(_TICK)
             for chore in (self.listener.check_clocks, *[interface.tick for interface in self._interfaces]):
                 try:
                     chore()
@@ -111,7 +113,7 @@ class Server:
             follower.shut_down()
         for interface in self._interfaces:
             await interface.stop()
-        await self.site.hub.committer.close()
+        await self.hub.publisher.committer.close()
         await briefly_until(lambda: not self.listener.is_answering and not self.site.sockets)
         await self.listener.close_all()
-        await self.site.hub.close()
+        await self.hub.close()

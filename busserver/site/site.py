@@ -5,7 +5,8 @@ from collections.abc import Callable
 from ipaddress import ip_address, ip_network
 from typing import ClassVar, Protocol
 
-from busserver.core.grants import Bus
+from busserver.core.bus import Bus
+from busserver.core.buses import Buses
 from busserver.core.hub import Hub
 from busserver.core.reading.reader import Reader
 from busserver.core.times import now_ms
@@ -31,11 +32,12 @@ class Follower(Protocol):
 
 
 class Site:
-    """The settings, the hub, the users and the counters. The daemon makes one, and gives it to every interface."""
+    """The settings, the buses, the users and the counters. The daemon makes one, and gives it to every interface."""
 
     def __init__(self, settings: Settings, hub: Hub) -> None:
         self.settings = settings
-        self.hub = hub
+        self.buses = Buses(hub)
+        self.clock = hub.clock
         self.access = Access(settings)
         self.started = now_ms()
         self.listening: list[tuple[str, int]] = []  # the addresses and the port, once they are bound

@@ -15,8 +15,9 @@ from urllib.parse import urlsplit
 
 from tornado.web import Finish, HTTPError, RequestHandler
 
+from busserver.core.bus import Bus
 from busserver.core.errors import Forbidden, Invalid, Refusal, TooLarge, quoted
-from busserver.core.grants import Bus, refusal
+from busserver.core.grants import refusal
 from busserver.core.limits import KB
 from busserver.core.messages.intake import Intake
 from busserver.core.messages.jsonio import dump_json
@@ -100,7 +101,7 @@ class Handler(RequestHandler):
     def _admit(self, caller: Identity) -> None:
         self.caller = caller
         if (name := self.bus_name()) is not None:
-            self.bus = Bus(self.site.hub, name, caller, caller.account(self.address))
+            self.bus = self.site.buses.open(name, caller, caller.account(self.address))
         grants = caller.grants
         if not (
             grants.admin
@@ -182,7 +183,7 @@ class Handler(RequestHandler):
     def intake(self, interface: str) -> Intake:
         """For an interface that has no client ids. Its name and the user's are the sender."""
         user = self.caller.name
-        return Intake(f"{interface}:{user}" if user else interface, self.site.hub.limits)
+        return Intake(f"{interface}:{user}" if user else interface, self.site.settings)
 
     def parameters(self, *known: str) -> dict[str, str]:
         """The query's parameters. One that is misspelt would silently do nothing, so it is refused."""

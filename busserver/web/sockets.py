@@ -16,7 +16,7 @@ from websockets.utils import accept_key
 
 from busserver.core.errors import Invalid, Refusal
 from busserver.core.limits import KB
-from busserver.core.publishing.budget import Claim
+from busserver.core.publishing.budget import Reservation
 from busserver.core.reading.reader import Reader
 from busserver.core.tasks import paced
 
@@ -67,7 +67,7 @@ class Socket(Handler):
 
     interface: ClassVar[str]  # its label in /metrics and /status
     reader: Reader
-    claim: Claim  # for the client's message that is arriving, or is being taken
+    reservation: Reservation  # for the client's message that is arriving, or is being taken
     is_open = False  # until either side has begun to close, as far as the client's frames have been taken
     _unread_pongs = 0
     _awaits_pong = False
@@ -80,7 +80,10 @@ class Socket(Handler):
         """Called before the client's first message is read."""
 
     async def take(self, frame: str | bytes) -> None:
-        """A message from the client. The next is not read until this returns."""
+        """A message from the client. The next is not read until this returns.
+
+        It releases `reservation` before it writes an answer, for which the client could make it wait.
+        """
 
     def check_access(self) -> None:
         raise NotImplementedError
@@ -94,7 +97,7 @@ class Socket(Handler):
         self._shake_hands()
         self._protocol = Protocol(Side.SERVER, max_size=self.site.settings.max_body * KB)
         self.reader, self.is_open = Reader(as_bson=False), True
-        self.claim, self._message, self._is_text = self.bus.claim(), bytearray(), False
+        self.reservation, self._message, self._is_text = self.bus.reserve(), bytearray(), False
         self.site.sockets.add(self)
         self.site.followers.add(self)
         self._task = asyncio.ensure_future(self._serve_or_close())
@@ -103,7 +106,7 @@ class Socket(Handler):
             await self.opened()
             await self._receive()
         finally:
-            self.claim.release()
+            self.reservation.release()
             self._message = bytearray()
             self._leave()
             self.exchange.end_socket(in_order=self._protocol.close_rcvd is not None)
@@ -166,20 +169,15 @@ class Socket(Handler):
             if frame.fin:
                 message, self._message = self._message, bytearray()
                 await self._take_message(message, self._is_text)
-                self.release_claim()
-
-    def release_claim(self) -> None:
-        """`take` calls this before it writes an answer, for which the client could make it wait."""
-        self.claim.release()
-        self.claim = self.bus.claim()
+                self.reservation.release()
 
     async def _check_size(self, size: int) -> None:
         """Of the message that has begun to arrive."""
         if size > self.max_message_size + KB:  # with a frame's header
             self._protocol.fail(TOO_BIG, self._too_big())
-        elif not self.claim.try_cover(size):
+        elif not self.reservation.try_cover(size):
             try:
-                await self.exchange.wait_for_room(self.claim, size)
+                await self.exchange.wait_for_room(self.reservation, size)
             except Refusal as refusal:
                 self._protocol.fail(TRY_LATER, str(refusal))
 

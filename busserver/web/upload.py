@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from busserver.core.errors import Invalid, Refusal, quoted
 from busserver.core.limits import KB, past_limit
 from busserver.core.messages.jsonio import dump_json
-from busserver.core.publishing.budget import Claim
+from busserver.core.publishing.budget import Reservation
 from busserver.core.tasks import paced
 
 from .handler import Handler
@@ -39,12 +39,11 @@ def _unzipped(body: bytearray) -> Iterator[bytes]:
 class Upload(Handler):
     """The route's method awaits `body`. Until it does, none of the body is read.
 
-    From then until the request is answered, `claim` is its part of the budget.
+    From then until the request is answered, `reservation` is its part of the budget.
     """
 
     takes_body = True
-    claim: Claim
-    _has_claim = False
+    reservation: Reservation
 
     async def body(self, limit: int | None = None) -> bytes:
         """Raises `TooLarge` past `limit`, which by default is `max_body`."""
@@ -52,22 +51,15 @@ class Upload(Handler):
         is_zipped = "Content-Encoding" in self.request.headers and self._is_zipped()
         if exchange.length > limit:
             raise self._too_large()
-        claim = self.renew_claim()
+        reservation = self.reservation = self.bus.reserve()
         body = bytearray()  # a list of pieces would take many times the size of a body that trickles in
         while not exchange.body.is_complete:
             body += await exchange.read()
             if len(body) > (2 * limit if is_zipped else limit):
                 raise self._too_large()
-            if not claim.try_cover(len(body)):
-                await exchange.wait_for_room(claim, len(body))
+            if not reservation.try_cover(len(body)):
+                await exchange.wait_for_room(reservation, len(body))
         return await self._unzip(body, limit) if is_zipped else bytes(body)
-
-    def renew_claim(self) -> Claim:
-        """Give up the claim so far, if there is one."""
-        if self._has_claim:
-            self.claim.release()
-        self.claim, self._has_claim = self.bus.claim(), True
-        return self.claim
 
     async def _unzip(self, body: bytearray, limit: int) -> bytes:
         """Only once it is whole, so that an upload which stalls holds no more than it has sent."""
@@ -76,7 +68,7 @@ class Upload(Handler):
             unzipped += piece
             if len(unzipped) > limit:
                 raise self._too_large()
-            await self.claim.cover(len(body) + len(unzipped))
+            await self.reservation.cover(len(body) + len(unzipped))
         return bytes(unzipped)
 
     def _is_zipped(self) -> bool:
@@ -89,9 +81,8 @@ class Upload(Handler):
         return past_limit("max_body", f"the body is larger than {self.site.settings.max_body} KB")
 
     def on_finish(self) -> None:
-        if self._has_claim:
-            self._has_claim = False
-            self.claim.release()
+        if "reservation" in self.__dict__:
+            self.reservation.release()
 
     def content_type(self) -> tuple[str, str | None]:
         """The media type in lower case, and the charset if one is declared."""

@@ -2,7 +2,8 @@ import asyncio
 from contextlib import closing
 from types import SimpleNamespace
 
-from busserver.core.grants import Bus, Grants
+from busserver.core.bus import Bus
+from busserver.core.grants import Grants
 from busserver.core.hub import Hub
 from busserver.core.limits import Limits
 from busserver.core.messages.message import server_draft

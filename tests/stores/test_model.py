@@ -10,6 +10,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
 
+from busserver.core.buses import Buses
 from busserver.core.hub import Hub
 from busserver.core.limits import Limits
 from busserver.core.messages.intake import Intake
@@ -84,6 +85,7 @@ class Machine(RuleBasedStateMachine):
 
     def open(self):
         self.hub = Hub(make_store(self.url, fsync=False), Limits(buffer=3))
+        self.bus = Buses(self.hub).own(self.queue.bus)
         self.runner.run(self.hub.open())
         self.position, self.model.offset = self.model.head, 0
         self.live = self.runner.run(self.reader(Options(wait=True)))
@@ -94,7 +96,7 @@ class Machine(RuleBasedStateMachine):
 
     async def reader(self, options):
         reader = Reader()
-        reader.add(await self.hub.subscribe(self.queue, options))
+        reader.add(await self.bus.subscribe(self.queue.name, options))
         return reader
 
     async def drain(self, reader):
@@ -122,7 +124,7 @@ class Machine(RuleBasedStateMachine):
             intake, body = Intake("s", Limits()), json.dumps(batch).encode()
             drafts = intake.bson_batch(b"".join(map(bson.encode, batch))) if as_bson else intake.json_batch(body)
             key = bytes([len(self.model.answers)]) * 16 if keyed else None
-            first = self.runner.run(self.hub.publish(self.queue.bus, drafts, key))
+            first = self.runner.run(self.hub.publisher.publish(self.queue.bus, drafts, key))
             assert first == [self.model.append(each) for each in batch][0]  # noqa: RUF015
             if keyed:
                 self.model.answers[key] = (drafts, first)
@@ -131,7 +133,7 @@ class Machine(RuleBasedStateMachine):
     @rule()
     def repeat_every_keyed_request(self):
         for key, (drafts, first) in self.model.answers.items():
-            assert self.runner.run(self.hub.publish(self.queue.bus, drafts, key)) == first
+            assert self.runner.run(self.hub.publisher.publish(self.queue.bus, drafts, key)) == first
 
     @rule(size=st.sampled_from([1, 150, 400]))
     def trim(self, size):
@@ -186,7 +188,7 @@ class Machine(RuleBasedStateMachine):
     @rule()
     def state(self):
         async def listed():
-            return [each.document() async for page in self.hub.states(self.queue) for each in page.messages]
+            return [each.document() async for page in self.bus.states_between("Q") for each in page.messages]
 
         assert self.read(state=True) == self.runner.run(listed()) == self.model.states()
 

@@ -15,7 +15,6 @@ from tornado import http1connection, httputil, web
 from tornado.httpserver import HTTPServer
 from tornado.netutil import bind_sockets
 
-from busserver.core.grants import Bus
 from busserver.core.hub import Hub
 from busserver.site.settings import Settings
 from busserver.site.site import Site
@@ -42,7 +41,7 @@ class Servers:
 
         class Ours(Upload):
             async def post(self):
-                self.bus = Bus(self.site.hub, "any", self.caller)
+                self.bus = self.site.buses.own("any")
 
                 note(self.request, await self.body())
 

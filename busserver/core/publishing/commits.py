@@ -6,7 +6,6 @@ No timer delays a lone message. A publisher is answered only after the store has
 import asyncio
 import logging
 import time
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
 
@@ -14,9 +13,8 @@ from busserver.core.errors import Refusal, ShuttingDown, Unavailable
 from busserver.core.limits import MB, Limits, past_limit
 from busserver.core.messages.message import DRAFT_OVERHEAD
 from busserver.core.storage.store import Request, Store
+from busserver.core.tallies import Counters
 from busserver.core.tasks import detached
-
-from .budget import Claim
 
 log = logging.getLogger(__name__)
 
@@ -32,16 +30,15 @@ class _Waiting:
     """A request, from its arrival until its publisher is answered."""
 
     request: Request
-    claim: Claim
     deadline: float
     answer: "asyncio.Future[int]"
 
 
 class Committer:
-    """Gives the store one commit at a time, and answers each publisher when its commit ends. The hub owns it."""
+    """Gives the store one commit at a time, and answers each publisher when its commit ends. The publisher owns it."""
 
-    def __init__(self, store: Store, limits: Limits) -> None:
-        self.on_commit: Callable[[float], None] = lambda seconds: None
+    def __init__(self, store: Store, limits: Limits, counters: Counters) -> None:
+        self._counters = counters
         self._store = store
         self._timeout = limits.commit_timeout
         self._waiting: list[_Waiting] = []
@@ -51,15 +48,11 @@ class Committer:
         self._failed_size: int | None = None  # of the latest commit, if it failed
         self._probe: asyncio.Future[None] | None = None
 
-    async def commit(self, request: Request, claim: Claim) -> int:
-        """The first message's number, once all are stored. The claim is held until the store has let go of them."""
-        size, claim.is_whole = request.size + request.count * DRAFT_OVERHEAD, True
-        if not claim.try_cover(size):
-            await claim.cover(size)
+    async def commit(self, request: Request) -> int:
+        """The first message's number, once all are stored."""
         if self._closed:
             raise ShuttingDown()
-        claim.hold()
-        waiting = _Waiting(request, claim, time.monotonic() + self._timeout, asyncio.get_running_loop().create_future())
+        waiting = _Waiting(request, time.monotonic() + self._timeout, asyncio.get_running_loop().create_future())
         self._waiting.append(waiting)
         if self._task is None:
             self._task = asyncio.ensure_future(self._drain())
@@ -70,7 +63,6 @@ class Committer:
             self._begin_commit()
             outcomes = await self._append([waiting.request for waiting in self._running])
             for waiting, outcome in zip(self._running, outcomes, strict=True):
-                waiting.claim.release()
                 _answer(waiting, outcome)
             self._running = []
         self._task = None
@@ -92,7 +84,7 @@ class Committer:
         except Exception:
             log.exception("a commit failed")
             outcomes = [Unavailable("the commit failed; see the server's log")] * len(requests)
-        self.on_commit(time.monotonic() - started)
+        self._counters.on_commit(time.monotonic() - started)
         self._note(next((outcome for outcome in outcomes if isinstance(outcome, Unavailable)), None))
         return outcomes
 
@@ -101,7 +93,7 @@ class Committer:
             log.error("cannot commit, so publishers get 503: %s", error)
         elif not error and self._failed_size is not None:
             log.info("commits work again")
-        self._failed_size = sum(waiting.claim.size for waiting in self._running) if error else None
+        self._failed_size = sum(map(_size_in_flight, self._running)) if error else None
 
     async def catch_up(self) -> None:
         """Until the store has finished with the requests that it has been given so far, even those that timed out."""
@@ -132,9 +124,6 @@ class Committer:
             self._note(error)
             for waiting in late:
                 _answer(waiting, error)
-            for waiting in self._waiting:
-                if waiting.deadline < now:
-                    waiting.claim.release()
             self._waiting = [waiting for waiting in self._waiting if waiting.deadline >= now]
 
     async def close(self) -> None:
@@ -145,6 +134,10 @@ class Committer:
             task.cancel()
             for waiting in self._running + self._waiting:
                 _answer(waiting, ShuttingDown())
+
+
+def _size_in_flight(waiting: _Waiting) -> int:
+    return waiting.request.size + waiting.request.count * DRAFT_OVERHEAD
 
 
 def _answer(waiting: _Waiting, outcome: int | Refusal) -> None:

@@ -3,11 +3,11 @@
 from functools import partial
 
 from busserver.core.errors import quoted
-from busserver.core.lanes import Lane
 from busserver.core.limits import MB, Limits, past_limit
 from busserver.core.messages.message import Message
 from busserver.core.selection.selector import Selector
 from busserver.core.steps import OutOfSteps, allowing
+from busserver.core.threads import FairQueue
 
 from .run import Run
 
@@ -38,7 +38,7 @@ class Preparer:
 
     def __init__(self, limits: Limits) -> None:
         self._max_steps = limits.max_filter_steps
-        self._lane = Lane(_AT_ONCE)
+        self._turns = FairQueue(_AT_ONCE)
 
     async def selected(self, account: str, run: Run, selector: Selector, as_bson: bool | None) -> list[Message]:
         """Ready to be asked for that format, if one is named. Raises `TooCostly`."""
@@ -54,7 +54,7 @@ class Preparer:
 
         Raises `TooCostly` if that message is the first.
         """
-        return await self._lane.run(account, partial(self._prepare, run, selector, as_bson))
+        return await self._turns.run(account, partial(self._prepare, run, selector, as_bson))
 
     def _prepare(self, run: Run, selector: Selector, as_bson: bool | None) -> Run:
         if selector.key is not None and not run.has_shared(selector.key):

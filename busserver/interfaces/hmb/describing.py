@@ -5,7 +5,7 @@ from itertools import count
 from typing import Any
 
 from busserver._version import __version__
-from busserver.core.grants import Bus
+from busserver.core.bus import Bus
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.names import ANNOUNCEMENT
 from busserver.core.reading.reader import Reader

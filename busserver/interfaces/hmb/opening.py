@@ -15,6 +15,7 @@ from busserver.core.messages.bsonio import LENIENT, load_bson
 from busserver.core.messages.jsonio import has_more_values, load_body
 from busserver.core.messages.text import to_utf8
 from busserver.core.names import ANNOUNCEMENT, check_queue, check_text
+from busserver.core.publishing.checking import parsed
 from busserver.core.reading.subscription import Options, Subscription
 from busserver.core.selection.selector import topic_patterns
 from busserver.core.tasks import paced
@@ -57,7 +58,7 @@ class Open(SessionUpload):
     async def post(self) -> None:
         body = await self.body()
         is_bson = self.is_bson(body)
-        fields, wanted = await self.site.hub.checker.parsed(self.claim, len(body), partial(self._read, body, is_bson))
+        fields, wanted = await parsed(self.reservation, len(body), partial(self._read, body, is_bson))
         session = self._session(fields, is_bson)
         self._warns, self._gives_arrivals = boolean(fields, "warnings"), session.arrival
         try:
@@ -93,7 +94,7 @@ class Open(SessionUpload):
         if not body:
             return {}
         documents = (
-            load_bson(body, LENIENT) if is_bson else [load_body(to_utf8(body, self.charset), self.site.hub.limits)]
+            load_bson(body, LENIENT) if is_bson else [load_body(to_utf8(body, self.charset), self.site.settings)]
         )
         if len(documents) != 1 or not isinstance(documents[0], dict):
             raise Invalid("the body of /open is one object")
@@ -123,11 +124,11 @@ class Open(SessionUpload):
         """Each queue's answer. A problem with one queue is that queue's error, and the others open."""
         await self.bus.refresh(wanted)
         answers: dict[str, Any] = {}
-        parsed: dict[str, Options | str] = {}
+        known: dict[str, Options | str] = {}
         async for name, asked in paced(wanted.items()):
             try:
                 self.bus.readable(check_queue(name))  # before any work is done on its options
-                subscription = self.bus.subscribe_refreshed(name, self._options(asked, parsed))
+                subscription = self.bus.subscribe_refreshed(name, self._options(asked, known))
             except (TooLarge, Unavailable):  # these are about the whole request
                 raise
             except Refusal as error:
@@ -157,8 +158,8 @@ class Open(SessionUpload):
         if not isinstance(fields, dict) or not fields.get("queues"):
             raise Invalid("pattern: expected an object with the patterns in `queues`, and their options")
         try:
-            patterns = topic_patterns(fields["queues"], self.site.hub.limits)
-            options = parse_options(fields, self.site.hub.limits)
+            patterns = topic_patterns(fields["queues"], self.site.settings)
+            options = parse_options(fields, self.site.settings)
         except Invalid as error:
             raise error.reworded(f"pattern: {str(error).removeprefix('topics: ')}") from None
         was_away, answers = boolean(fields, "resumed"), {}
@@ -177,21 +178,21 @@ class Open(SessionUpload):
                 answers[name] = self._opened(subscription)
         return answers
 
-    def _options(self, asked: _Wanted, parsed: dict[str, Options | str]) -> Options:
-        """`parsed` has, for each spelling so far, its options or why it is refused."""
+    def _options(self, asked: _Wanted, known: dict[str, Options | str]) -> Options:
+        """`known` has, for each spelling so far, its options or why it is refused."""
         fields, spelling = asked
         if fields is not None and not isinstance(fields, dict):
             raise Invalid(f"expected an object of options, not {quoted(fields)}")
         if spelling is None:
             raise past_limit("max_nesting", "the options are nested too deeply")
-        if spelling not in parsed:
-            parsed[spelling] = self._parse(fields or {})
-        if isinstance(options := parsed[spelling], str):
+        if spelling not in known:
+            known[spelling] = self._parse(fields or {})
+        if isinstance(options := known[spelling], str):
             raise Invalid(options)
         return options
 
     def _parse(self, fields: dict[str, Any]) -> Options | str:
-        limits, began = self.site.hub.limits, time.thread_time()
+        limits, began = self.site.settings, time.thread_time()
         try:
             outcome: Options | str = (options := parse_options(fields, limits))
             self._size += options.selector.size

@@ -11,6 +11,7 @@ from busserver.core.messages.intake import Intake
 from busserver.core.messages.message import Draft
 from busserver.core.messages.text import to_utf8
 from busserver.core.names import QueueId
+from busserver.core.publishing.checking import checked, checked_bson
 from busserver.core.storage.store import Numbers
 from busserver.core.tasks import paced
 
@@ -29,13 +30,13 @@ class Send(SessionUpload):
             session.sent += len(body)
             if not body:
                 raise Invalid("the body is empty")
-            intake = session.intake(self.site.hub.limits)
+            intake = session.intake(self.site.settings)
             drafts = await self._drafts(body, intake)
             key = self.idempotency_key(f"/{self.bus.name}/send?{self.request.query}", body)
             del body
             numbers = self._numbers_if_wanted(drafts)
             if drafts:
-                await self.bus.publish(drafts, key, self.claim, numbers)
+                await self.bus.publish(drafts, key, numbers)
         finally:
             self.sessions.leave(session)
         if intake.transcoded or intake.escaped:
@@ -53,17 +54,16 @@ class Send(SessionUpload):
         return {} if all(draft.seq is None for draft in drafts) else None
 
     def _report_mended(self, intake: Intake) -> None:
-        hub = self.site.hub
-        for tally, queues in ((hub.transcoded, intake.transcoded), (hub.escaped, intake.escaped)):
+        counters = self.site.buses.counters
+        for tally, queues in ((counters.transcoded, intake.transcoded), (counters.escaped, intake.escaped)):
             for queue, messages in Counter(queues).items():
                 tally.add(QueueId(self.bus.name, queue), messages)
             tally.log_if_due()
 
     def _drafts(self, body: bytes, intake: Intake) -> Awaitable[list[Draft]]:
-        checker = self.site.hub.checker
         if self.is_bson(body):
-            return checker.bson_drafts(self.claim, body, intake)
-        return checker.drafts(self.claim, len(body), lambda: intake.json_batch(to_utf8(body, self.charset)))
+            return checked_bson(self.reservation, body, intake)
+        return checked(self.reservation, len(body), lambda: intake.json_batch(to_utf8(body, self.charset)))
 
     async def _body_if_allowed(self) -> bytes:
         """The queues are known only once the body is parsed. A caller who may write to none can send heartbeats."""

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Protocol
 
+from busserver.core.bus import Bus
 from busserver.core.errors import UnknownSession
-from busserver.core.grants import Bus, refusal
+from busserver.core.grants import refusal
 from busserver.core.limits import KB, Limits, past_limit
 from busserver.core.messages.intake import Intake
 from busserver.core.reading.reader import Reader

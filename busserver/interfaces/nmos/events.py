@@ -8,6 +8,7 @@ import msgspec
 
 from busserver.core.errors import Invalid, Refusal
 from busserver.core.messages.jsonio import dump_json, load_body
+from busserver.core.publishing.checking import parsed
 from busserver.web.sockets import NORMAL, POLICY, TRY_LATER, text_frame
 
 from .advertising import event_sources
@@ -83,13 +84,15 @@ class EventsSocket(MirrorSocket[bytes]):
             self.enqueue(_on_the_socket(after.json, flow_id))
 
     async def _command(self, frame: str | bytes) -> Any:
-        text, hub = frame.encode() if isinstance(frame, str) else frame, self.site.hub
+        text = frame.encode() if isinstance(frame, str) else frame
         try:
-            return await hub.checker.parsed(
-                self.claim, len(text), lambda: shaped("command", load_body(text, hub.limits), Health | Subscribe)
+            return await parsed(
+                self.reservation,
+                len(text),
+                lambda: shaped("command", load_body(text, self.site.settings), Health | Subscribe),
             )
         finally:
-            self.release_claim()
+            self.reservation.release()
 
     async def take(self, frame: str | bytes) -> None:
         try:

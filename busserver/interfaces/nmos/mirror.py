@@ -11,11 +11,11 @@ from typing import Any
 
 import msgspec
 
+from busserver.core.buses import OwnBus
 from busserver.core.errors import Invalid, Refusal
-from busserver.core.hub import Hub
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import Message
-from busserver.core.names import INTERNAL, QueueId
+from busserver.core.names import INTERNAL
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Options
@@ -36,11 +36,10 @@ Listener = Callable[[str, Entry | None, Entry | None], None]  # the topic, befor
 class Mirror:
     """By queue and topic, the state of the NMOS queues. The service owns it, and runs it as a task."""
 
-    def __init__(self, hub: Hub, bus: str) -> None:
+    def __init__(self, bus: OwnBus) -> None:
         self.entries: dict[str, dict[str, Entry]] = {queue: {} for queue in (*PUBLIC_QUEUES, OWN_QUEUE)}
         self.latest = dict.fromkeys(self.entries, 0)  # each queue's highest stamp; its entries are in their order
         self.listeners: dict[str, set[Listener]] = {queue: set() for queue in self.entries}
-        self._hub = hub
         self._bus = bus
         self._reader = Reader()
         self._dropped: dict[str, int] = {}
@@ -59,7 +58,7 @@ class Mirror:
             await self._follow(queue)
 
     async def _follow(self, queue: str) -> None:
-        subscription = await self._hub.subscribe(QueueId(self._bus, queue), Options(wait=True, state=True))
+        subscription = await self._bus.subscribe(queue, Options(wait=True, state=True))
         self._unconfirmed[queue], self._dropped[queue] = set(self.entries[queue]), subscription.queue.dropped
         self._reader.add(subscription)
 
@@ -107,7 +106,7 @@ class Mirror:
             if queue != OWN_QUEUE:  # it may be from before --nmos was given
                 check_shape(queue, message.topic, fields.get("data"))
         except Invalid as error:
-            log.warning("%s/%s: message %d is not NMOS, and is left out: %s", self._bus, queue, message.seq, error)
+            log.warning("%s/%s: message %d is not NMOS, and is left out: %s", self._bus.name, queue, message.seq, error)
             return None
         data, version = fields["data"], OLD if fields.get(VERSION_FIELD) == OLD else NEW
         updated = self.latest[queue] = stamp(message, self.latest[queue])
@@ -129,13 +128,13 @@ class Mirror:
 
     async def catch_up(self, queues: Iterable[str], everywhere: bool = True) -> None:
         """Wait until it has what was acknowledged before now: by this server, or `everywhere` by any."""
-        await self._hub.bounded(self._catch_up(queues, everywhere and self._hub.store.shared))
+        await self._bus.bounded(self._catch_up(queues, everywhere and self._bus.is_shared))
 
     async def _catch_up(self, queues: Iterable[str], refresh: bool) -> None:
         subscriptions = self._reader.subscriptions
         for queue in queues:
             if refresh:
-                await subscriptions[queue].queue.refresh()
+                await self._bus.refresh([queue])
             head = subscriptions[queue].queue.head
             while subscriptions[queue].cursor < head or queue in self._unconfirmed or not self._intact(queue):
                 await self._progress.wait()

@@ -15,7 +15,7 @@ class Querying(NmosHandler):
 
     async def query_on(self, queue: str, parameters: Mapping[str, Any]) -> Query:
         """The caller must be allowed to read all that it looks into."""
-        query = Query(parameters, queue, self.version, self.mirror, self.site.hub.limits)
+        query = Query(parameters, queue, self.version, self.mirror, self.site.settings)
         for related in query.related:
             await self.entries(related)
         return query

@@ -7,10 +7,10 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from busserver.core.grants import refusal
-from busserver.core.lanes import in_thread
 from busserver.core.messages.jsonio import load_body
 from busserver.core.messages.text import to_utf8
-from busserver.core.publishing.checking import SMALL_BODY
+from busserver.core.publishing.checking import SMALL_BODY, parsed
+from busserver.core.threads import in_thread
 from busserver.web.upload import Upload
 
 from . import registry
@@ -31,11 +31,11 @@ class JsonUpload(NmosHandler, Upload):
     """A route whose body is JSON of a given shape."""
 
     async def json_body(self, shape: Any) -> Any:
-        body, hub = await self.body(), self.site.hub
-        return await hub.checker.parsed(
-            self.claim,
+        body = await self.body()
+        return await parsed(
+            self.reservation,
             len(body),
-            lambda: shaped("body", load_body(to_utf8(body, self.content_type()[1]), hub.limits), shape),
+            lambda: shaped("body", load_body(to_utf8(body, self.content_type()[1]), self.site.settings), shape),
         )
 
 
@@ -62,8 +62,8 @@ class Register(JsonUpload):
             fields |= {VERSION_FIELD: self.version} if self.version != NEW else {}
             fields |= {CREATED_FIELD: before.created} if before else {}
             check = partial(self.intake("nmos").message, fields)
-            draft = check() if self.claim.size <= SMALL_BODY else await in_thread(check)
-            await self.bus.publish([draft], claim=self.claim)
+            draft = check() if self.reservation.size <= SMALL_BODY else await in_thread(check)
+            await self.bus.publish([draft])
         if queue == "nodes":
             self.nmos.liveness.hear(data["id"])
         self.set_status(200 if before else 201)

@@ -13,11 +13,11 @@ from typing import Any
 import msgspec
 
 from busserver.core.errors import CannotStart, Invalid, Refusal
-from busserver.core.lanes import Lane
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import TOMBSTONE, Draft, server_draft
 from busserver.core.names import QueueId
 from busserver.core.tasks import paced
+from busserver.core.threads import FairQueue
 from busserver.site.site import Site
 
 from . import notes, registry
@@ -44,20 +44,20 @@ class Nmos:
     def __init__(self, site: Site, bus: str) -> None:
         self.site = site
         self.bus = bus
-        self.mirror = Mirror(site.hub, bus)
+        self._own_bus = site.buses.own(bus)
+        self.mirror = Mirror(self._own_bus)
         self.subscriptions = SubscriptionIndex(self.mirror, site.settings)
-        self.queries = Lane(_CALLERS_AT_ONCE)  # a caller's sockets take turns at running their queries
+        self.queries = FairQueue(_CALLERS_AT_ONCE)  # a caller's sockets take turns at running their queries
         self.watched: Counter[str] = Counter()  # the subscriptions that have a socket on this server
         self._outdated = asyncio.Event()
         self._advertising = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
-        hub, mirror = self.site.hub, self.mirror
-        self.liveness = Liveness(hub, self.bus, mirror, self.site.settings.nmos_expiry)
+        mirror = self.mirror
+        self.liveness = Liveness(self._own_bus, mirror, self.site.settings.nmos_expiry)
         for queue in PUBLIC_QUEUES:
-            hub.checks[QueueId(self.bus, queue)] = partial(self._check, queue)
-            hub.trimmer.protected.add(QueueId(self.bus, queue))
+            self._own_bus.guard(queue, partial(self._check, queue))
             mirror.listeners[queue].add(partial(self._on_change, queue))
         try:
             await mirror.open()
@@ -67,7 +67,7 @@ class Nmos:
                 await self.write([server_draft(OWN_QUEUE, "SELF", _SELF, str(uuid.uuid4()))], once=_SELF)
             self.node = OwnNode(mirror.data(OWN_QUEUE, _SELF), f"busserver {self.bus}")
             await self._advertise(starting=True)
-            if not hub.store.shared:
+            if not self._own_bus.is_shared:
                 await self.write([server_draft(OWN_QUEUE, TOMBSTONE, id) for id in self._fleeting()])
         except Refusal as error:
             self.stop()
@@ -85,7 +85,7 @@ class Nmos:
         """As the server itself. Of servers that write with the same `once`, one does."""
         if drafts:
             key = None if once is None else hashlib.sha256(dump_json(["nmos", self.bus, once])).digest()[:16]
-            await self.site.hub.publish(self.bus, drafts, key)
+            await self._own_bus.publish(drafts, key)
             await self.mirror.catch_up({draft.queue for draft in drafts}, everywhere=once is not None)
 
     async def catch_up(self, queues: Iterable[str]) -> None:
@@ -152,7 +152,7 @@ class Nmos:
         while True:
             await self._outdated.wait()
             await _unless_refused(self._advertise)
-            await asyncio.sleep(_TICK)
+            await self.site.clock.sleep(_TICK)
 
     def _fleeting(self) -> list[str]:
         entries = self.mirror.entries[OWN_QUEUE].items()
@@ -161,7 +161,7 @@ class Nmos:
     async def _keep_expiring(self) -> None:
         while True:
             began = time.monotonic()
-            await asyncio.sleep(_TICK)
+            await self.site.clock.sleep(_TICK)
             if not await _unless_refused(partial(self._expire, began + _STALL)):
                 self.liveness.forgive()
 

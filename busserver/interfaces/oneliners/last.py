@@ -32,7 +32,7 @@ class Last(Following):
 
     async def _all(self, queue: str, as_bson: bool) -> None:
         """It is written a page at a time, because a queue may have many topics."""
-        selector = parse_selector(from_query(self.parameters("topics", "filter")), self.site.hub.limits)
+        selector = parse_selector(from_query(self.parameters("topics", "filter")), self.site.settings)
         pages, separator = self.bus.states(queue, selector, as_bson), b"{"
         self.begin_following(Reader(), BSON if as_bson else JSON)
         if self.request.method == "HEAD":

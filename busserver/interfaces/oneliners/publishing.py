@@ -13,6 +13,7 @@ from busserver.core.messages.lines import UNDECODABLE, Decoder, Lines
 from busserver.core.messages.message import Draft, size_in_flight
 from busserver.core.messages.text import to_utf8
 from busserver.core.names import check_names, check_queue
+from busserver.core.publishing.checking import checked
 from busserver.core.times import parse_time
 from busserver.site.options import from_query, integer, parse_boolean
 from busserver.web.handler import Need
@@ -41,7 +42,7 @@ class Pub(Upload):
             if name in parameters:
                 self._envelope[name] = parse_time(name, parameters[name])
         check_names(self._envelope["type"], queue, topic)
-        self._reader = BodyReader(*self.content_type(), parameters.get("as"), self.site.hub.limits)
+        self._reader = BodyReader(*self.content_type(), parameters.get("as"), self.site.settings)
         is_stream = "stream" in parameters and parse_boolean("stream", parameters["stream"])
         expect = integer(from_query(parameters), "expect", 0, MAX_SEQ) if "expect" in parameters else None
         if is_stream and expect is not None:
@@ -60,19 +61,19 @@ class Pub(Upload):
                 f"{error}; nothing is stored. With ?stream=true, each line is stored as it comes"
             ) from None
         read, cost = (self._all_lines, _LINES_COST) if self._reader.has_json_lines else (self._one, 1)
-        drafts = await self.site.hub.checker.drafts(self.claim, len(body) * cost, partial(read, body))
+        drafts = await checked(self.reservation, len(body) * cost, partial(read, body))
         key = self.idempotency_key(self.request.uri or "", body)
         del body
         if expect is not None and len(drafts) != 1:
             raise Invalid(f"expect: it is for one message, and the body has {len(drafts)}")
         if drafts:
-            self._first_seq, self._count = await self.bus.publish(drafts, key, self.claim, expect=expect), len(drafts)
+            self._first_seq, self._count = await self.bus.publish(drafts, key, expect=expect), len(drafts)
 
     def _one(self, body: bytes) -> list[Draft]:
         return [self.intake("pub").message(self._envelope | {"data": self._reader.data(body)})]
 
     def _all_lines(self, body: bytes) -> list[Draft]:
-        limits, text = self.site.hub.limits, to_utf8(body, self._reader.charset)
+        limits, text = self.site.settings, to_utf8(body, self._reader.charset)
         check_containers(text, limits.most_containers)
         check_batch_size(fewest_lines(text) * size_in_flight(list(self._drafts([None]))), limits)
         drafts, size, values = [], 0, JsonValues(spread=False)
@@ -99,10 +100,8 @@ class Pub(Upload):
         if self._reader.is_binary:
             raise Invalid("stream: the body is lines of text; use application/x-ndjson, or add as=text")
         self._decoder = Decoder(self._reader.charset)
-        self._lines = (
-            JsonValues(False, self.site.hub.limits.most_containers) if self._reader.has_json_lines else Lines()
-        )
-        self.exchange.is_timed = False
+        self._lines = JsonValues(False, self.site.settings.most_containers) if self._reader.has_json_lines else Lines()
+        self.exchange.is_timed, self.reservation = False, self.bus.reserve()
         try:
             while piece := await self.exchange.read():
                 for at in range(0, len(piece), _STREAMED_AT_ONCE):
@@ -127,14 +126,16 @@ class Pub(Upload):
             return drafts
 
         size = self._lines.unfinished_size + len(piece)
-        if not self.renew_claim().try_cover(size):
-            await self.exchange.wait_for_room(self.claim, size)
-        if await self.site.hub.checker.drafts(self.claim, size, check):
-            first_seq = await self.bus.publish(drafts, claim=self.claim)
+        self.reservation.release()
+        if not self.reservation.try_cover(size):
+            await self.exchange.wait_for_room(self.reservation, size)
+        if await checked(self.reservation, size, check):
+            first_seq = await self.bus.publish(drafts)
             self._first_seq, self._count = self._first_seq if self._count else first_seq, self._count + len(drafts)
         if faults:
             raise faults.pop()
-        await self.renew_claim().cover(self._lines.unfinished_size)
+        self.reservation.release()
+        await self.reservation.cover(self._lines.unfinished_size)
 
     def _values(self, piece: bytes) -> Iterator[Any]:
         text, bad, _ = self._decoder.decode(piece).partition(UNDECODABLE)

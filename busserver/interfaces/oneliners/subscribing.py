@@ -80,7 +80,7 @@ class Sub(Following):
 
     def _options(self, fields: dict[str, Any], topic: str | None) -> Options:
         self._left = integer(fields, "limit", 1)
-        options = parse_options(fields, self.site.hub.limits, topic)
+        options = parse_options(fields, self.site.settings, topic)
         has_window = any(each is not None for each in options.selector.bounds)
         return replace(options, wait=True, exact=True, from_oldest=options.from_oldest or has_window)
 

@@ -26,7 +26,7 @@ class Health(Handler):
 
     async def get(self) -> None:
         try:
-            await self.site.hub.committer.check_health()
+            await self.site.buses.check_health()
         except Unavailable:
             if self.site.access.is_open:
                 raise
@@ -49,14 +49,13 @@ class WhoAmI(Handler):
     head = get
 
 
-class Buses(Handler):
+class BusList(Handler):
     """The buses in which the caller may read anything."""
 
     needs = Need.ANY_GRANT
 
     async def get(self) -> None:
-        names = await self.site.hub.buses()
-        self.send_json({"buses": [name for name in names if self.caller.grants.reads_in(name)]})
+        self.send_json({"buses": await self.site.buses.names(self.caller)})
 
     head = get
 

@@ -5,7 +5,7 @@ import asyncio
 from busserver.site.site import Site
 from busserver.web.interface import BUS, QUEUE, Interface, Route
 
-from .handlers import Buses, DropBus, DropQueue, Health, MetricsPage, WhoAmI
+from .handlers import BusList, DropBus, DropQueue, Health, MetricsPage, WhoAmI
 from .metrics import Metrics
 
 
@@ -26,7 +26,7 @@ class Operations(Interface):
         return [
             Route(f"{BUS}queues{QUEUE}/?", DropQueue),
             Route(f"{BUS}queues/?", DropBus),
-            Route("/buses/?", Buses),
+            Route("/buses/?", BusList),
             Route("/whoami/?", WhoAmI),
             Route("/healthz/?", Health),
             Route("/metrics/?", MetricsPage, {"metrics": self._metrics}),

@@ -29,7 +29,7 @@ class Metrics:
         commits = Histogram(
             "busserver_commit_seconds", "Time of a group commit", buckets=_BUCKETS, registry=self._registry
         )
-        site.hub.committer.on_commit = commits.observe
+        site.buses.counters.on_commit = commits.observe
         self._lags = Histogram(
             "busserver_loop_lag_seconds",
             "How late the event loop ran a timer",
@@ -52,14 +52,14 @@ class Metrics:
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        site, hub = self._site, self._site.hub
+        site, counters = self._site, self._site.buses.counters
         for name, text, total in (
-            ("published_messages", "Messages acknowledged", hub.published),
-            ("published_bytes", "Bytes of messages acknowledged", hub.published_bytes),
+            ("published_messages", "Messages acknowledged", counters.published),
+            ("published_bytes", "Bytes of messages acknowledged", counters.published_bytes),
             ("delivered_messages", "Messages sent to readers", site.delivered),
-            ("renumbered_messages", "Messages that asked for a number already used", hub.renumbered.total),
-            ("transcoded_messages", "Messages whose text was read as Latin-1", hub.transcoded.total),
-            ("escaped_messages", "miniSEED messages whose queue or topic was escaped", hub.escaped.total),
+            ("renumbered_messages", "Messages that asked for a number already used", counters.renumbered.total),
+            ("transcoded_messages", "Messages whose text was read as Latin-1", counters.transcoded.total),
+            ("escaped_messages", "miniSEED messages whose queue or topic was escaped", counters.escaped.total),
         ):
             yield CounterMetricFamily(f"busserver_{name}", text, total)
         refusals = CounterMetricFamily("busserver_refusals", "Requests answered with an error", labels=["status"])
@@ -76,9 +76,7 @@ class Metrics:
         for name, text, value in (
             ("reader_lag_messages", "How far the slowest connected reader is behind", self._lag),
             *((name, text, measure()) for name, (text, measure) in site.gauges.items()),
-            ("pending_bytes", "Bytes being uploaded, or waiting for a commit", hub.budget.used),
-            ("subscriptions", "Queues that are followed, over all readers", hub.subscriptions.total),
-            ("stored_bytes", "Bytes of retained messages", hub.stored_bytes),
+            *site.buses.gauges(),
             ("tasks", "Tasks on the event loop", len(asyncio.all_tasks())),
         ):
             yield GaugeMetricFamily(f"busserver_{name}", text, value)

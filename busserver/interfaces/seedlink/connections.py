@@ -8,7 +8,6 @@ import time
 from typing import ClassVar
 
 from busserver.core.errors import Refusal
-from busserver.core.grants import Bus
 from busserver.core.reading.reader import Reader
 from busserver.core.times import now_ms
 from busserver.site.access import Identity
@@ -89,7 +88,7 @@ class Conversation(Accepted):
 
     def _become(self, caller: Identity) -> None:
         self.caller = caller
-        self.bus = Bus(self.site.hub, self._bus_name, caller, caller.account(self.address))
+        self.bus = self.site.buses.open(self._bus_name, caller, caller.account(self.address))
 
     async def sign_in(self, user: str, password: str) -> None:
         """If it raises, the caller stays who it was."""

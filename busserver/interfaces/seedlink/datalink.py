@@ -3,11 +3,12 @@
 import asyncio
 import logging
 
+from busserver.core.bus import Bus
 from busserver.core.errors import Invalid, Refusal, Unavailable, Unsupported, quoted
-from busserver.core.grants import Bus, refusal
+from busserver.core.grants import refusal
 from busserver.core.messages.intake import Intake
-from busserver.core.messages.message import Draft
-from busserver.core.publishing.budget import Claim
+from busserver.core.messages.message import Draft, size_in_flight
+from busserver.core.publishing.budget import Reservation
 from busserver.core.tallies import Tally
 from busserver.core.tasks import paced
 from busserver.miniseed.records import read_record
@@ -35,7 +36,7 @@ class DataLinkConnection(Conversation):
         super().__init__(site, own_bus.name, admissions)
         self._feed = Feed(own_bus)
         self._refused = refused
-        self._intake = Intake("datalink", site.hub.limits)
+        self._intake = Intake("datalink", site.settings)
         self._is_storing = False
 
     def turn_away(self, refusal: Refusal) -> bytes:
@@ -57,11 +58,11 @@ class DataLinkConnection(Conversation):
     async def converse(self) -> None:
         try:
             while not self.is_stopped:
-                with self.bus.claim() as claim:
-                    if not (some := await self._next_frames(claim)):
+                with self.bus.reserve() as reservation:
+                    if not (some := await self._next_frames(reservation)):
                         return
                     self._is_storing = True
-                    answers = await self._take(some, claim)
+                    answers = await self._take(some, reservation)
                 self.write(answers)
                 self._is_storing = False
                 if self.is_behind:
@@ -76,7 +77,7 @@ class DataLinkConnection(Conversation):
         finally:
             self._is_storing = False
 
-    async def _next_frames(self, claim: Claim) -> list[Frame]:
+    async def _next_frames(self, reservation: Reservation) -> list[Frame]:
         """Several writes, or one other command; none if no more will come."""
         gathered, needed = b"", 1
         while not self.is_stopped:
@@ -91,17 +92,17 @@ class DataLinkConnection(Conversation):
             if self.input:
                 gathered += self.input
                 self.leave(b"")
-                await claim.cover(len(gathered))
+                await reservation.cover(len(gathered))
             elif self.input_has_ended:
                 break
             else:
                 await self.more_input()
         return []
 
-    async def _take(self, some: list[Frame], claim: Claim) -> bytes:
+    async def _take(self, some: list[Frame], reservation: Reservation) -> bytes:
         self.stop_clock()
         if some[0].words[0] == "WRITE":
-            return await self._write(some, claim)
+            return await self._write(some, reservation)
         try:
             return await self._command(some[0])
         except Refusal as error:
@@ -124,11 +125,13 @@ class DataLinkConnection(Conversation):
                 raise Unsupported("this server only takes records by DataLink; read them by SeedLink or HTTP")
         raise Unsupported(f"{quoted(frame.words[0])} is not a command of DataLink")
 
-    async def _write(self, writes: list[Frame], claim: Claim) -> bytes:
+    async def _write(self, writes: list[Frame], reservation: Reservation) -> bytes:
         checked = [self._draft(writes[0])] if len(writes) == 1 else [self._draft(each) async for each in paced(writes)]
         drafts = [each for each in checked if isinstance(each, Draft)]
         # A feeder that waits for answers hears of a failure, and can send again. For another, we try again.
-        stored = iter(await self._store(drafts, claim, is_patient=not all(each.wants_an_answer for each in writes)))
+        stored = iter(
+            await self._store(drafts, reservation, is_patient=not all(each.wants_an_answer for each in writes))
+        )
         answers = []
         for frame, draft in zip(writes, checked, strict=True):
             outcome = next(stored) if isinstance(draft, Draft) else draft
@@ -149,10 +152,11 @@ class DataLinkConnection(Conversation):
             return error
         return draft
 
-    async def _store(self, drafts: list[Draft], claim: Claim, is_patient: bool) -> list[int | Refusal]:
+    async def _store(self, drafts: list[Draft], reservation: Reservation, is_patient: bool) -> list[int | Refusal]:
         while drafts:
             try:
-                return await self._feed.store(self.bus, drafts, claim)
+                await reservation.cover_whole(size_in_flight(drafts))
+                return await self._feed.store(self.bus, drafts)
             except Unavailable as error:
                 if not is_patient or self.is_stopped or self.transport.is_closing():
                     return [error] * len(drafts)

@@ -7,7 +7,7 @@ from contextlib import closing
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from typing import Any, NamedTuple
 
-from busserver.core.grants import Bus
+from busserver.core.bus import Bus
 from busserver.core.messages.message import Message
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.subscription import Options

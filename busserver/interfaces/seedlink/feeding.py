@@ -8,10 +8,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import count
 
+from busserver.core.bus import Bus
 from busserver.core.errors import Refusal, Unavailable
-from busserver.core.grants import Bus
 from busserver.core.messages.message import Draft, Message, same_content
-from busserver.core.publishing.budget import Claim
 from busserver.core.storage.store import Numbers
 
 _LOOKED_BACK = 1000  # messages of a station
@@ -26,7 +25,7 @@ class Feed:
         self._own_bus = own_bus
         self._caught_up: set[_Stream] = set()  # a new record of each has been stored
 
-    async def store(self, bus: Bus, drafts: list[Draft], claim: Claim) -> list[int | Refusal]:
+    async def store(self, bus: Bus, drafts: list[Draft]) -> list[int | Refusal]:
         """Each one's number, or why it alone is refused. After `Unavailable`, any of them may be stored."""
         doubtful: dict[_Stream, list[int]] = {}
         for index, draft in enumerate(drafts):
@@ -35,7 +34,7 @@ class Feed:
         try:
             known = await self._already_stored(drafts, doubtful) if doubtful else {}
             new = [draft for index, draft in enumerate(drafts) if index not in known] if known else drafts
-            stored = iter(await _publish(bus, new, claim))
+            stored = iter(await _publish(bus, new))
         except Unavailable:
             self._caught_up.clear()
             raise
@@ -66,18 +65,18 @@ def _found(messages: list[Message], drafts: list[Draft], indexes: list[int]) -> 
     return {index: each.seq for index, each in candidates if same_content(each, drafts[index].numbered(each.seq, 0))}
 
 
-async def _publish(bus: Bus, drafts: list[Draft], claim: Claim) -> list[int | Refusal]:
+async def _publish(bus: Bus, drafts: list[Draft]) -> list[int | Refusal]:
     try:
         if len(drafts) <= 1:
-            return [await bus.publish(drafts, claim=claim)] if drafts else []
+            return [await bus.publish(drafts)] if drafts else []
         numbers: Numbers = {}
-        await bus.publish(drafts, claim=claim, numbers=numbers)
+        await bus.publish(drafts, numbers=numbers)
     except Unavailable:
         raise
     except Refusal as refusal:  # such as for one queue too many
         if len(drafts) == 1:
             return [refusal]
         half = len(drafts) // 2
-        return await _publish(bus, drafts[:half], claim) + await _publish(bus, drafts[half:], claim)
+        return await _publish(bus, drafts[:half]) + await _publish(bus, drafts[half:])
     indexes: defaultdict[str, Iterator[int]] = defaultdict(count)
     return [numbers[draft.queue, next(indexes[draft.queue])] for draft in drafts]

@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
 
+from busserver.core.bus import Bus
 from busserver.core.errors import Invalid, Refusal, TooLarge, quoted
-from busserver.core.grants import Bus
 from busserver.core.limits import MB
-from busserver.core.publishing.budget import Claim
+from busserver.core.publishing.budget import Reservation
 from busserver.core.reading.reader import Reader
 from busserver.core.selection.selector import EVERYTHING
 from busserver.core.storage.store import Times
@@ -109,13 +109,13 @@ def _streams(topics: dict[str, Times], formats: dict[str, int], wanted: Selectio
     return [each for each in streams if wanted.format_for(each.stream, each.format)]
 
 
-async def answer(survey: Survey, version: int, question: Describe, claim: Claim) -> bytes:
+async def answer(survey: Survey, version: int, question: Describe, reservation: Reservation) -> bytes:
     """All the bytes to send. A question that cannot be answered gets its version's form of an error."""
     if question.command == "HELLO":
         return forms.hello(survey.server)
     if question.command == "CAT":
         try:
-            return await _gathered(_catalogue(survey), claim)
+            return await _gathered(_catalogue(survey), reservation)
         except Refusal:
             return b"ERROR\r\n"
     try:
@@ -123,21 +123,21 @@ async def answer(survey: Survey, version: int, question: Describe, claim: Claim)
         if item.upper() not in _ITEMS[version]:
             raise Invalid(f"INFO {quoted(item)} is not one of {', '.join(_ITEMS[version])}")
         if version == 3:
-            xml = await _gathered(_info_3(survey, item.upper()), claim)
+            xml = await _gathered(_info_3(survey, item.upper()), reservation)
             return b"".join([packet async for packet in paced(forms.packets_3(xml))])
-        return forms.info_packet_4(await _gathered(_info_4(survey, item.upper(), patterns), claim))
+        return forms.info_packet_4(await _gathered(_info_4(survey, item.upper(), patterns), reservation))
     except Refusal as refusal:
         return (forms.error_3 if version == 3 else forms.error_4)(survey.server, refusal)
 
 
-async def _gathered(pieces: AsyncIterator[bytes], claim: Claim) -> bytes:
+async def _gathered(pieces: AsyncIterator[bytes], reservation: Reservation) -> bytes:
     parts, size = [], 0
     async for piece in pieces:
         parts.append(piece)
         size += len(piece)
         if size > _LARGEST_ANSWER:
             raise TooLarge(f"the answer is larger than {_LARGEST_ANSWER // MB} MB; ask for fewer stations")
-        await claim.cover(size)
+        await reservation.cover(size)
     return b"".join(parts)
 
 

@@ -3,7 +3,6 @@
 from functools import partial
 
 from busserver.core.errors import CannotStart, Invalid
-from busserver.core.grants import THE_SERVER, Bus
 from busserver.core.tallies import Tally
 from busserver.miniseed.library import pymseed
 from busserver.site.site import Site
@@ -24,7 +23,7 @@ class SeedLink(Interface):
             pymseed()
         except Invalid as error:
             raise CannotStart(f"--seedlink: {error}") from None
-        self._own_bus = Bus(site.hub, bus_name, THE_SERVER)
+        self._own_bus = site.buses.own(bus_name)
         self._directory = Directory(self._own_bus, self._check_station)
         self._repacker = Repacker()
         self._refused = Tally("were refused on the DataLink port")

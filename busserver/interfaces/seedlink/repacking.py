@@ -4,9 +4,9 @@ from collections import OrderedDict
 from functools import partial
 
 from busserver.core.errors import Invalid
-from busserver.core.lanes import Lane
 from busserver.core.limits import KB, MB
 from busserver.core.tallies import Tally
+from busserver.core.threads import FairQueue
 from busserver.miniseed.packing import as_version
 
 from .packets import RECORD_LENGTH_3, Packet
@@ -20,7 +20,7 @@ class Repacker:
 
     def __init__(self) -> None:
         self.left_out = Tally("could not be packed again for a SeedLink client, and were left out")
-        self._lane = Lane(1)
+        self._turns = FairQueue(1)
         self._results: OrderedDict[tuple[bytes, int], list[bytes]] = OrderedDict()
         self._size = 0
 
@@ -30,7 +30,7 @@ class Repacker:
         if (records := self._results.get(key)) is None:
             work = partial(as_version, *key, RECORD_LENGTH_3 if packet.version == 3 else None)
             try:
-                records = work() if len(packet.raw) <= _LARGEST_ON_THE_LOOP else await self._lane.run(account, work)
+                records = work() if len(packet.raw) <= _LARGEST_ON_THE_LOOP else await self._turns.run(account, work)
             except Invalid:
                 self.left_out.add(packet.station.decode(), 1)
                 records = []

@@ -145,9 +145,9 @@ class SeedLinkConnection(Conversation):
         return OK
 
     async def _describe(self, question: Describe) -> bool:
-        """The answer is made whole under a claim on the budget, so the client must take it in good time."""
-        with self.bus.claim() as claim:
-            content = await answer(self._survey(), self._handshake.version, question, claim)
+        """The answer is made whole under a reservation on the budget, so the client must take it in good time."""
+        with self.bus.reserve() as reservation:
+            content = await answer(self._survey(), self._handshake.version, question, reservation)
             self.start_clock()
             is_sent = await self.send(content)
         if self._transfer is not None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
-from busserver.core.grants import Bus
+from busserver.core.bus import Bus
 from busserver.core.limits import MAX_SEQ
 from busserver.core.patterns import Patterns
 from busserver.core.reading.reader import Reader

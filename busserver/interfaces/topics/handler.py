@@ -9,10 +9,10 @@ from functools import partial
 from typing import Any
 
 from busserver.core.errors import Forbidden, Invalid, Refusal, Unauthenticated, quoted
-from busserver.core.grants import Bus
 from busserver.core.limits import MB
 from busserver.core.messages.message import Draft
 from busserver.core.names import check_queue
+from busserver.core.publishing.checking import checked
 from busserver.site.credentials import hash_token
 from busserver.site.options import integer
 from busserver.web.handler import Need
@@ -89,16 +89,16 @@ class TopicSocket(Socket):
     async def _publish(self, frame: str | bytes, request: frames.Request) -> bool:
         """False if the frame is a command."""
         try:
-            drafts = await self.site.hub.checker.drafts(self.claim, len(frame), partial(self._read, frame, request))
+            drafts = await checked(self.reservation, len(frame), partial(self._read, frame, request))
             if drafts:
-                await self.bus.publish(drafts, claim=self.claim)
+                await self.bus.publish(drafts)
             return bool(drafts)
         finally:
-            self.release_claim()
+            self.reservation.release()
 
     def _read(self, frame: str | bytes, request: frames.Request) -> list[Draft]:
         """Fill in the request. Returns its message, unless it is a command. This may run in a thread."""
-        fields = frames.parse(frame, self.site.hub.limits)
+        fields = frames.parse(frame, self.site.settings)
         request.topic, request.message_id = fields["topic"], integer(fields, "message_id")
         if self._session is None and request.topic != "stream/auth":
             raise Unauthenticated("send stream/auth first")
@@ -153,7 +153,9 @@ class TopicSocket(Socket):
         if not caller.grants.any_in(self.bus.name):
             raise Forbidden(f"the user {quoted(caller.name)} may not use this bus")
         self.caller, self._token_hash = caller, token_hash
-        self.bus = Bus(self.site.hub, self.bus.name, caller, caller.account(self.address))
+        self.bus = self.site.buses.open(self.bus.name, caller, caller.account(self.address))
+        self.reservation.release()
+        self.reservation = self.bus.reserve()
         async with self._turn:
             await self._take_over()
             await self.send(frames.control("auth_ack", {}))

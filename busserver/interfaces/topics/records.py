@@ -8,7 +8,7 @@ import msgspec
 
 from busserver.core.errors import Refusal
 from busserver.core.messages.message import TOMBSTONE, Message, server_draft
-from busserver.core.names import INTERNAL, QueueId
+from busserver.core.names import INTERNAL
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.subscription import Options
 from busserver.core.times import now_ms
@@ -54,12 +54,13 @@ class Records:
         self._watches: dict[str, asyncio.Task[None]] = {}
 
     async def load(self, bus: str, token_hash: str) -> Record:
-        message = await self._site.hub.state(QueueId(bus, QUEUE), token_hash)
+        message = await self._site.buses.own(bus).state(QUEUE, token_hash)
         return Record() if message is None or self._expired(message) else _record(message)
 
     async def save(self, bus: str, token_hash: str, record: Record) -> None:
-        if record.targets or self._site.hub.has_bus(bus):  # signing in alone makes no bus
-            await self._site.hub.publish(bus, [server_draft(QUEUE, "SESSION", token_hash, record)])
+        own_bus = self._site.buses.own(bus)
+        if record.targets or own_bus.exists:  # signing in alone makes no bus
+            await own_bus.publish([server_draft(QUEUE, "SESSION", token_hash, record)])
 
     def _expired(self, message: Message) -> bool:
         return now_ms() - message.arrival > self._site.settings.socket_session_age * 1000
@@ -73,7 +74,7 @@ class Records:
             while True:
                 self._sweep_now.clear()
                 try:
-                    for bus in await self._site.hub.buses():
+                    for bus in await self._site.buses.names():
                         await self._sweep(bus)
                     async with asyncio.timeout(min(_SWEEP_INTERVAL, self._site.settings.socket_session_age)):
                         await self._sweep_now.wait()
@@ -86,7 +87,8 @@ class Records:
                 watch.cancel()
 
     async def _sweep(self, bus: str) -> None:
-        async for page in self._site.hub.states(QueueId(bus, QUEUE)):
+        own_bus = self._site.buses.own(bus)
+        async for page in own_bus.states_between(QUEUE):
             gone = [
                 server_draft(QUEUE, TOMBSTONE, each.topic)
                 for each in page.messages
@@ -94,12 +96,13 @@ class Records:
                 or (self._expired(each) and (bus, each.topic) not in self.connected)
             ]
             if gone:
-                await self._site.hub.publish(bus, gone)
+                await own_bus.publish(gone)
 
     async def watch_other_servers(self, bus: str) -> None:
         """From now on, tell this bus's sockets of records that another server writes."""
-        if self._site.hub.store.shared and bus not in self._watches:
-            subscription = await self._site.hub.subscribe(QueueId(bus, QUEUE), Options(wait=True))
+        own_bus = self._site.buses.own(bus)
+        if own_bus.is_shared and bus not in self._watches:
+            subscription = await own_bus.subscribe(QUEUE, Options(wait=True))
             if bus not in self._watches:
                 reader = Reader()
                 reader.add(subscription)

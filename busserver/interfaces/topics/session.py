@@ -8,8 +8,8 @@ of the cursors and `unacked` is right whenever it was made: an older one only me
 import time
 from collections.abc import Awaitable, Callable
 
+from busserver.core.bus import Bus
 from busserver.core.errors import Invalid, NotFound, Refusal, quoted
-from busserver.core.grants import Bus
 from busserver.core.limits import KB
 from busserver.core.messages.message import Gap
 from busserver.core.reading.reader import Reader

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 from urllib.parse import quote
 
 from busserver.core.errors import Invalid, NoSuchQueue, ShuttingDown, Unsupported, quoted
-from busserver.core.lanes import Lane
 from busserver.core.limits import KB
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import Message
@@ -19,6 +18,7 @@ from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Options
 from busserver.core.storage.summary import Summary
 from busserver.core.tasks import paced
+from busserver.core.threads import FairQueue
 from busserver.core.times import now_ms, parse_duration, parse_time
 from busserver.miniseed.library import HOW_TO_INSTALL
 from busserver.site.options import from_query, integer, parse_selector
@@ -44,7 +44,7 @@ def _has_extra() -> bool:
 
 class _Decoding(Following):
     interface = "sub"
-    lane: Lane
+    turns: FairQueue
 
     def admitted(self) -> None:
         self.bus.readable(check_queue(self.path_kwargs["queue"]))
@@ -58,10 +58,10 @@ class _Decoding(Following):
         return summary
 
     async def in_thread(self, work: Callable[[], T]) -> T:
-        return await self.lane.run(self.bus.account, work)
+        return await self.turns.run(self.bus.account, work)
 
     async def _extents(self, queue: str, parameters: dict[str, str]) -> dict[str, tuple[int, int]]:
-        patterns = parse_selector(from_query(parameters), self.site.hub.limits).topics
+        patterns = parse_selector(from_query(parameters), self.site.settings).topics
         return {
             topic: (microseconds(times.start_time), microseconds(times.end_time))
             async for group in self.bus.topics([queue])
@@ -89,7 +89,7 @@ class _Decoding(Following):
         self, queue: str, parameters: dict[str, str], wanted: Window
     ) -> AsyncGenerator[list[Message], None]:
         fields = from_query(parameters) | {"starttime": time_at(wanted.start), "endtime": time_at(wanted.end)}
-        options = Options(selector=parse_selector(fields, self.site.hub.limits), from_oldest=True, keep=False)
+        options = Options(selector=parse_selector(fields, self.site.settings), from_oldest=True, keep=False)
         with closing(self.reader) as reader:
             reader.add(await self.bus.subscribe(queue, options))
             batch: list[Message] = []

@@ -1,6 +1,6 @@
 """The waveform routes."""
 
-from busserver.core.lanes import Lane
+from busserver.core.threads import FairQueue
 from busserver.site.site import Site
 from busserver.web.interface import BUS, QUEUE, Interface, Route
 
@@ -12,8 +12,10 @@ class Waveforms(Interface):
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
-        self._lane = Lane(1, site.hub.limits.commit_timeout)
+        self._turns = FairQueue(1, site.settings.commit_timeout)
 
     def routes(self) -> list[Route]:
         handlers = {"": Traces, "/mseed": Download, "/headers": Headers}
-        return [Route(f"{BUS}waveforms{QUEUE}{path}/?", each, {"lane": self._lane}) for path, each in handlers.items()]
+        return [
+            Route(f"{BUS}waveforms{QUEUE}{path}/?", each, {"turns": self._turns}) for path, each in handlers.items()
+        ]

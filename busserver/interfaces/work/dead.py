@@ -7,14 +7,14 @@ and appends the job only if it is not there and the head has not moved. No key i
 from functools import partial
 from typing import Any
 
+from busserver.core.buses import OwnBus
 from busserver.core.errors import HeadDiffers
-from busserver.core.hub import Hub
-from busserver.core.lanes import in_thread
 from busserver.core.limits import KB
 from busserver.core.messages.bsonio import rewrite
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import Draft, Message
 from busserver.core.tasks import paced
+from busserver.core.threads import in_thread
 
 from .source import Source
 from .state import Job
@@ -25,18 +25,17 @@ _LARGEST_ON_THE_LOOP = 64 * KB
 class DeadLetters:
     """One try at moving some jobs whose failure is stored. `moved` and `gone` say how far it has come."""
 
-    def __init__(self, hub: Hub, source: Source, jobs: dict[int, Job]) -> None:
+    def __init__(self, bus: OwnBus, source: Source, jobs: dict[int, Job]) -> None:
         self.moved: set[int] = set()
         self.gone: set[int] = set()  # retention took them first
-        self._hub = hub
+        self._bus = bus
         self._source = source
         self._jobs = jobs
         self._queue = source.dead_queue
         self._checked = min(job.dead_seq for job in jobs.values())  # the dead queue has been read up to here
 
     async def move(self) -> None:
-        bus = self._queue.id.bus
-        await self._hub.refresh(bus, [self._queue.id.name, self._source.queue.id.name])
+        await self._bus.refresh([self._queue.id.name, self._source.queue.id.name])
         for seq, job in sorted(self._jobs.items()):
             await self._look_for_moved()
             if seq not in self.moved and (message := await self._source.message(seq)):
@@ -49,7 +48,7 @@ class DeadLetters:
     async def _append(self, seq: int, draft: Draft) -> None:
         while seq not in self.moved:
             try:
-                self._checked = await self._hub.publish(self._queue.id.bus, [draft], expect=self._checked) + 1
+                self._checked = await self._bus.publish([draft], expect=self._checked) + 1
                 self.moved.add(seq)
             except HeadDiffers:
                 await self._look_for_moved()
@@ -58,7 +57,7 @@ class DeadLetters:
         queue, definition = self._queue, self._source.definition
         self._checked = min(self._checked, queue.head)
         while (start_seq := max(self._checked, queue.floor)) < queue.head:
-            async for run in self._hub.runs_holding(queue.id, [start_seq]):
+            async for run in self._bus.runs_holding(queue.id.name, [start_seq]):
                 async for message in paced(run.messages):
                     match message.document().get("origin") if b"origin" in message.body else None:
                         case {"queue": definition.queue, "group": definition.name, "seq": int(seq)}:

@@ -6,16 +6,15 @@ that nothing else has been stored meanwhile, and only then answers. If the condi
 
 import asyncio
 import logging
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import repeat
 from typing import Any, TypeVar
 
+from busserver.core.buses import OwnBus
+from busserver.core.clock import Timer
 from busserver.core.errors import HeadDiffers, NoSuchGroup, Refusal, Unavailable
-from busserver.core.hub import Hub
 from busserver.core.limits import past_limit
-from busserver.core.names import QueueId
 from busserver.core.tasks import detached
 from busserver.core.times import now_ms
 
@@ -45,7 +44,7 @@ class Take:
 
     most: int
     span: int  # of its leases, in milliseconds
-    deadline: float  # by the monotonic clock
+    deadline: float  # by the site's clock
     answer: "asyncio.Future[Hand]" = field(default_factory=asyncio.Future)
 
 
@@ -56,19 +55,20 @@ def no_such_group() -> NoSuchGroup:
 class Group:
     """`Groups` keeps one for each group that exists, and for any other name while a request uses it."""
 
-    def __init__(self, hub: Hub, id: QueueId, max_leases: int) -> None:
+    def __init__(self, bus: OwnBus, journal_name: str) -> None:
         self.state = State()
-        self.journal = Journal(hub, id, self.state)
+        self.journal = Journal(bus, journal_name, self.state)
         self.source: Source | None = None  # while the group exists
         self.problem: str | None = None  # why failed jobs are not in the dead queue yet
-        self._hub = hub
-        self._max_leases = max_leases
+        self._bus = bus
+        self._clock = bus.clock
+        self._max_leases = bus.limits.max_leases
         self._changes: list[Change] = []
         self._takes: list[Take] = []
         self._serving: asyncio.Task[None] | None = None
         self._moving: asyncio.Task[None] | None = None  # failed jobs, to the dead queue
         self._is_wanted = False  # another round is
-        self._timer: asyncio.TimerHandle | None = None
+        self._timer: Timer | None = None
         self._turn_began = self._round_ended = self._rest = 0.0
 
     async def change(self, change: Callable[[State], T]) -> T:
@@ -96,7 +96,7 @@ class Group:
         """Called once a second, for what no request would bring about."""
         if self._serving is not None:
             return
-        if not self._takes and time.monotonic() - self._round_ended > _IDLE_AFTER:
+        if not self._takes and self._clock.now() - self._round_ended > _IDLE_AFTER:
             self._watch(False)
             if self.source is not None:
                 self.source.forget()
@@ -120,7 +120,7 @@ class Group:
     async def _serve(self) -> None:
         while self._is_wanted:
             await self._give_way()
-            began, self._is_wanted = time.monotonic(), False
+            began, self._is_wanted = self._clock.now(), False
             changes, self._changes = self._changes, []
             takes = [each for each in self._takes if not each.answer.done()]
             try:
@@ -129,23 +129,23 @@ class Group:
                 waiting = [answer for _, answer in changes] + [each.answer for each in takes]
                 answers = list(zip(waiting, repeat(_as_refusal(error))))
             self._answer(answers)
-            self._round_ended = time.monotonic()
+            self._round_ended = self._clock.now()
             self._rest = min(_LONGEST_TURN, _REST_ROUNDS * (self._round_ended - began))
         self._serving = None
         self._prepare_to_wait()
 
     async def _give_way(self) -> None:
-        now = time.monotonic()
+        now = self._clock.now()
         if now - self._round_ended > self._rest:
             self._turn_began = now
-        elif now - self._turn_began > _LONGEST_TURN and self._hub.store.shared:
+        elif now - self._turn_began > _LONGEST_TURN and self._bus.is_shared:
             await asyncio.sleep(self._rest)
-            self._turn_began = time.monotonic()
+            self._turn_began = self._clock.now()
 
     async def _round(self, changes: list[Change], takes: list[Take]) -> Answers:
-        state, journal, now = self.state, self.journal, time.monotonic()
+        state, journal, now = self.state, self.journal, self._clock.now()
         overdue = {each for each in takes if each.deadline <= now}
-        while time.monotonic() - now < self._hub.limits.commit_timeout:
+        while self._clock.now() - now < self._bus.limits.commit_timeout:
             if overdue:  # before they are told that there is nothing
                 await self._refresh()
             await journal.catch_up()
@@ -167,7 +167,7 @@ class Group:
 
     async def _refresh(self) -> None:
         queues = [self.journal.queue, *([self.source.queue] if self.source else [])]
-        await self._hub.refresh(self.journal.queue.id.bus, [each.id.name for each in queues])
+        await self._bus.refresh([each.id.name for each in queues])
 
     async def _was_behind(self) -> bool:
         await self.journal.refresh()
@@ -179,7 +179,7 @@ class Group:
             self.source.queue.unwatch(self)
             self.source = None
         if self.source is None and definition is not None:
-            self.source = Source(self._hub, self.journal.queue.id.bus, definition)
+            self.source = Source(self._bus, definition)
 
     async def _deal(self, takes: list[Take], overdue: set[Take]) -> Answers:
         """Those that have waited longest come first."""
@@ -233,17 +233,17 @@ class Group:
         self._timer = None
         if self._takes:
             until_due = (self.state.soonest - now_ms()) / 1000
-            until_deadline = min(each.deadline for each in self._takes) - time.monotonic()
-            self._timer = asyncio.get_running_loop().call_later(max(0.001, min(until_due, until_deadline)), self.wake)
+            until_deadline = min(each.deadline for each in self._takes) - self._clock.now()
+            self._timer = self._clock.call_later(max(0.001, min(until_due, until_deadline)), self.wake)
 
     # Failed jobs.
 
     def _move_failed(self) -> None:
         """Only between rounds, when all of the state is stored."""
         if self._moving is None and self.source is not None and self.state.failed:
-            source = Source(self._hub, self.journal.queue.id.bus, self.source.definition)
+            source = Source(self._bus, self.source.definition)
             some = {seq: self.state.jobs[seq] for seq in sorted(self.state.failed)[:_MOVED_AT_ONCE]}
-            self._moving = detached(self._move(DeadLetters(self._hub, source, some), source))
+            self._moving = detached(self._move(DeadLetters(self._bus, source, some), source))
 
     async def _move(self, letters: DeadLetters, source: Source) -> None:
         try:

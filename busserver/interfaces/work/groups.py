@@ -4,8 +4,8 @@ import asyncio
 from typing import Any
 from weakref import WeakValueDictionary
 
+from busserver.core.bus import Bus
 from busserver.core.errors import Conflict, Invalid, quoted
-from busserver.core.grants import Bus
 from busserver.core.limits import past_limit
 from busserver.core.messages.jsonio import load_json
 from busserver.core.names import QueueId
@@ -26,7 +26,7 @@ class Groups:
 
     def __init__(self, site: Site) -> None:
         self._site = site
-        self._hub = site.hub
+        self._buses = site.buses
         self._in_use: WeakValueDictionary[QueueId, Group] = WeakValueDictionary()
         self._stored: dict[QueueId, Group] = {}
         self._making = asyncio.Lock()  # one at a time, so that the limit holds
@@ -37,7 +37,7 @@ class Groups:
 
     def _of(self, id: QueueId) -> Group:
         if (group := self._in_use.get(id)) is None:
-            group = self._in_use[id] = Group(self._hub, id, self._site.settings.max_leases)
+            group = self._in_use[id] = Group(self._buses.own(id.bus), id.name)
         return group
 
     def existing(self) -> list[Group]:
@@ -45,7 +45,7 @@ class Groups:
 
     async def look_after(self) -> None:
         """Also those that another server has made, or that were there before the start."""
-        before, self._stored = self._stored, {id: self._of(id) for id in self._hub.queues_named(PREFIX)}
+        before, self._stored = self._stored, {id: self._of(id) for id in self._buses.queues_named(PREFIX)}
         async for group in paced((before | self._stored).values()):
             group.look_after()
 
@@ -67,11 +67,15 @@ class Groups:
             state.define(Definition(queue, name, bus.account, wanted), self._start(QueueId(bus.name, queue), wanted))
             return True
 
-        await self._hub.refresh(bus.name, [queue])
+        await self.refresh(bus.name, queue)
         async with self._making:
             is_new = await group.change(make_if_missing)
             self._stored[group.journal.queue.id] = group
         return is_new
+
+    async def refresh(self, bus: str, queue: str) -> None:
+        """In the server's name, since a worker need not be allowed to read the queue."""
+        await self._buses.own(bus).refresh([queue])
 
     def _check_room(self, account: str) -> None:
         settings, definitions = self._site.settings, [each.state.definition for each in self.existing()]
@@ -82,20 +86,21 @@ class Groups:
             raise past_limit("max_groups", f"group: one caller may make {share}", "max_share of")
 
     def _start(self, id: QueueId, settings: Settings) -> int:
-        summary = self._hub.queue(id).summary
+        summary = self._buses.own(id.bus).queue(id.name).summary
         if (settings.seq or 0) > summary.head:
             raise Invalid(f"seq: {settings.seq} is beyond the head, which is {summary.head}")
         return starting_point(Options(seq=settings.seq, from_oldest=True), summary.head, summary.first_seq, 0)
 
     async def of_bus(self, bus: str) -> list[Group]:
         """With all that other servers have acknowledged."""
-        await self._hub.refresh(bus, None)
-        ids = [id for id in self._hub.queues_named(PREFIX) if id.bus == bus]
-        await self._hub.refresh(bus, [id.name for id in ids])
+        own_bus = self._buses.own(bus)
+        await own_bus.queues()
+        ids = [id for id in self._buses.queues_named(PREFIX) if id.bus == bus]
+        await own_bus.refresh([id.name for id in ids])
         groups = list(map(self._of, ids))
         for some in slices([each for each in groups if each.journal.is_behind], _LOADED_AT_ONCE):
             await asyncio.gather(*(each.change(lambda state: None) for each in some))
-        await self._hub.refresh(bus, {each.source.queue.id.name for each in groups if each.source})
+        await own_bus.refresh({each.source.queue.id.name for each in groups if each.source})
         return groups
 
 

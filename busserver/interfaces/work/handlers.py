@@ -1,7 +1,6 @@
 """The routes of work groups. Each checks the grant `work` before anything else."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -91,7 +90,7 @@ class TakeJobs(_OfOneGroup, Following):
             await self.groups.make(self.bus, queue, name, None, requests.default_settings(queue))
         elif may_be_missing:
             await self.change(lambda state: None)
-        take = self._take = Take(most, span, time.monotonic() + wait / 1000)
+        take = self._take = Take(most, span, self.site.clock.now() + wait / 1000)
         if self.stopped:
             take.answer.cancel()
         self.begin_following(Reader(), BSON if as_bson else "application/x-ndjson")
@@ -167,13 +166,13 @@ class OneGroup(_WithBody):
 
     async def put(self, queue: str, name: str) -> None:
         self.parameters()
-        settings = requests.parse_settings(queue, await self.values(), self.site.hub.limits)
+        settings = requests.parse_settings(queue, await self.values(), self.site.settings)
         self.set_status(201 if await self.groups.make(self.bus, queue, name, settings, settings) else 200)
         await self.get(queue, name)
 
     async def get(self, queue: str, name: str) -> None:
         group = self.group()
-        await self.site.hub.refresh(self.bus.name, [queue])
+        await self.groups.refresh(self.bus.name, queue)
         definition = await self.change(lambda state: state.definition)
         assert definition is not None
         self.send_json(description(group, definition))

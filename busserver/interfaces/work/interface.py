@@ -55,7 +55,7 @@ class Work(Interface):
                 await self._groups.look_after()
             except Exception:
                 log.exception("a fault in looking after the work groups")
-            await asyncio.sleep(_UPKEEP_INTERVAL)
+            await self.site.clock.sleep(_UPKEEP_INTERVAL)
 
     async def stop(self) -> None:
         self._upkeep.cancel()

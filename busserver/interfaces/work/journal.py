@@ -8,8 +8,8 @@ import hashlib
 
 import msgspec
 
+from busserver.core.buses import OwnBus
 from busserver.core.errors import Unavailable
-from busserver.core.hub import Hub
 from busserver.core.limits import KB, MB
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import TOMBSTONE, Message, server_draft
@@ -36,9 +36,10 @@ class _Stored(msgspec.Struct):
 class Journal:
     """It keeps one `State` in step with the store. Its group owns it, and makes one call at a time."""
 
-    def __init__(self, hub: Hub, id: QueueId, state: State) -> None:
-        self.queue = hub.queue(id)
-        self._hub = hub
+    def __init__(self, bus: OwnBus, name: str, state: State) -> None:
+        self.queue = bus.queue(name)
+        self._bus = bus
+        self._name = name
         self._state = state
         self._head = 0  # the state has all below this
         self._whole_seq = -1
@@ -50,7 +51,7 @@ class Journal:
         return self._head < self.queue.head or 0 <= self._whole_seq < self.queue.dropped
 
     async def refresh(self) -> None:
-        await self._hub.refresh(self.queue.id.bus, [self.queue.id.name])
+        await self._bus.refresh([self._name])
 
     async def catch_up(self) -> None:
         queue = self.queue
@@ -58,18 +59,18 @@ class Journal:
             if not queue.exists:
                 self._forget(queue.head)
             elif self._whole_seq < queue.dropped or self._head < queue.floor:
-                head, whole = queue.head, await self._hub.state(queue.id, _WHOLE)
+                head, whole = queue.head, await self._bus.state(self._name, _WHOLE)
                 self._forget(head) if whole is None else self._take(whole)
                 if whole is not None and self._head < queue.floor and await self._is_latest(whole):
                     raise Unavailable("a part of the group's stored state is missing; delete the group")
             else:
-                async for run in self._hub.runs_holding(queue.id, [self._head]):
+                async for run in self._bus.runs_holding(self._name, [self._head]):
                     async for message in paced(run.messages):
                         if message.seq == self._head:  # otherwise retention has overtaken us
                             self._take(message)
 
     async def _is_latest(self, whole: Message) -> bool:
-        latest = await self._hub.state(self.queue.id, _WHOLE)
+        latest = await self._bus.state(self._name, _WHOLE)
         return latest is not None and latest.seq == whole.seq
 
     def _forget(self, head: int) -> None:
@@ -87,18 +88,18 @@ class Journal:
 
     async def append(self) -> None:
         """Store the state's provisional change, and commit it. Raises `HeadDiffers` if another came first."""
-        state, (bus, name) = self._state, self.queue.id
+        state, name = self._state, self._name
         if state.definition is None:
             draft = server_draft(name, TOMBSTONE, _WHOLE)
         else:
             draft = server_draft(name, "GROUP", _CHANGE, state.change())
             if state.is_redefined or len(draft.body) > self._room:
                 draft = server_draft(name, "GROUP", _WHOLE, state.whole())
-        seq = await self._hub.publish(bus, [draft], expect=self._head)
+        seq = await self._bus.publish([draft], expect=self._head)
         self._note(seq, draft.topic, len(draft.body))
         state.commit()
 
     async def clear_away(self) -> None:
         """What is stored of a group that has been removed, unless it has been made again meanwhile."""
         if self._state.definition is None and self.queue.exists:
-            await self._hub.drop_if_unchanged(self.queue.id, self._head)
+            await self._bus.drop_if_unchanged(self._name, self._head)

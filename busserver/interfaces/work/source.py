@@ -4,12 +4,11 @@ from bisect import bisect_left
 from functools import cached_property
 from typing import NamedTuple
 
+from busserver.core.buses import OwnBus
 from busserver.core.errors import TooCostly
-from busserver.core.hub import Hub
 from busserver.core.limits import MB
 from busserver.core.messages.jsonio import load_json
 from busserver.core.messages.message import Message
-from busserver.core.names import QueueId
 from busserver.core.reading.run import Run, seq_of
 from busserver.core.selection.selector import Selector
 from busserver.site.options import parse_selector
@@ -40,13 +39,13 @@ class Page(NamedTuple):
 class Source:
     """Its group owns it. It keeps the latest pages, since a take usually goes on where the last one stopped."""
 
-    def __init__(self, hub: Hub, bus: str, definition: Definition) -> None:
+    def __init__(self, bus: OwnBus, definition: Definition) -> None:
         self.definition = definition
-        self.queue = hub.queue(QueueId(bus, definition.queue))
-        self.dead_queue = hub.queue(QueueId(bus, definition.settings.dead))
+        self.queue = bus.queue(definition.queue)
+        self.dead_queue = bus.queue(definition.settings.dead)
         self.reads = 0  # of pages, so far
         self.unjudged: set[int] = set()  # the filter asks too much of these. They are in the pages, and are to fail.
-        self._hub = hub
+        self._bus = bus.charged_to(definition.account)
         self._pages: list[Page] = []
         self._fills = 0
 
@@ -54,7 +53,7 @@ class Source:
     def _selector(self) -> Selector:
         settings = self.definition.settings
         filter = settings.filter and load_json(settings.filter.encode())
-        return parse_selector({"topics": settings.topics, "filter": filter}, self._hub.limits)
+        return parse_selector({"topics": settings.topics, "filter": filter}, self._bus.limits)
 
     def forget(self) -> None:
         self._pages, self.unjudged = [], set()
@@ -73,7 +72,7 @@ class Source:
 
     async def _read(self, seq: int) -> None:
         self.reads += 1
-        async for run in self._hub.runs_holding(self.queue.id, [seq]):
+        async for run in self._bus.runs_holding(self.definition.queue, [seq]):
             messages = await self._selected(run)
             by_topic: dict[str, list[Message]] = {}
             for message in messages if self.definition.settings.ordered else ():
@@ -85,7 +84,7 @@ class Source:
 
     async def _selected(self, run: Run) -> list[Message]:
         try:
-            return await self._hub.preparer.selected(self.definition.account, run, self._selector, None)
+            return await self._bus.prepared(run, self._selector, None)
         except TooCostly:
             if len(run.messages) == 1:
                 self.unjudged.add(run.messages[0].seq)

@@ -11,12 +11,12 @@ from collections.abc import Collection, Mapping
 from functools import partial
 
 from busserver.core.errors import HeadDiffers, Refusal, Unavailable
-from busserver.core.lanes import in_thread
 from busserver.core.messages.message import Draft, Message
 from busserver.core.names import ANNOUNCEMENT
 from busserver.core.storage.numbering import Numbering, wanted_numbers
 from busserver.core.storage.store import Amendment, Request, announcement, takes_long
 from busserver.core.tasks import slices
+from busserver.core.threads import in_thread
 from busserver.core.times import now_ms
 
 from . import reading, receipts

@@ -11,12 +11,12 @@ from itertools import islice
 from typing import NamedTuple
 
 from busserver.core.errors import Refusal, Unavailable
-from busserver.core.lanes import in_thread
 from busserver.core.limits import KB, MB
 from busserver.core.names import QueueId
 from busserver.core.reading.run import seq_of
 from busserver.core.storage.store import Amendment, Change, Listener, Request, takes_long
 from busserver.core.tasks import detached
+from busserver.core.threads import in_thread
 
 from . import reads, sweeping
 from .disk import Disk

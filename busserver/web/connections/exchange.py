@@ -8,7 +8,7 @@ from tornado.httputil import HTTPConnection, HTTPHeaders
 
 from busserver.core.errors import Invalid, Refusal
 from busserver.core.limits import MB
-from busserver.core.publishing.budget import Claim
+from busserver.core.publishing.budget import Reservation
 
 from .bodies import Body, BodyOfLength, ChunkedBody, EndlessBody
 from .head import Head
@@ -78,11 +78,11 @@ class Exchange(HTTPConnection):
             await self.wire.more_input()
         return b""
 
-    async def wait_for_room(self, claim: Claim, size: int) -> None:
-        """Until the claim covers `size` bytes. Meanwhile the socket is not read."""
+    async def wait_for_room(self, reservation: Reservation, size: int) -> None:
+        """Until the reservation covers `size` bytes. Meanwhile the socket is not read."""
         self.wire.hold_input()
         try:
-            await claim.cover(size)
+            await reservation.cover(size)
         finally:
             self.wire.leave(self.wire.input)
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from busserver.core.limits import MB, Limits
-from busserver.core.publishing.budget import Budget, Claim
+from busserver.core.publishing.budget import Budget, Reservation
 
 LIMIT, PIECE = 64 * MB, MB // 4
 # An account, its body in pieces, and what that grows to.
@@ -13,41 +13,31 @@ requests = st.tuples(st.sampled_from("aab"), st.integers(1, 40), st.integers(0, 
 
 @given(st.lists(requests, max_size=20))
 def test_requests_at_once_all_end_and_stay_within_the_budget_and_their_shares(wanted):
-    claims = []
+    reservations = []
 
     def check(budget):
-        assert budget.used == sum(claim.size for claim in claims)
+        assert budget.used == sum(reservation.size for reservation in reservations)
         for accounts, limit in (("ab", LIMIT), ("a", LIMIT // 2), ("b", LIMIT // 2)):
-            sizes = sorted(claim.size for claim in claims if claim.account in accounts)
+            sizes = sorted(reservation.size for reservation in reservations if reservation.account in accounts)
             assert sum(sizes[: -1 - len(accounts)]) <= limit  # one of each account may overdraw, and a whole one
 
     async def request(budget, account, pieces, expanded):
-        claims.append(claim := Claim(budget, account))
+        reservations.append(reservation := Reservation(budget, account))
         for count in range(1, pieces + 1):
-            await claim.cover(count * PIECE)
+            await reservation.cover(count * PIECE)
             check(budget)
             await asyncio.sleep(0)
-        async with lane:
-            claim.is_whole = True
-            await claim.cover(expanded)
+        async with turn:
+            reservation.is_whole = True
+            await reservation.cover(expanded)
         check(budget)
         await asyncio.sleep(0)
-        claim.release()
+        reservation.release()
 
     async def run():
         budget = Budget(Limits(max_pending=LIMIT // MB))
         await asyncio.gather(*(request(budget, *each) for each in wanted))
         assert budget.used == 0
 
-    lane = asyncio.Lock()
+    turn = asyncio.Lock()
     asyncio.run(run())
-
-
-def test_a_claim_that_is_held_stays_until_all_have_released_it():
-    claim = Claim(budget := Budget(Limits()), "a")
-    claim.try_cover(100)
-    claim.hold()
-    claim.release()
-    assert budget.used == 100
-    claim.release()
-    assert budget.used == 0

@@ -32,7 +32,7 @@ async def in_thread(work: Callable[[], T]) -> T:
         with suppress(RuntimeError):  # the loop has closed
             loop.call_soon_threadsafe(ended.set)
 
-    Thread(target=attempt, name="lane", daemon=True).start()
+    Thread(target=attempt, name="work", daemon=True).start()
     try:
         await ended.wait()
     finally:
@@ -49,8 +49,8 @@ def _release_variables(error: BaseException | None) -> None:
         error = error.__context__
 
 
-class Lane:
-    """A line for costly work, which `width` callers may do at once. The hub owns them.
+class FairQueue:
+    """A line for costly work, which `width` callers may do at once.
 
     An account has one place in the line however much it asks for, so the others wait for one piece of its work.
     """

@@ -1,0 +1,88 @@
+"""Where an interface gets a `Bus`: for a caller, or for what it does in the server's own name."""
+
+from collections.abc import Awaitable
+from typing import TypeVar
+
+from .bus import Bus
+from .grants import THE_SERVER, Caller
+from .hub import Hub
+from .names import QueueId
+from .publishing.publisher import Check
+from .reading.queue import Queue
+from .reading.subscription import Options, Subscription
+from .shares import SERVER
+
+T = TypeVar("T")
+
+
+class OwnBus(Bus):
+    """A bus as the server itself uses it, internal queues included. No request may choose what it is asked."""
+
+    __slots__ = ()
+
+    def may_read(self, queue: str) -> bool:
+        return True
+
+    def subscribe_refreshed(self, queue: str, options: Options) -> Subscription:
+        """Callers cannot use up the subscriptions that the server needs."""
+        return self.subscribe_to_new(queue, options)
+
+    def charged_to(self, account: str) -> "OwnBus":
+        """For work that takes turns with that caller's."""
+        return OwnBus(self._hub, self.name, self.caller, account)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether other servers may be writing too."""
+        return self._hub.store.shared
+
+    def queue(self, name: str) -> Queue:
+        """As far as this server has heard, whether it exists or not. It stays current while it is held."""
+        return self._hub.queue(QueueId(self.name, name))
+
+    def guard(self, queue: str, check: Check) -> None:
+        """`check` sees every batch for the queue, from any interface. Only the queue's own limits trim it."""
+        self._hub.publisher.checks[QueueId(self.name, queue)] = check
+        self._hub.trimmer.protected.add(QueueId(self.name, queue))
+
+    async def drop_if_unchanged(self, queue: str, head: int) -> None:
+        await self._hub.drop_if_unchanged(QueueId(self.name, queue), head)
+
+    def bounded(self, call: Awaitable[T]) -> Awaitable[T]:
+        """For a wait that depends on the store. It raises `Unavailable` after `commit_timeout`."""
+        return self._hub.bounded(call)
+
+
+class Buses:
+    """All the buses of the server. The site has it, in place of the hub."""
+
+    def __init__(self, hub: Hub) -> None:
+        self.counters = hub.counters
+        self._hub = hub
+
+    def open(self, name: str, caller: Caller, account: str) -> Bus:
+        """It need not exist. `account` is whose share of the limits it uses."""
+        return Bus(self._hub, name, caller, account)
+
+    def own(self, name: str) -> OwnBus:
+        return OwnBus(self._hub, name, THE_SERVER, SERVER)
+
+    async def names(self, caller: Caller = THE_SERVER) -> list[str]:
+        """Of those in which the caller may read anything."""
+        return [name for name in await self._hub.buses() if caller.grants.reads_in(name)]
+
+    def queues_named(self, prefix: str) -> list[QueueId]:
+        """For an interface to find its own internal queues, in every bus."""
+        return self._hub.queues_named(prefix)
+
+    async def check_health(self) -> None:
+        """Raise `Unavailable` unless the store can commit."""
+        await self._hub.publisher.committer.check_health()
+
+    def gauges(self) -> list[tuple[str, str, int]]:
+        """For `/metrics`: each one's name, help and value."""
+        return [
+            ("pending_bytes", "Bytes being uploaded, or waiting for a commit", self._hub.budget.used),
+            ("subscriptions", "Queues that are followed, over all readers", self._hub.subscriptions.total),
+            ("stored_bytes", "Bytes of retained messages", self._hub.stored_bytes),
+        ]

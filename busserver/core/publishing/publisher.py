@@ -1,0 +1,111 @@
+"""Publishing, written once for every interface: the limits on buses, queues and topics, and then the commit."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+
+from busserver.core.errors import quoted
+from busserver.core.limits import Limits, past_limit
+from busserver.core.messages.message import Draft
+from busserver.core.names import QueueId
+from busserver.core.reading.queue import Queue
+from busserver.core.storage.store import Numbers, Request, Store
+from busserver.core.tallies import Counters
+from busserver.core.tasks import detached, from_store
+
+from .catalog import Catalog
+from .commits import Committer
+
+Check = Callable[[list[Draft]], Awaitable[None]]
+
+
+class Publisher:
+    """The hub owns it, and `Bus` calls it once the grants are checked."""
+
+    def __init__(self, store: Store, catalog: Catalog, limits: Limits, counters: Counters) -> None:
+        self.committer = Committer(store, limits, counters)
+        # A check sees every batch for its queue, from any interface, and may refuse it.
+        self.checks: dict[QueueId, Check] = {}
+        self._store = store
+        self._catalog = catalog
+        self._limits = limits
+        self._counters = counters
+        self._keyed: dict[bytes, asyncio.Task[int]] = {}
+
+    async def publish(
+        self,
+        bus: str,
+        drafts: list[Draft],
+        key: bytes | None = None,
+        numbers: Numbers | None = None,
+        expect: int | None = None,
+    ) -> int:
+        """Store the messages, and return the first one's number. A repeat of `key` stores what is missing.
+
+        `numbers` and `expect` are as in `Request`.
+        """
+        batches: dict[str, list[Draft]] = {}
+        for draft in drafts:
+            batches.setdefault(draft.queue, []).append(draft)
+        request = Request(bus, batches, key, len(drafts), sum([len(draft.body) for draft in drafts]), numbers, expect)
+        for name in batches if self.checks else ():
+            if check := self.checks.get(QueueId(bus, name)):
+                await check(batches[name])
+        existing = self._catalog.by_name(bus)
+        if crowded := self._may_pass_max_topics(request, existing):
+            await self._count_topics(bus, crowded)
+        if new := [name for name in batches if name not in existing]:
+            if not existing:  # the limit on buses counts those of other servers too
+                await from_store(self._store.discover(), self._limits)
+            with self._catalog.reserving(bus, new):
+                await from_store(self._store.prepare(bus), self._limits)
+                first_seq = await self._commit(request)
+        else:
+            first_seq = await self._commit(request)
+        self._counters.published += len(drafts)
+        self._counters.published_bytes += request.size
+        return first_seq
+
+    def _commit(self, request: Request) -> Awaitable[int]:
+        if request.key is None:
+            return self.committer.commit(request)
+        return self._commit_keyed(request, request.key)
+
+    async def _commit_keyed(self, request: Request, key: bytes) -> int:
+        """A repeat that overtakes its original joins it, so no commit holds a key twice."""
+        while (original := self._keyed.get(key)) is not None:
+            first_seq = await asyncio.shield(original)
+            if request.numbers is None:  # otherwise it must ask the store itself
+                return first_seq
+            await asyncio.sleep(0)  # until the original has left `_keyed`
+        self._keyed[key] = commit = detached(self.committer.commit(request))
+        commit.add_done_callback(lambda _: self._keyed.pop(key))
+        return await asyncio.shield(commit)
+
+    def _may_pass_max_topics(self, request: Request, existing: dict[str, Queue]) -> dict[str, set[str]]:
+        """The request's topics, in the queues where only a count can tell whether there is room for them."""
+        crowded, limit = {}, self._limits.max_topics
+        for name, drafts in request.batches.items():
+            queue = existing.get(name)
+            if len(drafts) + (queue.head - queue.dropped if queue else 0) <= limit:
+                continue  # it has not had that many messages
+            topics = {draft.topic for draft in drafts if not draft.tombstone}
+            if queue and len(topics) <= queue.spare_topics:
+                queue.spare_topics -= len(topics)
+            else:
+                crowded[name] = topics
+        return crowded
+
+    async def _count_topics(self, bus: str, adding: dict[str, set[str]]) -> None:
+        limit = self._limits.max_topics
+        counts = await from_store(self._store.count_topics(bus, adding), self._limits)
+        # A queue that is past the limit, because the limit was lowered, still takes its old topics.
+        if past := {name: () for name, count in counts.items() if count > limit}:
+            for name, present in (await from_store(self._store.count_topics(bus, past), self._limits)).items():
+                if counts[name] > present:
+                    raise past_limit(
+                        "max_topics",
+                        f"queue {quoted(name)}: at most {limit} topics can have state",
+                        advice="a TOMBSTONE frees one",
+                    )
+        for name, count in counts.items():
+            self._catalog.queue(QueueId(bus, name)).spare_topics = max(0, limit - count)
