@@ -1,16 +1,21 @@
 """What the NMOS routes have in common: JSON errors, open CORS, and the one bus."""
 
 from collections.abc import AsyncIterator, Iterable
+from typing import Any
 
 from busserver.core.errors import Conflict, NoSuchRoute, NotFound, quoted
-from busserver.core.messages.jsonio import dump_json
+from busserver.core.messages.jsonio import dump_json, load_body
+from busserver.core.messages.text import to_utf8
+from busserver.core.publishing.checking import parsed
 from busserver.core.tasks import paced
+from busserver.interfaces.nmos.model.shapes import shaped
+from busserver.interfaces.nmos.model.versions import NEW
+from busserver.interfaces.nmos.state.entries import MirrorEntry
+from busserver.interfaces.nmos.state.mirror import Mirror
 from busserver.web.handler import JSON, Handler, Need
+from busserver.web.upload import Upload
 
-from .entries import Entry
-from .mirror import Mirror
 from .service import Nmos
-from .versions import NEW
 
 
 class NmosHandler(Handler):
@@ -45,12 +50,12 @@ class NmosHandler(Handler):
         settings = self.site.settings
         return settings.public_url or f"{self.request.protocol}://{self.request.host}{settings.prefix}"
 
-    async def entries(self, queue: str) -> dict[str, Entry]:
+    async def entries(self, queue: str) -> dict[str, MirrorEntry]:
         self.bus.readable(queue)
         await self.nmos.catch_up([queue])
         return self.mirror.entries[queue]
 
-    async def entry(self, queue: str, id: str) -> Entry:
+    async def entry(self, queue: str, id: str) -> MirrorEntry:
         if (entry := (await self.entries(queue)).get(id)) is None:
             raise self.not_found(id)
         return entry
@@ -90,6 +95,18 @@ class Readable(NmosHandler):
 
     async def head(self, **path: str) -> None:
         await self.get(**path)  # type: ignore[misc]
+
+
+class JsonUpload(NmosHandler, Upload):
+    """A route whose body is JSON of a given shape."""
+
+    async def json_body(self, shape: Any) -> Any:
+        body = await self.body()
+        return await parsed(
+            self.reservation,
+            len(body),
+            lambda: shaped("body", load_body(to_utf8(body, self.content_type()[1]), self.site.settings), shape),
+        )
 
 
 class Index(Readable):

@@ -15,9 +15,8 @@ from zeroconf.asyncio import AsyncZeroconf
 from busserver.core.errors import CannotStart
 from busserver.core.names import QueueId
 from busserver.core.tasks import cancelled
+from busserver.interfaces.nmos.model.versions import VERSIONS
 from busserver.site.site import Site
-
-from .versions import VERSIONS
 
 log = logging.getLogger(__name__)
 

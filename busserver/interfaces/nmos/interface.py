@@ -4,20 +4,20 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from busserver.core.errors import CannotStart, how_to_install
+from busserver.interfaces.nmos.events.handlers import EventsSocket, Sources
+from busserver.interfaces.nmos.model.shapes import RESOURCES
+from busserver.interfaces.nmos.model.versions import NEW, VERSIONS
+from busserver.interfaces.nmos.node.handlers import SENDER_PARTS, Bulk, OwnResources, Senders
+from busserver.interfaces.nmos.query.grains import Grains
+from busserver.interfaces.nmos.query.lists import Resources
+from busserver.interfaces.nmos.query.subscribing import OneSubscription, Subscriptions
+from busserver.interfaces.nmos.registry.handlers import NodeHealth, Register, Registered
 from busserver.site.site import Site
 from busserver.web.handler import Handler
 from busserver.web.interface import Interface, Route
 
 from .base import Index, Unknown
-from .events import EventsSocket, Sources
-from .grains import Grains
-from .node import SENDER_PARTS, Bulk, OwnResources, Senders
-from .query import Resources
-from .registration import NodeHealth, Register, Registered
 from .service import Nmos
-from .shapes import RESOURCES
-from .subscribing import OneSubscription, Subscriptions
-from .versions import NEW, VERSIONS
 
 if TYPE_CHECKING:
     from .discovery import Discovery

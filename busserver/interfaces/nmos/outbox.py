@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Generic, TypeVar
 
+from busserver.interfaces.nmos.state.mirror import Listener
 from busserver.web.sockets import POLICY, TRY_LATER, Socket
 
 from .base import NmosHandler
-from .mirror import Listener
 
 T = TypeVar("T")
 

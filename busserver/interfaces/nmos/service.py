@@ -18,16 +18,25 @@ from busserver.core.messages.message import TOMBSTONE, Draft, server_draft
 from busserver.core.names import QueueId
 from busserver.core.tasks import paced
 from busserver.core.threads import FairQueue
+from busserver.interfaces.nmos.model.rules import (
+    ADVERTISED,
+    EVENTS,
+    PUBLIC_QUEUES,
+    STATUS,
+    TYPES,
+    check_same_type,
+    check_shape,
+)
+from busserver.interfaces.nmos.model.shapes import RESOURCES
+from busserver.interfaces.nmos.node.advertising import OwnNode, as_drafts
+from busserver.interfaces.nmos.query.subscriptions import SUBSCRIPTION, SubscriptionIndex
+from busserver.interfaces.nmos.registry.liveness import Liveness
+from busserver.interfaces.nmos.state.entries import MirrorEntry
+from busserver.interfaces.nmos.state.mirror import OWN_QUEUE, Mirror
 from busserver.site.site import Site
 
-from . import notes, registry
-from .advertising import OwnNode, as_drafts
-from .entries import Entry
-from .liveness import Liveness
-from .mirror import OWN_QUEUE, Mirror
-from .rules import ADVERTISED, EVENTS, PUBLIC_QUEUES, STATUS, TYPES, check_same_type, check_shape
-from .shapes import RESOURCES
-from .subscriptions import SUBSCRIPTION, SubscriptionIndex
+from .registry import resources as registry
+from .state import notes
 
 log = logging.getLogger(__name__)
 
@@ -121,7 +130,7 @@ class Nmos:
         type, state = (batch.get((queue, id), self.mirror.data(queue, id)) for queue in (TYPES, EVENTS))
         return type or (state and notes.type_of(self.mirror, id)), state
 
-    def _on_change(self, queue: str, topic: str, before: Entry | None, after: Entry | None) -> None:
+    def _on_change(self, queue: str, topic: str, before: MirrorEntry | None, after: MirrorEntry | None) -> None:
         if queue == "nodes" and after:
             self.liveness.hear(topic, tell=False)
         if queue not in RESOURCES:

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from busserver.interfaces.nmos.entries import stamp
-from busserver.interfaces.nmos.paging import Paging
+from busserver.interfaces.nmos.query.paging import Paging
+from busserver.interfaces.nmos.state.entries import stamp
 from tests.rig.hmb import message
 from tests.rig.nginx import nginx
 from tests.rig.nmos import Nmos, family

@@ -8,7 +8,7 @@ import pytest
 from websockets.exceptions import ConnectionClosedOK, InvalidStatus
 
 from busserver.core.errors import Invalid
-from busserver.interfaces.nmos.shapes import RESOURCES, check_resource
+from busserver.interfaces.nmos.model.shapes import RESOURCES, check_resource
 from tests.rig import PATIENCE, eventually
 from tests.rig.hmb import message, payloads
 from tests.rig.nmos import Nmos, family, validator

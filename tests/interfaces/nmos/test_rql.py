@@ -12,7 +12,7 @@ from websockets.exceptions import ConnectionClosedError
 
 from busserver.core.errors import Invalid, Unsupported
 from busserver.core.limits import Limits
-from busserver.interfaces.nmos.rql import Rql
+from busserver.interfaces.nmos.query.rql import Rql
 from tests.rig.hmb import message
 from tests.rig.nmos import Nmos, family
 from tests.rig.users import bearer, user

@@ -9,19 +9,18 @@ from busserver.core.errors import Forbidden, Invalid
 from busserver.core.limits import KB
 from busserver.core.messages.jsonio import check_value, dump_json
 from busserver.core.messages.message import TOMBSTONE, server_draft
+from busserver.interfaces.nmos.base import JsonUpload, Readable
+from busserver.interfaces.nmos.model.versions import NEW, VERSION_FIELD
+from busserver.interfaces.nmos.state.entries import MirrorEntry
+from busserver.interfaces.nmos.state.mirror import OWN_QUEUE
 
-from .base import Readable
-from .entries import Entry
-from .mirror import OWN_QUEUE
-from .query import Querying
-from .registration import JsonUpload
+from .lists import Querying
 from .subscriptions import PRIVATE_FIELDS, SUBSCRIPTION
-from .versions import NEW, VERSION_FIELD
 
 _LARGEST_QUERY = 16 * KB
 
 
-class _Request(Struct):
+class _SubscriptionRequest(Struct):
     """The body that asks for a subscription."""
 
     max_update_rate_ms: Annotated[int, Meta(ge=0, le=2**31)]
@@ -35,7 +34,7 @@ class _Request(Struct):
 class WithSubscriptions(Querying):
     """Subscriptions are state in the internal queue, so every server has them."""
 
-    def may_see(self, entry: Entry) -> bool:
+    def may_see(self, entry: MirrorEntry) -> bool:
         """Whether it is a subscription, to resources that the caller may read."""
         return entry.type == SUBSCRIPTION and self.bus.may_read(entry.data["resource_path"][1:])
 
@@ -63,7 +62,7 @@ class Subscriptions(WithSubscriptions, Readable, JsonUpload):
     """Listing subscriptions, and making one."""
 
     async def get(self) -> None:
-        def if_it_matches(entry: Entry) -> bytes | None:
+        def if_it_matches(entry: MirrorEntry) -> bytes | None:
             if not self.may_see(entry) or entry.data.get(VERSION_FIELD, NEW) != self.version:
                 return None
             subscription = self.shown(entry.topic, entry.data)
@@ -74,7 +73,7 @@ class Subscriptions(WithSubscriptions, Readable, JsonUpload):
         await self.send_page(OWN_QUEUE, wanted, if_it_matches)
 
     async def post(self) -> None:
-        request = await self.json_body(_Request)
+        request = await self.json_body(_SubscriptionRequest)
         self.bus.readable(request.resource_path[1:])
         check_value(request.params, 1)
         if len(dump_json(request.params)) > _LARGEST_QUERY:

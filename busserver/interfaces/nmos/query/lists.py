@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 from urllib.parse import unquote_plus
 
+from busserver.interfaces.nmos.base import NmosHandler, Readable
+from busserver.interfaces.nmos.state.entries import MirrorEntry
+
 from . import paging
-from .base import NmosHandler, Readable
-from .entries import Entry
 from .queries import RQL, Query
 
 
@@ -31,7 +32,7 @@ class Querying(NmosHandler):
         conditions = {name: value for name, value in parameters.items() if name not in paging.PARAMETERS}
         return await self.query_on(queue, conditions), paging.Paging(parameters)
 
-    async def send_page(self, queue: str, wanted: paging.Paging, shown: Callable[[Entry], bytes | None]) -> None:
+    async def send_page(self, queue: str, wanted: paging.Paging, shown: Callable[[MirrorEntry], bytes | None]) -> None:
         page = await wanted.page(self.mirror.entries[queue].values(), self.mirror.latest[queue], shown)
         for name, value in page.headers(self.base_url + self.own_path, self.request.query).items():
             self.set_header(name, value)

@@ -5,16 +5,15 @@ from typing import Any
 
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import Message
-
-from .shapes import LEAP_SECONDS
-from .versions import NEW, OLD, translated
+from busserver.interfaces.nmos.model.shapes import LEAP_SECONDS
+from busserver.interfaces.nmos.model.versions import NEW, OLD, translated
 
 # The field of a message that keeps the stamp of its resource's first registration.
 CREATED_FIELD = "created"
 
 
 @dataclass(slots=True)
-class Entry:
+class MirrorEntry:
     """A resource, a type, an event, or something of the server's own. A change makes a new one."""
 
     queue: str
@@ -26,9 +25,9 @@ class Entry:
     version: str  # of the API that it was registered with
     created: int  # stamps
     updated: int
-    _translation: "Entry | None" = None
+    _translation: "MirrorEntry | None" = None
 
-    def for_version(self, version: str) -> "Entry":
+    def for_version(self, version: str) -> "MirrorEntry":
         """As a client of that version is shown it."""
         if (self.version, version) != (NEW, OLD):
             return self
@@ -36,7 +35,9 @@ class Entry:
             if (data := translated(self.queue, self.data)) is self.data:
                 return self
             times = self.created, self.updated
-            self._translation = Entry(self.queue, self.topic, self.seq, self.type, data, dump_json(data), OLD, *times)
+            self._translation = MirrorEntry(
+                self.queue, self.topic, self.seq, self.type, data, dump_json(data), OLD, *times
+            )
         return self._translation
 
 

@@ -10,12 +10,12 @@ from busserver.core.errors import Invalid
 from busserver.core.limits import KB
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.tasks import paced
+from busserver.interfaces.nmos.model.shapes import tai_now
+from busserver.interfaces.nmos.outbox import MirrorSocket
+from busserver.interfaces.nmos.state.entries import MirrorEntry
+from busserver.interfaces.nmos.state.mirror import OWN_QUEUE
 from busserver.web.sockets import NORMAL, POLICY, text_frame
 
-from .entries import Entry
-from .mirror import OWN_QUEUE
-from .outbox import MirrorSocket
-from .shapes import tai_now
 from .subscribing import WithSubscriptions
 
 # Many WebSocket clients refuse a message of more than 1 MB.
@@ -39,8 +39,8 @@ class Grains(WithSubscriptions, MirrorSocket[_Change]):
         self._id, self.queue = id, stored["resource_path"][1:]
         self._interval = stored["max_update_rate_ms"] / 1000
         self._query = await self.query_on(self.queue, stored["params"])
-        self._noted: deque[tuple[str, Entry | None, Entry | None]] = deque()
-        self._shown: dict[str, Entry] = {}
+        self._noted: deque[tuple[str, MirrorEntry | None, MirrorEntry | None]] = deque()
+        self._shown: dict[str, MirrorEntry] = {}
         self._needs_review = False
         self._review_from = self._flush_from = 0.0  # by the monotonic clock
         await self.entries(self.queue)
@@ -96,20 +96,20 @@ class Grains(WithSubscriptions, MirrorSocket[_Change]):
                 self._tell(entry.topic, self._shown.get(entry.topic), self._query.shown(entry), is_sync)
         self._review_from = time.monotonic() + (time.monotonic() - began) * _REST_AFTER_REVIEW
 
-    def _on_subscription(self, id: str, before: Entry | None, after: Entry | None) -> None:
+    def _on_subscription(self, id: str, before: MirrorEntry | None, after: MirrorEntry | None) -> None:
         if id == self._id and after is None:
             self.close(NORMAL, "the subscription was deleted")
 
-    def _on_related(self, id: str, before: Entry | None, after: Entry | None) -> None:
+    def _on_related(self, id: str, before: MirrorEntry | None, after: MirrorEntry | None) -> None:
         self._needs_review = True
         self.reader.interrupt()
 
-    def _on_change(self, id: str, before: Entry | None, after: Entry | None) -> None:
+    def _on_change(self, id: str, before: MirrorEntry | None, after: MirrorEntry | None) -> None:
         if self.has_room(len(self._noted)):
             self._noted.append((id, before, after))
             self.reader.interrupt()
 
-    def _tell(self, id: str, pre: Entry | None, post: Entry | None, is_sync: bool = False) -> None:
+    def _tell(self, id: str, pre: MirrorEntry | None, post: MirrorEntry | None, is_sync: bool = False) -> None:
         if self._query.related and post:
             self._shown[id] = post
         else:

@@ -4,10 +4,10 @@ from typing import Any
 
 from busserver.core.errors import NotFound, Unsupported
 from busserver.core.tasks import paced
+from busserver.interfaces.nmos.base import NmosHandler, Readable
+from busserver.interfaces.nmos.model.rules import EVENTS
 
 from .advertising import WEBSOCKET
-from .base import NmosHandler, Readable
-from .rules import EVENTS
 
 _READ_ONLY = "these senders are always active, and cannot be changed"
 SENDER_PARTS = ("constraints", "staged", "active", "transporttype", "transportfile")

@@ -19,10 +19,10 @@ from busserver.core.names import INTERNAL
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Options
+from busserver.interfaces.nmos.model.rules import ADVERTISED, PUBLIC_QUEUES, check_shape
+from busserver.interfaces.nmos.model.versions import NEW, OLD, VERSION_FIELD
 
-from .entries import CREATED_FIELD, Entry, stamp
-from .rules import ADVERTISED, PUBLIC_QUEUES, check_shape
-from .versions import NEW, OLD, VERSION_FIELD
+from .entries import CREATED_FIELD, MirrorEntry, stamp
 
 log = logging.getLogger(__name__)
 
@@ -30,14 +30,14 @@ OWN_QUEUE = INTERNAL + "nmos"
 _RETRY_DELAY = 1
 
 
-Listener = Callable[[str, Entry | None, Entry | None], None]  # the topic, before, after
+Listener = Callable[[str, MirrorEntry | None, MirrorEntry | None], None]  # the topic, before, after
 
 
 class Mirror:
     """By queue and topic, the state of the NMOS queues. The service owns it, and runs it as a task."""
 
     def __init__(self, bus: OwnBus) -> None:
-        self.entries: dict[str, dict[str, Entry]] = {queue: {} for queue in (*PUBLIC_QUEUES, OWN_QUEUE)}
+        self.entries: dict[str, dict[str, MirrorEntry]] = {queue: {} for queue in (*PUBLIC_QUEUES, OWN_QUEUE)}
         self.latest = dict.fromkeys(self.entries, 0)  # each queue's highest stamp; its entries are in their order
         self.listeners: dict[str, set[Listener]] = {queue: set() for queue in self.entries}
         self._bus = bus
@@ -98,7 +98,7 @@ class Mirror:
         if before is None or before.seq != message.seq:
             self._set(queue, message.topic, self._entry(queue, message, before))
 
-    def _entry(self, queue: str, message: Message, before: Entry | None) -> Entry | None:
+    def _entry(self, queue: str, message: Message, before: MirrorEntry | None) -> MirrorEntry | None:
         if message.tombstone:
             return None
         fields = msgspec.json.decode(message.json())
@@ -114,11 +114,11 @@ class Mirror:
         if type(created) is not int or not 0 < created < updated:
             is_update = before is not None and (before.type != ADVERTISED or fields["type"] == ADVERTISED)
             created = before.created if before and is_update else updated
-        return Entry(
+        return MirrorEntry(
             queue, message.topic, message.seq, fields["type"], data, dump_json(data), version, created, updated
         )
 
-    def _set(self, queue: str, topic: str, after: Entry | None) -> None:
+    def _set(self, queue: str, topic: str, after: MirrorEntry | None) -> None:
         before = self.entries[queue].pop(topic, None)
         if after is not None:
             self.entries[queue][topic] = after

@@ -8,11 +8,11 @@ from busserver.core.limits import KB, Limits, past_limit
 from busserver.core.selection import conditions
 from busserver.core.selection.conditions import Condition, Found, Test, any_value, negated
 from busserver.core.steps import spend
+from busserver.interfaces.nmos.model.shapes import RESOURCES
 
 from .paths import reach
 from .rql_syntax import Call, decoded, parse
 from .rql_values import Special, parse_value
-from .shapes import RESOURCES
 
 Lookup = Callable[[str, str], Any]  # from a queue and an id to that resource, or None
 

@@ -8,9 +8,8 @@ from urllib.parse import quote, unquote_plus
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.tasks import paced
-
-from .entries import Entry
-from .shapes import count_in
+from busserver.interfaces.nmos.model.shapes import count_in
+from busserver.interfaces.nmos.state.entries import MirrorEntry
 
 PARAMETERS = ("paging.since", "paging.until", "paging.limit", "paging.order")
 DEFAULT_LIMIT, _HIGHEST_LIMIT = 100, 1000
@@ -31,7 +30,7 @@ def _stamp_text(stamp: int) -> str:
     return "{}:{}".format(*divmod(stamp, 10**9))
 
 
-class Page(NamedTuple):
+class ListPage(NamedTuple):
     """What is sent, and the bounds that would give it again."""
 
     items: list[bytes]
@@ -68,17 +67,19 @@ class Paging:
         self._limit = min(count_in("paging.limit", parameters.get("paging.limit", str(DEFAULT_LIMIT))), _HIGHEST_LIMIT)
         if (order := parameters.get("paging.order", "update")) not in _ORDERS:
             raise Invalid(f"paging.order: expected create or update, not {quoted(order)}")
-        self._stamp_of: Callable[[Entry], int] = _ORDERS[order]
+        self._stamp_of: Callable[[MirrorEntry], int] = _ORDERS[order]
 
-    async def page(self, entries: Iterable[Entry], latest: int, shown: Callable[[Entry], bytes | None]) -> Page:
+    async def page(
+        self, entries: Iterable[MirrorEntry], latest: int, shown: Callable[[MirrorEntry], bytes | None]
+    ) -> ListPage:
         """`latest` is the highest stamp so far. `shown` gives an entry's JSON if it matches."""
         if not self._is_wanted:
             items = [json async for entry in paced(list(entries)) if (json := shown(entry))]
-            return Page(items, 0, latest, max(len(items), DEFAULT_LIMIT))
+            return ListPage(items, 0, latest, max(len(items), DEFAULT_LIMIT))
         since, goes_forward = self._since or 0, self._since is not None
         until = max(latest, since) if self._until is None else self._until
         if not self._limit:
-            return Page([], since, since, 0) if goes_forward else Page([], until, until, 0)
+            return ListPage([], since, since, 0) if goes_forward else ListPage([], until, until, 0)
         ordered = sorted(entries, key=self._stamp_of)
         start, stop = (bisect_right(ordered, bound, key=self._stamp_of) for bound in (since, until))
         items, last_taken = [], 0
@@ -90,4 +91,4 @@ class Paging:
                 break
             items.append(json)
             last_taken = self._stamp_of(entry)
-        return Page(items[::-1] if goes_forward else items, since, until, self._limit)
+        return ListPage(items[::-1] if goes_forward else items, since, until, self._limit)

@@ -10,14 +10,14 @@ from busserver.core.limits import Limits
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.selection.conditions import MISSING, Test, any_element
 from busserver.core.steps import OutOfSteps, allowing
+from busserver.interfaces.nmos.model.rules import ADVERTISED
+from busserver.interfaces.nmos.model.versions import OLD
+from busserver.interfaces.nmos.state.entries import MirrorEntry
+from busserver.interfaces.nmos.state.mirror import Mirror
 
 from . import ancestry
-from .entries import Entry
-from .mirror import Mirror
 from .paths import reach
 from .rql import Rql
-from .rules import ADVERTISED
-from .versions import OLD
 
 RQL, _DOWNGRADE = "query.rql", "query.downgrade"
 _MOST_PARAMETERS = 100
@@ -78,7 +78,7 @@ class Query:
             self.related.add(queue)
             self.generations = lineage.generations
 
-    def at_version(self, entry: Entry | None) -> Entry | None:
+    def at_version(self, entry: MirrorEntry | None) -> MirrorEntry | None:
         """None if it is of an older version than was asked for. The bus's own senders have no form in v1.2."""
         if entry is None or entry.version < self._oldest:
             return None
@@ -90,7 +90,7 @@ class Query:
         entry = self.at_version(self._mirror.entries[queue].get(id))
         return entry and entry.data
 
-    def shown(self, entry: Entry | None) -> Entry | None:
+    def shown(self, entry: MirrorEntry | None) -> MirrorEntry | None:
         """As the client is to see it, if it matches."""
         entry = self.at_version(entry)
         return entry if entry and self.matches(entry.data) else None

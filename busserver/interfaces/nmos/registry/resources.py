@@ -5,11 +5,10 @@ from typing import Any
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.messages.message import TOMBSTONE, Draft, server_draft
-
-from .entries import Entry
-from .mirror import Mirror
-from .rules import ADVERTISED
-from .shapes import PARENTS, RESOURCES
+from busserver.interfaces.nmos.model.rules import ADVERTISED
+from busserver.interfaces.nmos.model.shapes import PARENTS, RESOURCES
+from busserver.interfaces.nmos.state.entries import MirrorEntry
+from busserver.interfaces.nmos.state.mirror import Mirror
 
 # The type of a message from the Registration API. Only these resources expire.
 REGISTERED = "REGISTERED"
@@ -24,7 +23,7 @@ def has_parent(mirror: Mirror, queue: str, data: Any) -> bool:
     return parent is None or data[parent[1]] in mirror.entries[parent[0]]
 
 
-def replaced_by(mirror: Mirror, queue: str, id: str) -> Entry | None:
+def replaced_by(mirror: Mirror, queue: str, id: str) -> MirrorEntry | None:
     """What a registration would update. A source that the bus has stood in for is new to the node that claims it."""
     entry = mirror.entries[queue].get(id)
     return None if entry and (queue, entry.type) == ("sources", ADVERTISED) else entry

@@ -6,12 +6,11 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from busserver.core.messages.message import TOMBSTONE, Draft, server_draft
-
-from .event_shapes import base_type
-from .mirror import Mirror
-from .notes import is_a_nodes
-from .rules import ADVERTISED, EVENTS, STATUS, TYPES
-from .shapes import PARENTS, tai_now
+from busserver.interfaces.nmos.model.event_shapes import base_type
+from busserver.interfaces.nmos.model.rules import ADVERTISED, EVENTS, STATUS, TYPES
+from busserver.interfaces.nmos.model.shapes import PARENTS, tai_now
+from busserver.interfaces.nmos.state.mirror import Mirror
+from busserver.interfaces.nmos.state.notes import is_a_nodes
 
 WEBSOCKET = "urn:x-nmos:transport:websocket"
 _DATA = "urn:x-nmos:format:data"

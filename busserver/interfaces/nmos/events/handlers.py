@@ -9,16 +9,15 @@ import msgspec
 from busserver.core.errors import Invalid, Refusal
 from busserver.core.messages.jsonio import dump_json, load_body
 from busserver.core.publishing.checking import parsed
+from busserver.interfaces.nmos.base import Readable
+from busserver.interfaces.nmos.model.event_shapes import Health, Subscribe
+from busserver.interfaces.nmos.model.rules import EVENTS, STATUS, TYPES
+from busserver.interfaces.nmos.model.shapes import shaped, tai_now
+from busserver.interfaces.nmos.node.advertising import event_sources
+from busserver.interfaces.nmos.outbox import MirrorSocket
+from busserver.interfaces.nmos.state.entries import MirrorEntry
+from busserver.interfaces.nmos.state.notes import is_a_nodes
 from busserver.web.sockets import NORMAL, POLICY, TRY_LATER, text_frame
-
-from .advertising import event_sources
-from .base import Readable
-from .entries import Entry
-from .event_shapes import Health, Subscribe
-from .notes import is_a_nodes
-from .outbox import MirrorSocket
-from .rules import EVENTS, STATUS, TYPES
-from .shapes import shaped, tai_now
 
 _FRAMES_AT_ONCE = 500
 
@@ -76,7 +75,7 @@ class EventsSocket(MirrorSocket[bytes]):
                 )
         self.close(NORMAL, "no health command came in time")
 
-    def _on_event(self, topic: str, before: Entry | None, after: Entry | None) -> None:
+    def _on_event(self, topic: str, before: MirrorEntry | None, after: MirrorEntry | None) -> None:
         if after and (source := topic.removesuffix(STATUS)) in self._flows:
             if is_a_nodes(self.mirror, source):  # the bus has no flow for it
                 return self.enqueue(after.json)

@@ -7,36 +7,21 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from busserver.core.grants import refusal
-from busserver.core.messages.jsonio import load_body
-from busserver.core.messages.text import to_utf8
-from busserver.core.publishing.checking import SMALL_BODY, parsed
+from busserver.core.publishing.checking import SMALL_BODY
 from busserver.core.threads import in_thread
-from busserver.web.upload import Upload
+from busserver.interfaces.nmos.base import JsonUpload, Readable
+from busserver.interfaces.nmos.model.shapes import LEAP_SECONDS, RESOURCES, check_resource
+from busserver.interfaces.nmos.model.versions import NEW, VERSION_FIELD, check_old
+from busserver.interfaces.nmos.state.entries import CREATED_FIELD, MirrorEntry
 
-from . import registry
-from .base import NmosHandler, Readable
-from .entries import CREATED_FIELD, Entry
-from .shapes import LEAP_SECONDS, RESOURCES, check_resource, shaped
-from .versions import NEW, VERSION_FIELD, check_old
+from . import resources
 
 
-class _Request(Struct):
+class _Registration(Struct):
     """The body that registers a resource."""
 
     type: Literal["node", "device", "source", "flow", "sender", "receiver"]
     data: dict[str, Any]
-
-
-class JsonUpload(NmosHandler, Upload):
-    """A route whose body is JSON of a given shape."""
-
-    async def json_body(self, shape: Any) -> Any:
-        body = await self.body()
-        return await parsed(
-            self.reservation,
-            len(body),
-            lambda: shaped("body", load_body(to_utf8(body, self.content_type()[1]), self.site.settings), shape),
-        )
 
 
 class Register(JsonUpload):
@@ -45,20 +30,20 @@ class Register(JsonUpload):
     async def post(self) -> None:
         if not self.caller.grants.writes_in(self.bus.name):  # the queue is known only once the body is parsed
             raise refusal(self.caller, "register resources")
-        request = await self.json_body(_Request)
+        request = await self.json_body(_Registration)
         queue, data = request.type + "s", request.data
         self.bus.check_write(queue)
         check_resource(queue, data)
         if self.version != NEW:
             check_old(queue, data)
         await self.mirror.catch_up(RESOURCES, everywhere=False)
-        await self.mirror.catch_up([queue] if registry.has_parent(self.mirror, queue, data) else RESOURCES)
-        before = registry.replaced_by(self.mirror, queue, data["id"])
+        await self.mirror.catch_up([queue] if resources.has_parent(self.mirror, queue, data) else RESOURCES)
+        before = resources.replaced_by(self.mirror, queue, data["id"])
         if before and before.version != self.version:
             raise self.at_another_version(before.version, f"/{queue}/{data['id']}")
-        registry.check_registration(self.mirror, queue, data, self.version)
-        if before is None or (before.type, before.data) != (registry.REGISTERED, data):
-            fields = {"type": registry.REGISTERED, "queue": queue, "topic": data["id"], "data": data}
+        resources.check_registration(self.mirror, queue, data, self.version)
+        if before is None or (before.type, before.data) != (resources.REGISTERED, data):
+            fields = {"type": resources.REGISTERED, "queue": queue, "topic": data["id"], "data": data}
             fields |= {VERSION_FIELD: self.version} if self.version != NEW else {}
             fields |= {CREATED_FIELD: before.created} if before else {}
             check = partial(self.intake("nmos").message, fields)
@@ -72,7 +57,7 @@ class Register(JsonUpload):
 
 
 class _OfOneResource(Readable):
-    def registered(self, queue: str, id: str) -> Entry:
+    def registered(self, queue: str, id: str) -> MirrorEntry:
         """A node uses one version of the API, for all that it does."""
         if (entry := self.mirror.entries[queue].get(id)) is None:
             raise self.not_found(id)
@@ -92,7 +77,7 @@ class Registered(_OfOneResource):
         self.bus.check_write(queue)
         await self.nmos.catch_up(RESOURCES)
         self.registered(queue, id)
-        await self.bus.publish(registry.removal(self.mirror, [(queue, id)]))
+        await self.bus.publish(resources.removal(self.mirror, [(queue, id)]))
         self.set_status(204)
 
 

@@ -4,12 +4,11 @@ from typing import Any
 
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.shares import SERVER, Quota
+from busserver.interfaces.nmos.model.versions import VERSION_FIELD
+from busserver.interfaces.nmos.state.entries import MirrorEntry
+from busserver.interfaces.nmos.state.mirror import OWN_QUEUE, Mirror
 from busserver.site.access import account_of
 from busserver.site.settings import Settings
-
-from .entries import Entry
-from .mirror import OWN_QUEUE, Mirror
-from .versions import VERSION_FIELD
 
 SUBSCRIPTION = "SUBSCRIPTION"  # the type of its message
 # What is stored beside the request. Only a caller without credentials has its address stored.
@@ -38,7 +37,7 @@ class SubscriptionIndex:
         """The id of the same user's subscription to the same thing."""
         return next(iter(self._ids.get(_key(wanted), ())), None)
 
-    def _on_change(self, id: str, before: Entry | None, after: Entry | None) -> None:
+    def _on_change(self, id: str, before: MirrorEntry | None, after: MirrorEntry | None) -> None:
         if before and before.type == SUBSCRIPTION:
             self.quota.add(_account(before.data), -1)
             self._ids[key := _key(before.data)].remove(id)

@@ -2,9 +2,8 @@
 
 from busserver.core.buses import OwnBus
 from busserver.core.messages.message import server_draft
-
-from .entries import Entry
-from .mirror import OWN_QUEUE, Mirror
+from busserver.interfaces.nmos.state.entries import MirrorEntry
+from busserver.interfaces.nmos.state.mirror import OWN_QUEUE, Mirror
 
 _TOPIC = "heard"
 # Another server's word takes up to one tick to be written, and then has to be read.
@@ -29,7 +28,7 @@ class Liveness:
     def seconds_since(self, id: str) -> float:
         return self._bus.clock.now() - self._heard.get(id, self._bus.clock.now())
 
-    def _on_told(self, topic: str, before: Entry | None, after: Entry | None) -> None:
+    def _on_told(self, topic: str, before: MirrorEntry | None, after: MirrorEntry | None) -> None:
         if topic == _TOPIC and after:
             self._heard |= dict.fromkeys(after.data, self._bus.clock.now())
 

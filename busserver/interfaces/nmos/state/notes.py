@@ -7,9 +7,9 @@ A note has the source's `type`, which may not change even once it is deleted. It
 from typing import Any
 
 from busserver.core.messages.message import TOMBSTONE, Draft, server_draft
+from busserver.interfaces.nmos.model.rules import ADVERTISED, EVENTS, STATUS, TYPES
 
 from .mirror import OWN_QUEUE, Mirror
-from .rules import ADVERTISED, EVENTS, STATUS, TYPES
 
 _NOTE, _PREFIX = "SOURCE", "source/"
 

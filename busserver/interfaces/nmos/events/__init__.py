@@ -1,0 +1,1 @@
+"""IS-07's Events API and its socket. Start at `handlers.py`."""
