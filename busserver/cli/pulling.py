@@ -18,6 +18,7 @@ from busserver.client.messages import Received, batches
 from busserver.client.protocol import BusError, Publisher, Request, Retries, encode, get_json
 from busserver.client.synchronous import Driver
 from busserver.core.errors import Invalid
+from busserver.core.retrying import Backoff
 from busserver.core.tasks import slices
 from busserver.miniseed.records import WAVE, read_record
 
@@ -26,7 +27,6 @@ from .remote import progress, warn
 from .upstream import Away, Packet, Upstream
 
 _READ_AHEAD = 2000  # packets
-_LONGEST_PAUSE = 10.0
 _QUEUES_AT_ONCE = 200
 
 
@@ -82,19 +82,19 @@ def _as_they_come(upstream: Upstream, positions: dict[str, Position]) -> Iterato
 
 def _across_connections(upstream: Upstream, positions: dict[str, Position]) -> Iterator[Packet]:
     """A wrong address fails at once. A server that has answered is tried again for ever."""
-    pause = 0.0
+    backoff = Backoff(first=0.1, longest=10)
     while True:
         try:
             for packet in upstream.packets(positions):
-                pause = 0
+                backoff.reset()
                 yield packet
             return
         except Away as error:
             if not upstream.has_answered:
                 raise BusError(f"{upstream.name}: {error}") from None
-            if not pause:
+            if backoff.failing_since is None:
                 warn(f"{upstream.name} is away, and is being tried again: {error}")
-            time.sleep(pause := min(2 * pause + 0.1, _LONGEST_PAUSE))
+            time.sleep(backoff.pause(time.monotonic()))
 
 
 def _positions(upstream: Upstream, target: Driver, patience: float) -> dict[str, Position]:

@@ -1,7 +1,6 @@
 """Requests, retries and publishing."""
 
 import json
-import random
 import time
 import uuid
 from collections.abc import Collection, Generator, Mapping
@@ -10,6 +9,8 @@ from urllib.parse import quote
 
 import bson
 
+from busserver.core.retrying import Backoff
+
 from .values import for_bson
 
 T = TypeVar("T")
@@ -17,8 +18,6 @@ T = TypeVar("T")
 BSON = "application/bson"
 # A server remembers an idempotency key for ten minutes, so a later retry could store a message twice.
 _LONGEST_PUBLISH = 540
-_LONGEST_PAUSE = 5.0
-_LONGEST_RETRY_AFTER = 300.0
 _ABOUT_CONTENT = (400, 403, 413)
 _PASSING = (0, 408, 429, 500, 502, 503, 504)
 
@@ -77,21 +76,17 @@ def exchange(request: Request) -> Steps[Response]:
 
 
 class Retries:
-    """Pauses that grow, with jitter so that a server's clients do not all return at once."""
+    """The tries of one call: which failures may pass, and the steps that wait for that."""
 
     def __init__(self, patience: float) -> None:
-        self._patience = patience
-        self._began: float | None = None
-        self._pause = 0.05
+        self._backoff = Backoff(patience)
 
     def after(self, failure: Response) -> Steps[None]:
         """Pause before another try, or raise if none can help."""
-        self._began = self._began or time.monotonic()
-        left = self._began + self._patience - time.monotonic()
-        if left <= 0 or not (failure.status in _PASSING or failure.session_lost):
+        now = time.monotonic()
+        if self._backoff.is_spent(now) or not (failure.status in _PASSING or failure.session_lost):
             raise failure.error()
-        yield min(left, max(0, min(failure.retry_after, _LONGEST_RETRY_AFTER)) + self._pause * random.uniform(0.5, 1.5))
-        self._pause = min(self._pause * 2, _LONGEST_PAUSE)
+        yield self._backoff.pause(now, failure.retry_after)
 
     def call(self, request: Request) -> Steps[bytes]:
         while not (response := (yield from exchange(request))).ok:

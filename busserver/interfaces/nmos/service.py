@@ -16,6 +16,7 @@ from busserver.core.errors import CannotStart, Invalid, Refusal
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import TOMBSTONE, Draft, server_draft
 from busserver.core.names import QueueId
+from busserver.core.retrying import Backoff
 from busserver.core.tasks import paced
 from busserver.core.threads import FairQueue
 from busserver.interfaces.nmos.model.rules import (
@@ -158,10 +159,14 @@ class Nmos:
                 raise
 
     async def _keep_advertising(self) -> None:
+        clock, backoff = self.site.clock, Backoff(first=_TICK)
         while True:
             await self._outdated.wait()
-            await _unless_refused(self._advertise)
-            await self.site.clock.sleep(_TICK)
+            if await _unless_refused(self._advertise):
+                backoff.reset()
+                await clock.sleep(_TICK)
+            else:
+                await clock.sleep(backoff.pause(clock.now()))
 
     def _fleeting(self) -> list[str]:
         entries = self.mirror.entries[OWN_QUEUE].items()

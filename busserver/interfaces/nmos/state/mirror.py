@@ -19,6 +19,7 @@ from busserver.core.names import INTERNAL
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Options
+from busserver.core.retrying import Backoff
 from busserver.interfaces.nmos.model.rules import ADVERTISED, PUBLIC_QUEUES, check_shape
 from busserver.interfaces.nmos.model.versions import NEW, OLD, VERSION_FIELD
 
@@ -27,7 +28,6 @@ from .entries import CREATED_FIELD, MirrorEntry, stamp
 log = logging.getLogger(__name__)
 
 OWN_QUEUE = INTERNAL + "nmos"
-_RETRY_DELAY = 1
 
 
 Listener = Callable[[str, MirrorEntry | None, MirrorEntry | None], None]  # the topic, before, after
@@ -63,14 +63,16 @@ class Mirror:
         self._reader.add(subscription)
 
     async def run(self) -> None:
+        clock, backoff = self._bus.clock, Backoff(longest=1)
         while True:
             try:
                 for queue, subscription in list(self._reader.subscriptions.items()):
                     if self._dropped[queue] != subscription.queue.dropped:
                         await self._follow(queue)
             except Refusal:
-                await asyncio.sleep(_RETRY_DELAY)
+                await clock.sleep(backoff.pause(clock.now()))
                 continue
+            backoff.reset()
             self._step()
             self._progress.set()
             self._progress = asyncio.Event()
