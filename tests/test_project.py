@@ -19,7 +19,9 @@ README = (ROOT / "README.md").read_text()
 LAYERS = [
     "__main__",
     "cli",
+    "inputs",
     "daemon",
+    "relay",
     "interfaces",
     "web",
     "site",
@@ -44,12 +46,14 @@ IN_THE_CORE = [
 ]
 USED_ONLY_BY = {
     "busserver.stores": {"stores", "daemon"},
-    "busserver.client": {"client", "cli", "__init__"},
+    "busserver.client": {"client", "cli", "inputs", "relay", "__init__"},
     "tornado": {"daemon", "interfaces", "web"},
     "pymongo": {"stores"},
     "sqlite3": {"stores"},
     "pymseed": {"miniseed"},
-    "httpx": {"client", "cli"},
+    "httpx": {"client"},
+    "click": {"cli"},
+    "busserver.inputs": {"inputs", "cli"},
 }
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
 

@@ -1,7 +1,6 @@
 """The `busserver` command. Each subcommand has a module of its name; start at the one that you want.
 
-`send` reads values with `sources.py`, `tables.py` or `mseed.py`, makes messages of them with `envelopes.py`, and
-stores those with `sender.py`.
+A command reads its flags and prints. The work is done in the packages `client`, `inputs`, `relay` and `daemon`.
 """
 
 from importlib import import_module

@@ -18,6 +18,7 @@ import click
 from busserver.client.following import Following
 from busserver.client.messages import Received
 from busserver.client.protocol import BusError
+from busserver.client.subscriptions import warn_of_gap
 from busserver.client.synchronous import Driver
 from busserver.core.errors import Invalid
 from busserver.core.messages.bsonio import load_document
@@ -27,7 +28,7 @@ from busserver.miniseed.packing import as_version
 from busserver.site.options import from_query
 
 from .payloads import as_bytes, environment
-from .remote import client_command, connect, progress, warn_of_gap
+from .remote import client_command, connect, progress
 from .state import StateFile, uninterrupted
 
 _delivering = threading.Lock()  # held from writing messages to saving the state

@@ -12,11 +12,10 @@ from typing import Any
 import click
 
 from busserver.client.addresses import bus_url
-from busserver.client.protocol import BusError, Response, get_json
+from busserver.client.protocol import BusError, HttpResponse, get_json
 from busserver.client.synchronous import Driver
 from busserver.client.transport import Transport
 from busserver.core.errors import Invalid
-from busserver.core.messages.message import Gap
 
 _TIMEOUT = 30
 
@@ -30,12 +29,8 @@ def warn(text: str) -> None:
     click.echo(f"Warning: {printable(text)}", err=True)
 
 
-def warn_of_gap(gap: Gap) -> None:
-    warn(f"queue {gap.queue!r}: messages {gap.seq} to {gap.endseq} are gone")
-
-
 class _Warnings(logging.Handler):
-    """What the client logs, as the commands' own warnings."""
+    """What the client and the relay log, as the commands' own warnings."""
 
     def emit(self, record: logging.LogRecord) -> None:
         warn(record.getMessage())
@@ -47,7 +42,7 @@ class _Absence:
     def __init__(self) -> None:
         self._is_away = False
 
-    def notice(self, response: Response) -> None:
+    def notice(self, response: HttpResponse) -> None:
         is_away = response.status == 0 or response.status >= 500
         if is_away and not self._is_away:
             click.echo(f"The server is away, and is being tried again: {printable(response.error())}", err=True)
@@ -103,12 +98,12 @@ def _credentials(url: str, password_variable: str) -> tuple[str, str] | None:
     return parsed.username, password_for(parsed.username, password_variable)
 
 
-def password_for(user: str, password_variable: str) -> str:
-    password = os.environ.get(password_variable)
+def password_for(user: str, variable: str) -> str:
+    password = os.environ.get(variable)
     if password is None and sys.stderr.isatty():
         password = click.prompt(f"Password for {printable(user)}", hide_input=True, err=True)
     if password and not password.isprintable():
-        raise Invalid(f"{password_variable}: it holds a control character, or is not UTF-8")
+        raise Invalid(f"{variable}: it holds a control character, or is not UTF-8")
     return password or ""
 
 

@@ -9,13 +9,13 @@ from busserver.client.protocol import Publisher
 from busserver.client.protocol import encode as encode_fields
 from busserver.core.errors import Invalid
 from busserver.core.names import check_names
+from busserver.inputs.envelopes import Envelope
+from busserver.inputs.mseed import Records
+from busserver.inputs.sources import JsonSource, Source, TextSource, Warn
+from busserver.inputs.tables import Layout, Table
 
-from .envelopes import Envelope
-from .mseed import Records
 from .remote import client_command, connect, progress
-from .sender import Input, Sender, Source
-from .sources import JsonSource, TextSource, Warn
-from .tables import Layout, Table
+from .sender import Input, Sender
 
 _FORMS = ("text", "lines", "csv", "mseed", "messages")
 _A_MESSAGE_A_LINE = (".jsonl", ".ndjson")

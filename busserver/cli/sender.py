@@ -5,7 +5,7 @@ import select
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import click
 
@@ -14,21 +14,11 @@ from busserver.client.protocol import BusError, Publisher
 from busserver.client.synchronous import Driver
 from busserver.core.errors import Invalid
 from busserver.core.limits import KB
+from busserver.inputs.sources import Read, Source, Warn, unpacked
 
 from .remote import printable, warn
-from .sources import Read, Warn, unpacked
 
 _CHUNK = 256 * KB
-
-
-class Source(Protocol):
-    """The values in one file."""
-
-    @property
-    def place(self) -> str:
-        """Where the latest value, or an error, is."""
-
-    def __iter__(self) -> Iterator[Any]: ...
 
 
 class Input(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from busserver.client.positions import Position, read_position
+from busserver.client.positions import SavedPosition, read_position
 from busserver.core.errors import Invalid
 from busserver.core.messages.jsonio import dump_json, load_json
 from busserver.core.messages.text import to_utf8
@@ -19,12 +19,12 @@ class StateFile:
         self.path = path
         try:
             text = to_utf8(path.read_bytes()).strip() if path.exists() else b""
-            self.saved: Position | None = load_json(text) if text else None
+            self.saved: SavedPosition | None = load_json(text) if text else None
             read_position(self.saved if text else {})
         except (Invalid, ValueError):
             raise Invalid(f"{path} is not a state file of `busserver recv`") from None
 
-    def save(self, position: Position) -> None:
+    def save(self, position: SavedPosition) -> None:
         position = (self.saved or {}) | position
         if position != self.saved:
             draft = self.path.with_name(self.path.name + ".new")

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from busserver.client.subscriptions import warn_of_gap
 from busserver.client.workers import Worker
 from busserver.client.working import Job, Working
 from busserver.core.errors import Invalid
@@ -16,7 +17,7 @@ from busserver.core.times import parse_duration
 from busserver.site.options import from_query
 
 from .payloads import as_bytes, environment
-from .remote import client_command, connect, warn, warn_of_gap
+from .remote import client_command, connect, warn
 
 
 @client_command

@@ -14,7 +14,7 @@ from . import messages as wire
 from .following import Following
 from .messages import Message, Time
 from .options import Queues, SubscribeOptions
-from .protocol import BusError, Request, Response, Sent, Steps, get_json
+from .protocol import BusError, HttpRequest, HttpResponse, Sent, Steps, get_json
 from .subscriptions import AsyncSubscription, OnGap, warn_of_gap
 from .transport import FAILURES, BaseClient, Transport
 from .values import key_text
@@ -66,9 +66,9 @@ class AsyncClient(BaseClient):
             except StopIteration as end:
                 result: T = end.value
                 return result
-            response = await (self._request(step) if isinstance(step, Request) else asyncio.sleep(step))
+            response = await (self._request(step) if isinstance(step, HttpRequest) else asyncio.sleep(step))
 
-    async def _request(self, request: Request) -> Response:
+    async def _request(self, request: HttpRequest) -> HttpResponse:
         try:
             answer = await self._http.request(**self._transport.arguments(request))
         except FAILURES as error:

@@ -11,8 +11,8 @@ from busserver.core.times import is_duration
 
 from .messages import Received, decode
 from .options import Queues, Wanted
-from .positions import Position, Witness, check_witness, read_position, write_position
-from .protocol import BusError, Request, Retries, Steps, exchange, open_session, require_extensions, segment
+from .positions import SavedPosition, Witness, check_witness, read_position, write_position
+from .protocol import BusError, HttpRequest, Retries, Steps, exchange, open_session, require_extensions, segment
 
 log = logging.getLogger("busserver")
 
@@ -33,7 +33,7 @@ class Following:
         self.queues = wanted.queues
         self.ended = False
         self._named = set(self.queues)
-        self._unfollowed: Position = {}  # the witness's queue, if the position has that and this does not follow it
+        self._unfollowed: SavedPosition = {}  # the witness's queue, if the position has it and this does not follow it
         self._left = wanted.limit
         self._patience = patience
         self._sid: str | None = None
@@ -62,7 +62,7 @@ class Following:
             self._unfollowed = {} if name in self.queues else {name: saved[name]}
 
     @property
-    def position(self) -> Position:
+    def position(self) -> SavedPosition:
         """After the latest item that was passed."""
         known = {name: options for name, options in self.queues.items() if options.get("seq", -1) >= 0}
         return write_position(self._unfollowed | known, self._current_witness())
@@ -157,7 +157,7 @@ class Following:
             if self._sid is None:
                 yield from self.open(retries)
             response = yield from exchange(
-                Request("GET", f"recv/{self._sid}{self._cursor}", wait=self._wanted.session["heartbeat"])
+                HttpRequest("GET", f"recv/{self._sid}{self._cursor}", wait=self._wanted.session["heartbeat"])
             )
             if response.ok:
                 items = self._take(decode(response.body))

@@ -15,7 +15,7 @@ from busserver.core.messages.bsonio import REF, as_document, load_document, rewr
 from busserver.core.messages.message import ARRIVAL_SIZE
 from busserver.core.times import parse_time
 
-from .protocol import BusError, Request, Retries, Steps, encode, segment
+from .protocol import BusError, HttpRequest, Retries, Steps, encode, segment
 from .values import name_of
 
 Time = datetime | date | str | float | Decimal
@@ -135,7 +135,7 @@ def last(queue: str, topic: str | None, patience: float) -> Steps[Any]:
     queue, topic = name_of(queue), name_of(topic)
     path = f"last/{segment(queue)}/{segment(topic or '')}"
     try:
-        body = yield from Retries(patience).call(Request("GET", path, headers={"Accept": "application/bson"}))
+        body = yield from Retries(patience).call(HttpRequest("GET", path, headers={"Accept": "application/bson"}))
     except BusError as error:
         if error.status == 404 and str(error).startswith("the topic"):
             return None

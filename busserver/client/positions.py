@@ -16,12 +16,12 @@ from busserver.core.messages.bsonio import load_document
 from busserver.core.messages.jsonio import dump_json
 
 from .messages import Received, decode
-from .protocol import BSON, BusError, Request, Retries, Steps, segment
+from .protocol import BSON, BusError, HttpRequest, Retries, Steps, segment
 
 log = logging.getLogger("busserver")
 
 # From each queue's name to these of its options, and in one queue to `witness`. It is plain JSON.
-Position = dict[str, dict[str, Any]]
+SavedPosition = dict[str, dict[str, Any]]
 POSITION_OPTIONS = ("seq", "state_until", "since")
 
 
@@ -48,7 +48,7 @@ class _Saved(msgspec.Struct):
     witness: Witness | None = None
 
 
-def read_position(position: object) -> tuple[Position, list[tuple[str, Witness]]]:
+def read_position(position: object) -> tuple[SavedPosition, list[tuple[str, Witness]]]:
     """Each queue's options, and the witnesses with their queues, the latest last. Raises `ValueError`."""
     try:
         saved = msgspec.convert(position, dict[str, _Saved])
@@ -62,20 +62,20 @@ def read_position(position: object) -> tuple[Position, list[tuple[str, Witness]]
     return options, sorted(witnesses, key=lambda each: each[1].arrival)
 
 
-def write_position(queues: Mapping[str, Mapping[str, Any]], witness: tuple[str, Witness] | None) -> Position:
-    position: Position = {
+def write_position(queues: Mapping[str, Mapping[str, Any]], witness: tuple[str, Witness] | None) -> SavedPosition:
+    position: SavedPosition = {
         name: {key: options[key] for key in POSITION_OPTIONS if key in options} for name, options in queues.items()
     }
     if witness is not None:
         position[witness[0]]["witness"] = msgspec.structs.asdict(witness[1])
-    return msgspec.json.decode(dump_json(position), type=Position)  # without BSON's own types
+    return msgspec.json.decode(dump_json(position), type=SavedPosition)  # without BSON's own types
 
 
 def check_witness(queue: str, witness: Witness, retries: Retries) -> Steps[None]:
     """Raises `BusError` with the status 409 if another message has its number. Retention may have taken it."""
     path = f"sub/{segment(queue)}?seq={witness.seq}&endseq={witness.seq}&keep=false&arrival=true"
     try:
-        answer = decode((yield from retries.call(Request("GET", path, headers={"Accept": BSON}))))
+        answer = decode((yield from retries.call(HttpRequest("GET", path, headers={"Accept": BSON}))))
     except BusError as error:
         if error.status in (401, 403, 404):  # a queue that is no longer followed, or another kind of server
             return

@@ -30,7 +30,7 @@ class BusError(Exception):
         self.status = status
 
 
-class Request(NamedTuple):
+class HttpRequest(NamedTuple):
     """What the protocol asks a driver to send."""
 
     method: str
@@ -40,7 +40,7 @@ class Request(NamedTuple):
     wait: float = 0  # how long the server may hold it, beyond the usual timeout
 
 
-class Response(NamedTuple):
+class HttpResponse(NamedTuple):
     """What the driver hands back."""
 
     status: int  # 0 if there was no answer, and then `body` says why
@@ -62,14 +62,14 @@ class Response(NamedTuple):
         return BusError(text.splitlines()[0], self.status or None)
 
 
-Steps = Generator[Request | float, Response | None, T]
+Steps = Generator[HttpRequest | float, HttpResponse | None, T]
 
 
 def segment(name: str) -> str:
     return quote(name, safe="").replace(".", "%2E")
 
 
-def exchange(request: Request) -> Steps[Response]:
+def exchange(request: HttpRequest) -> Steps[HttpResponse]:
     response = yield request
     assert response is not None
     return response
@@ -81,21 +81,21 @@ class Retries:
     def __init__(self, patience: float) -> None:
         self._backoff = Backoff(patience)
 
-    def after(self, failure: Response) -> Steps[None]:
+    def after(self, failure: HttpResponse) -> Steps[None]:
         """Pause before another try, or raise if none can help."""
         now = time.monotonic()
         if self._backoff.is_spent(now) or not (failure.status in _PASSING or failure.session_lost):
             raise failure.error()
         yield self._backoff.pause(now, failure.retry_after)
 
-    def call(self, request: Request) -> Steps[bytes]:
+    def call(self, request: HttpRequest) -> Steps[bytes]:
         while not (response := (yield from exchange(request))).ok:
             yield from self.after(response)
         return response.body
 
 
 def open_session(fields: dict[str, Any], retries: Retries) -> Steps[dict[str, Any]]:
-    body = yield from retries.call(Request("POST", "open", encode(fields), {"Content-Type": BSON}))
+    body = yield from retries.call(HttpRequest("POST", "open", encode(fields), {"Content-Type": BSON}))
     try:
         answer = bson.decode(body)
         return {"sid": answer["sid"], "queue": answer["queue"] or {}}
@@ -115,7 +115,7 @@ def encode(fields: dict[str, Any]) -> bytes:
 
 
 def get_json(path: str, key: str | None, patience: float) -> Steps[dict[str, Any]]:
-    body = yield from Retries(patience).call(Request("GET", path))
+    body = yield from Retries(patience).call(HttpRequest("GET", path))
     try:
         return dict(json.loads(body)[key] if key else json.loads(body))
     except (ValueError, KeyError, TypeError):
@@ -125,7 +125,7 @@ def get_json(path: str, key: str | None, patience: float) -> Steps[dict[str, Any
 def require_extensions(names: Collection[str], retries: Retries) -> Steps[None]:
     """For what another server, or an older one, would pass over in silence."""
     try:
-        features = json.loads((yield from retries.call(Request("GET", "features"))))
+        features = json.loads((yield from retries.call(HttpRequest("GET", "features"))))
         software = str(features["software"])
         offered = features.get("extensions") or (["idempotency"] if software.startswith("busserver") else [])
     except (ValueError, KeyError, TypeError):
@@ -179,7 +179,7 @@ class Publisher:
             sid, fresh = self._sid, self._sid is None
             if sid is None:
                 sid = self._sid = (yield from open_session(self._session, retries))["sid"]
-            response = yield from exchange(Request("POST", f"send/{sid}", body, headers))
+            response = yield from exchange(HttpRequest("POST", f"send/{sid}", body, headers))
             if response.ok:
                 return Sent(_numbers(response.body) or [None] * len(documents))
             if response.session_lost:

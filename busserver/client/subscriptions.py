@@ -8,7 +8,7 @@ from busserver.core.messages.message import Gap
 
 from .following import Following
 from .messages import Message, Received
-from .positions import Position
+from .positions import SavedPosition
 from .protocol import Steps
 
 log = logging.getLogger("busserver")
@@ -24,7 +24,7 @@ class _Positioned:
         self._on_gap = on_gap or warn_of_gap
 
     @property
-    def position(self) -> Position:
+    def position(self) -> SavedPosition:
         """Just after the latest message that was given. It is plain JSON: save it, and pass it to `subscribe`."""
         return self._following.position
 

@@ -12,7 +12,7 @@ from . import messages as wire
 from .following import Following
 from .messages import Message, Time
 from .options import Queues, SubscribeOptions
-from .protocol import Request, Response, Sent, Steps, get_json
+from .protocol import HttpRequest, HttpResponse, Sent, Steps, get_json
 from .subscriptions import OnGap, Subscription, warn_of_gap
 from .transport import FAILURES, BaseClient, Transport
 from .values import key_text
@@ -28,7 +28,7 @@ class Driver:
     def __init__(self, transport: Transport) -> None:
         self.transport = transport
         self.http = httpx.Client(**transport.options)
-        self.on_response: Callable[[Response], None] = lambda response: None
+        self.on_response: Callable[[HttpResponse], None] = lambda response: None
 
     def run(self, steps: Steps[T]) -> T:
         response = None
@@ -38,12 +38,12 @@ class Driver:
             except StopIteration as end:
                 result: T = end.value
                 return result
-            if isinstance(step, Request):
+            if isinstance(step, HttpRequest):
                 self.on_response(response := self._request(step))
             else:
                 time.sleep(step)
 
-    def _request(self, request: Request) -> Response:
+    def _request(self, request: HttpRequest) -> HttpResponse:
         try:
             answer = self.http.request(**self.transport.arguments(request))
         except FAILURES as error:

@@ -14,7 +14,7 @@ import httpx
 from busserver._version import __version__
 
 from . import addresses
-from .protocol import BusError, Publisher, Request, Response
+from .protocol import BusError, HttpRequest, HttpResponse, Publisher
 from .values import Seconds, as_seconds
 
 # A session's id lets anyone who has it use the session, on a server without users.
@@ -70,7 +70,7 @@ class Transport:
             "limits": httpx.Limits(max_connections=None, max_keepalive_connections=100),
         }
 
-    def arguments(self, request: Request) -> dict[str, Any]:
+    def arguments(self, request: HttpRequest) -> dict[str, Any]:
         return {
             "method": request.method,
             "url": f"{self.url}/{request.path}",
@@ -79,19 +79,19 @@ class Transport:
             "timeout": httpx.Timeout(self._timeout, read=self._timeout + request.wait),
         }
 
-    def response(self, answer: httpx.Response) -> Response:
+    def response(self, answer: httpx.Response) -> HttpResponse:
         # A redirect is not followed: it could take the credentials elsewhere, or turn a POST into a GET.
         if answer.has_redirect_location:
             place = _SESSION_ID.sub("…", re.sub("//[^/]*@", "//", answer.headers["Location"]))
-            return Response(answer.status_code, f"the server redirects to {place}; use that bus's URL".encode())
+            return HttpResponse(answer.status_code, f"the server redirects to {place}; use that bus's URL".encode())
         retry_after = answer.headers.get("Retry-After")
-        return Response(answer.status_code, answer.content, _seconds_to_wait(retry_after) if retry_after else 0)
+        return HttpResponse(answer.status_code, answer.content, _seconds_to_wait(retry_after) if retry_after else 0)
 
-    def failure(self, error: Exception) -> Response:
+    def failure(self, error: Exception) -> HttpResponse:
         cause = f"cannot reach {self.url}: {str(error) or type(error).__name__}"
         if "CERTIFICATE_VERIFY_FAILED" in cause or not isinstance(error, httpx.RequestError):  # no retry cures it
             raise BusError(cause)
-        return Response(0, cause.encode())
+        return HttpResponse(0, cause.encode())
 
 
 class BaseClient(ABC):

@@ -14,7 +14,7 @@ from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import Gap
 
 from .messages import Message, Received, decode
-from .protocol import BSON, BusError, Request, Retries, Steps, require_extensions, segment
+from .protocol import BSON, BusError, HttpRequest, Retries, Steps, require_extensions, segment
 from .values import Seconds, as_seconds, name_of
 
 log = logging.getLogger("busserver")
@@ -131,7 +131,7 @@ class Working:
         wait = _WAIT if self._waits and self._has_begun else 0
         most = 1 if self._is_retrying else min(self._most, self._left)
         query = f"max={most}&wait={wait}&lease={self._lease:.3f}&create={create}"
-        request = Request("POST", f"take/{self._group}?{query}", None, {"Accept": BSON}, wait)
+        request = HttpRequest("POST", f"take/{self._group}?{query}", None, {"Accept": BSON}, wait)
         reply = decode((yield from Retries(self._patience).call(request)))
         self._has_begun, self.has_ended, self._extended_at = True, not (reply or self._waits), time.monotonic()
         if self._waits:
@@ -160,7 +160,7 @@ class Working:
         retries = Retries(self._patience)
         yield from require_extensions(["groups"], retries)
         if self._settings:
-            yield from retries.call(Request("PUT", f"groups/{self._group}", dump_json(self._settings)))
+            yield from retries.call(HttpRequest("PUT", f"groups/{self._group}", dump_json(self._settings)))
 
     def next_job(self) -> Job | None:
         while self._untried:
@@ -236,7 +236,7 @@ class Working:
         """Returns those that are stale. One of them makes the server refuse all, as do too many, so halves follow."""
         try:
             if jobs:
-                request = Request("POST", f"{route}/{self._group}?{query}", json.dumps(jobs).encode())
+                request = HttpRequest("POST", f"{route}/{self._group}?{query}", json.dumps(jobs).encode())
                 yield from Retries(patience).call(request)
             return []
         except BusError as error:

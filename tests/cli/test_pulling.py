@@ -6,7 +6,7 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from busserver.cli.positions import Listing, Position, valid_in_ring
+from busserver.relay.positions import Listing, StationPosition, valid_in_ring
 from tests.rig import eventually, free_port
 from tests.rig.hmb import payloads
 from tests.rig.seedlink import Network, record, wave
@@ -106,6 +106,6 @@ def test_a_ring_is_resumed_from_the_newest_packet_that_it_has_of_the_same_select
         listing = Listing("ring", dict.fromkeys(stations, range(1, 200)), is_3=False, shares_numbers=True)
         return "".join(each.station for each in valid_in_ring(positions, listing, lambda each: each.crc == 1, select=7))
 
-    a, b = Position("A", 20, 1, 7), Position("B", 100, 1, 7)
+    a, b = StationPosition("A", 20, 1, 7), StationPosition("B", 100, 1, 7)
     assert [valid(a, b), valid(a, b, stations="A"), valid(a, b._replace(seq=500))] == ["B", "A", "A"]
     assert [valid(a, b._replace(crc=0)), valid(a, b._replace(select=8)), valid(a._replace(crc=0))] == ["A", "BA", ""]

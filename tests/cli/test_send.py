@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from busserver.cli import main
-from busserver.cli.sources import JsonSource, TextSource
 from busserver.core.errors import Invalid
+from busserver.inputs.sources import JsonSource, TextSource
 from tests.rig import eventually, free_port
 from tests.rig.hmb import at, message, payloads
 

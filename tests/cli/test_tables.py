@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from busserver.cli.tables import Layout, Table
 from busserver.core.errors import Invalid
+from busserver.inputs.tables import Layout, Table
 from tests.rig import eventually
 from tests.rig.hmb import payloads
 

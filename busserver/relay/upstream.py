@@ -1,7 +1,8 @@
-"""Another SeedLink server, as `relay` reads it. seedlink-client speaks the protocol."""
+"""Another SeedLink server, as the relay reads it. seedlink-client speaks the protocol."""
 
+import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import unquote, urlsplit
@@ -11,11 +12,12 @@ from busserver._version import __version__
 from busserver.core.errors import Invalid, quoted
 from busserver.miniseed.library import HOW_TO_INSTALL
 
-from .positions import RANGE_3, Listing, Position, valid_by_station, valid_in_ring
-from .remote import password_for, warn
+from .positions import RANGE_3, Listing, StationPosition, valid_by_station, valid_in_ring
 
 if TYPE_CHECKING:
     from seedlink_client import SeedLink
+
+log = logging.getLogger(__name__)
 
 _PORT, _TIMEOUT, _KEEPALIVE = 18000, 60, 30
 _is_plain = re.compile(r"[\w-]+", re.ASCII).fullmatch  # a corrupt station's name cannot be asked for
@@ -25,7 +27,7 @@ _station_pattern = re.compile(r"\*|[A-Za-z0-9?*-]*_[A-Za-z0-9?*-]+").fullmatch
 class Packet(NamedTuple):
     """A record, with the upstream server's names for it."""
 
-    position: Position
+    position: StationPosition
     raw: bytes
 
 
@@ -34,9 +36,9 @@ class Away(Exception):
 
 
 class Upstream:
-    """One for the command. Each call of `packets` is a try that lasts until a connection fails."""
+    """A SeedLink server. Each call of `packets` is a try that lasts until a connection fails."""
 
-    def __init__(self, url: str, select: tuple[str, ...], follow: bool) -> None:
+    def __init__(self, url: str, select: tuple[str, ...], follow: bool, password_for: Callable[[str], str]) -> None:
         try:
             import seedlink_client
         except ImportError:
@@ -56,7 +58,7 @@ class Upstream:
         self._select = crc32(repr(sorted(self._selectors.items())).encode())
         self._login = None
         if user := unquote(parts.username or ""):
-            self._login = (user, unquote(parts.password or "") or password_for(user, "BUSSERVER_FROM_PASSWORD"))
+            self._login = (user, unquote(parts.password or "") or password_for(user))
 
     def pattern_for(self, station: str) -> str | None:
         """The one whose selectors count for it."""
@@ -64,7 +66,7 @@ class Upstream:
             return station
         return next((pattern for pattern in self._selectors if fnmatchcase(station, pattern)), None)
 
-    def packets(self, positions: dict[str, Position]) -> Iterator[Packet]:
+    def packets(self, positions: dict[str, StationPosition]) -> Iterator[Packet]:
         """Each station's from after its position, or else from its oldest. It moves the positions on."""
         try:
             listing = self._listing()
@@ -101,7 +103,7 @@ class Upstream:
             is_ringserver = "ringserver" in (link.server_id or "").lower()
             return Listing(self.name, self._offered(link), self._is_3(link), is_ringserver)
 
-    def _probe(self, position: Position) -> bool | None:
+    def _probe(self, position: StationPosition) -> bool | None:
         if not _is_plain(position.station):
             return None
         verdict = None
@@ -113,7 +115,7 @@ class Upstream:
                     break
         return verdict
 
-    def _transfer(self, listing: Listing, positions: dict[str, Position]) -> Iterator[Packet]:
+    def _transfer(self, listing: Listing, positions: dict[str, StationPosition]) -> Iterator[Packet]:
         # The server may begin too early for these.
         copied = {station: each.seq for station, each in positions.items() if station in listing.stations}
         with self._link(not self._follow) as link:
@@ -125,7 +127,7 @@ class Upstream:
                 if seq is None or (station in copied and listing.is_behind(seq, copied[station])):
                     continue
                 copied.pop(station, None)
-                positions[station] = Position(station, seq, crc32(packet.payload), self._select)
+                positions[station] = StationPosition(station, seq, crc32(packet.payload), self._select)
                 yield Packet(positions[station], packet.payload)
 
     def _is_3(self, link: "SeedLink") -> bool:
@@ -134,7 +136,7 @@ class Upstream:
     def _add_station(self, link: "SeedLink", station: str, selectors: list[str], first_seq: int) -> None:
         link.add_stream(station, selectors, seqnum=(first_seq % RANGE_3 if self._is_3(link) else first_seq) - 1)
 
-    def _ask_for_the_rest(self, link: "SeedLink", listing: Listing, positions: dict[str, Position]) -> None:
+    def _ask_for_the_rest(self, link: "SeedLink", listing: Listing, positions: dict[str, StationPosition]) -> None:
         starts = {station: each.seq + 1 for station, each in positions.items()}
         if listing.shares_numbers:
             starts = {station: seq for station, seq in starts.items() if positions[station].select == self._select}
@@ -151,7 +153,7 @@ class Upstream:
                 link.add_stream("*_*" if pattern == "*" else pattern, selectors, all_data=True)
             is_missing = listing.stations and not any(fnmatchcase(station, pattern) for station in listing.stations)
             if is_missing and not self.has_answered:
-                warn(f"{self.name} has no station {pattern} yet")
+                log.warning("%s has no station %s yet", self.name, pattern)
 
     def _offered(self, link: "SeedLink") -> dict[str, range]:
         """Each station's numbers. A server need not tell."""

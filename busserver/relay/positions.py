@@ -1,19 +1,20 @@
-"""Where `relay` has got to in a SeedLink server, and whether that still means anything there.
+"""Where the relay has got to in a SeedLink server, and whether that still means anything there.
 
 A server that has lost its data uses its numbers again. So a position also has a checksum of its packet, and that packet
 is asked for before the position is trusted.
 """
 
+import logging
 from collections.abc import Callable
 from functools import cmp_to_key
 from typing import NamedTuple
 
-from .remote import warn
+log = logging.getLogger(__name__)
 
 RANGE_3 = 2**24  # of version 3's numbers
 
 
-class Position(NamedTuple):
+class StationPosition(NamedTuple):
     """A station's last packet that was copied. Each message has its own, in the field `upstream`."""
 
     station: str
@@ -36,10 +37,10 @@ class Listing(NamedTuple):
 
 
 # Whether the server has that very packet. None if it gave none with its number.
-Probe = Callable[[Position], bool | None]
+Probe = Callable[[StationPosition], bool | None]
 
 
-def valid_by_station(positions: list[Position], listing: Listing, probe: Probe) -> list[Position]:
+def valid_by_station(positions: list[StationPosition], listing: Listing, probe: Probe) -> list[StationPosition]:
     """For a server on which each station has its own numbers."""
     void, passed, held = [], [], []
     for each in positions:
@@ -50,23 +51,25 @@ def valid_by_station(positions: list[Position], listing: Listing, probe: Probe) 
         elif listing.is_behind(numbers.start, each.seq):
             held.append(each)
         elif not listing.is_behind(numbers.start, each.seq + 1):
-            warn(f"{listing.name} no longer has {each.station} from where it was left, so there may be a gap")
+            log.warning("%s no longer has %s from where it was left, so there may be a gap", listing.name, each.station)
             passed.append(each)
     if void or any(probe(each) is False for each in held[:1]):
         void += [each for each in held if probe(each) is False]
     for each in void:
-        warn(f"{listing.name} has begun the numbers of {each.station} again, so all that it has is copied")
+        log.warning("%s has begun the numbers of %s again, so all that it has is copied", listing.name, each.station)
     forgotten = {*void, *passed}
     return [each for each in positions if each not in forgotten]
 
 
-def valid_in_ring(positions: list[Position], listing: Listing, probe: Probe, select: int) -> list[Position]:
+def valid_in_ring(
+    positions: list[StationPosition], listing: Listing, probe: Probe, select: int
+) -> list[StationPosition]:
     """For ringserver. They are newest first, down to one that was reached with this same selection, if there is one.
 
     All before that one has been copied. Without it, the ring must be read from its start.
     """
 
-    def newest_first(one: Position, other: Position) -> int:
+    def newest_first(one: StationPosition, other: StationPosition) -> int:
         return 1 if listing.is_behind(one.seq, other.seq) else -1
 
     valid = []
@@ -77,5 +80,7 @@ def valid_in_ring(positions: list[Position], listing: Listing, probe: Probe, sel
             if each.select == select:
                 break
     if positions and not valid:
-        warn(f"{listing.name} no longer has the last packet that was copied, so all is copied; there may be a gap")
+        log.warning(
+            "%s no longer has the last packet that was copied, so all is copied; there may be a gap", listing.name
+        )
     return valid

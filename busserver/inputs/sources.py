@@ -1,8 +1,8 @@
-"""Reading what `send` publishes, as it arrives and in bounded memory."""
+"""Sources of values: lines of text, and JSON, either of which may be gzipped."""
 
 import zlib
 from collections.abc import Callable, Generator, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from busserver.core.errors import Invalid
 from busserver.core.limits import KB
@@ -23,6 +23,16 @@ _OTHER_FORMATS = {
 }
 _MOST_HELD = 1000  # values of one line
 _MOST_WARNINGS = 10
+
+
+class Source(Protocol):
+    """The values in one file."""
+
+    @property
+    def place(self) -> str:
+        """Where the latest value, or an error, is."""
+
+    def __iter__(self) -> Iterator[Any]: ...
 
 
 def unpacked(read: Read) -> Read:

@@ -1,4 +1,4 @@
-"""`send --mseed`."""
+"""A file of waveform records."""
 
 from collections.abc import Iterator
 
