@@ -6,7 +6,7 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
-from .rig import first_release
+from .rig import releases
 from .rig.daemon import Daemon
 from .rig.mongod import Mongod, ReplicaSet
 
@@ -86,7 +86,13 @@ def database(request, tmp_path, services):
 @pytest.fixture(scope="session")
 def old(tmp_path_factory):
     """The options with which `launch` and `start` run the first release."""
-    return first_release.unpack(tmp_path_factory.mktemp("first-release"))
+    return releases.unpack("1.0", tmp_path_factory.mktemp("release"))
+
+
+@pytest.fixture(scope="session", params=releases.COMMITS)
+def earlier(request, tmp_path_factory):
+    """The same, for each earlier release in turn."""
+    return releases.unpack(request.param, tmp_path_factory.mktemp("release"))
 
 
 @pytest.fixture

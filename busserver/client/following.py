@@ -119,7 +119,7 @@ class Following:
 
     def _opened(self, name: str, options: dict[str, Any], answer: dict[str, Any]) -> None:
         error, asked = answer.get("error"), options.get("seq", -1)
-        if error == "queue not found" and options["wait"]:
+        if error == "queue not found" and options["wait"]:  # HMB fixes these words, and has no code here
             self._missing = self._missing or options["keep"]
             options["seq"] = max(asked, 0)
             answer["warning"] = "it does not exist yet"

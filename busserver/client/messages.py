@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import bson
 from bson.codec_options import CodecOptions, DatetimeConversion
 
-from busserver.core.errors import Invalid
+from busserver.core.errors import Invalid, NoState
 from busserver.core.limits import MB
 from busserver.core.messages.bsonio import REF, as_document, load_document, rewrite, split_documents
 from busserver.core.messages.message import ARRIVAL_SIZE
 from busserver.core.times import parse_time
 
-from .protocol import BusError, HttpRequest, Retries, Steps, encode, segment
+from .protocol import BusError, HttpRequest, Retries, Steps, encode, is_refusal, segment
 from .values import name_of
 
 Time = datetime | date | str | float | Decimal
@@ -137,7 +137,7 @@ def last(queue: str, topic: str | None, patience: float) -> Steps[Any]:
     try:
         body = yield from Retries(patience).call(HttpRequest("GET", path, headers={"Accept": "application/bson"}))
     except BusError as error:
-        if error.status == 404 and str(error).startswith("the topic"):
+        if is_refusal(error, NoState):
             return None
         raise
     found = {message.topic or "": message for message in map(Received.message, decode(body))}

@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 import bson
 
+from busserver.core.errors import NoState, Refusal, UnknownSession
 from busserver.core.retrying import Backoff
 
 from .values import for_bson
@@ -20,14 +21,28 @@ BSON = "application/bson"
 _LONGEST_PUBLISH = 540
 _ABOUT_CONTENT = (400, 403, 413)
 _PASSING = (0, 408, 429, 500, 502, 503, 504)
+# Servers before 1.2, and httpmsgbus, send no codes. These are the status and the first words that stand for one there.
+_WITHOUT_A_CODE: dict[type[Refusal], tuple[int, tuple[str, ...]]] = {
+    UnknownSession: (400, ("unknown session", "invalid session")),
+    NoState: (404, ("the topic",)),
+}
 
 
 class BusError(Exception):
-    """The server refused, or could not be reached. `status` is the HTTP status, or None without an answer."""
+    """The server refused, or could not be reached.
 
-    def __init__(self, cause: str, status: int | None = None) -> None:
+    `status` is the HTTP status, or None without an answer. `code` is the refusal's, or None if the server gave none.
+    """
+
+    def __init__(self, cause: str, status: int | None = None, code: str | None = None) -> None:
         super().__init__(cause)
         self.status = status
+        self.code = code
+
+
+def is_refusal(error: BusError, kind: type[Refusal]) -> bool:
+    status, beginnings = _WITHOUT_A_CODE[kind]
+    return error.code == kind.code if error.code else error.status == status and str(error).startswith(beginnings)
 
 
 class HttpRequest(NamedTuple):
@@ -46,6 +61,7 @@ class HttpResponse(NamedTuple):
     status: int  # 0 if there was no answer, and then `body` says why
     body: bytes
     retry_after: float = 0  # seconds, if the server has asked for a pause
+    code: str | None = None
 
     @property
     def ok(self) -> bool:
@@ -53,13 +69,13 @@ class HttpResponse(NamedTuple):
 
     @property
     def session_lost(self) -> bool:
-        return self.status == 400 and self.body.startswith((b"unknown session", b"invalid session"))
+        return is_refusal(self.error(), UnknownSession)
 
     def error(self) -> BusError:
         text = self.body[:500].decode(errors="replace").strip()
         if not text or text.startswith("<"):  # a proxy's page
             text = f"the server answered {self.status}"
-        return BusError(text.splitlines()[0], self.status or None)
+        return BusError(text.splitlines()[0], self.status or None, self.code)
 
 
 Steps = Generator[HttpRequest | float, HttpResponse | None, T]
@@ -187,7 +203,8 @@ class Publisher:
                 if not fresh:
                     continue
             elif response.status in _ABOUT_CONTENT and not in_doubt:  # parts sent under new keys must be new
-                return Sent([], BusError(str(response.error()).removeprefix("message 0: "), response.status))
+                cause = str(response.error()).removeprefix("message 0: ")
+                return Sent([], BusError(cause, response.status, response.code))
             in_doubt = in_doubt or not response.session_lost
             yield from retries.after(response)
 

@@ -84,8 +84,8 @@ class Transport:
         if answer.has_redirect_location:
             place = _SESSION_ID.sub("…", re.sub("//[^/]*@", "//", answer.headers["Location"]))
             return HttpResponse(answer.status_code, f"the server redirects to {place}; use that bus's URL".encode())
-        retry_after = answer.headers.get("Retry-After")
-        return HttpResponse(answer.status_code, answer.content, _seconds_to_wait(retry_after) if retry_after else 0)
+        retry_after = _seconds_to_wait(answer.headers["Retry-After"]) if "Retry-After" in answer.headers else 0
+        return HttpResponse(answer.status_code, answer.content, retry_after, answer.headers.get("Busserver-Error"))
 
     def failure(self, error: Exception) -> HttpResponse:
         cause = f"cannot reach {self.url}: {str(error) or type(error).__name__}"

@@ -1,4 +1,4 @@
-"""The first release's client and commands against this server, and ours against its server."""
+"""Each earlier release's client and commands against this server, and ours against its server."""
 
 import json
 import subprocess
@@ -6,14 +6,15 @@ import sys
 
 import pytest
 
-from tests.rig import PATIENCE
+from busserver import BusError, Client
+from tests.rig import PATIENCE, ROOT
 from tests.rig.daemon import BUSSERVER
 from tests.rig.hmb import payloads
 from tests.rig.seedlink import record
 
 PROGRAM = """
 import asyncio, json, sys
-from busserver import AsyncClient, BusError, Client, __version__
+from busserver import AsyncClient, BusError, Client, __file__ as source
 
 async def on_a_loop():
     async with AsyncClient(sys.argv[1]) as bus:
@@ -25,12 +26,13 @@ with Client(sys.argv[1]) as bus:
     bus.publish("Q", {"n": 1}, topic="t", starttime="2026-01-31")
     bus.publish_many("Q", [{"n": 2}, b"raw"])
     found = [
-        __version__,
+        source,
         next(live).data,
         [each.seq for each in bus.subscribe("Q", seq=0, keep=False, filter={"data.n": {"$gte": 2}})],
         [each.seq for each in bus.subscribe("Q", starttime="2026-01-30", endtime="2026-02-01", keep=False)],
         [bus.last("Q", "t").seq, bus.last("Q")[""].data.decode(), bus.info()["Q"]["count"]],
         asyncio.run(on_a_loop()),
+        bus.last("Q", "no such topic"),
     ]
     try:
         bus.publish("a/b", 1)
@@ -41,24 +43,44 @@ print(json.dumps(found))
 
 
 @pytest.fixture(params=["its client", "its server"])
-def mixed(request, launch, old, tmp_path):
+def mixed(request, launch, earlier, tmp_path):
     """A bus of one release, and a way to run a program of the other."""
     has_old_client = request.param == "its client"
 
     def run(*command, input=None):
-        options = {"capture_output": True, "timeout": PATIENCE, "cwd": tmp_path, **(old if has_old_client else {})}
+        options = {"capture_output": True, "timeout": PATIENCE, "cwd": tmp_path, **(earlier if has_old_client else {})}
         result = subprocess.run(list(map(str, command)), input=input, **options)
         assert result.returncode == 0, result.stderr
         return result.stdout
 
-    return launch(**({} if has_old_client else old)).bus(), run
+    return launch(**({} if has_old_client else earlier)).bus(), run
 
 
 def test_the_python_client_works(mixed):
     bus, run = mixed
-    version, *found = json.loads(run(sys.executable, "-c", PROGRAM, bus.url))
-    assert found == [{"n": 1}, [1], [0], [0, "raw", 3], [0, 1, 2], 400]
-    assert (version == "1.0.0") != (bus.get("features").json()["software"] == "busserver 1.0.0")
+    source, *found = json.loads(run(sys.executable, "-c", PROGRAM, bus.url))
+    assert found == [{"n": 1}, [1], [0], [0, "raw", 3], [0, 1, 2], None, 400]
+    server_has_codes = "Busserver-Error" in bus.get("last/Q/none").headers
+    assert source.startswith(str(ROOT / "busserver")) != server_has_codes
+
+
+def test_our_client_tells_refusals_apart_without_their_codes(launch, earlier):
+    bus = launch(**earlier).bus()
+    with Client(bus.url) as client:
+        assert client.publish("Q", 1) == 0
+        bus.daemon.restart()
+        assert client.publish("Q", 2) == 1  # its session is unknown there
+        with pytest.raises(BusError) as refused:
+            client.publish("a/b", 3)
+    assert (refused.value.status, refused.value.code) == (400, None)
+
+
+@pytest.mark.parametrize("earlier", ["1.1"], indirect=True)
+def test_a_worker_works(mixed):
+    bus, run = mixed
+    run(*BUSSERVER, "send", bus.url, "Q", input=b"1\n2\n")
+    work = (*BUSSERVER, "work", bus.url, "Q", "group", "--no-keep", "--", "cat")
+    assert [run(*work), run(*work)] == [b"1\n2\n", b""]
 
 
 def test_the_commands_work(mixed, tmp_path):

@@ -128,6 +128,24 @@ def test_it_publishes_and_reads_in_node(node, any_bus):
     ]
 
 
+CODES = """
+    await publish(bus, "Q", 1);
+    const refusal = await last(bus, "Q", { filter: "{" }).catch((error) => [error.status, error.code]);
+    return [await last(bus, "Q", { topic: "t" }), refusal, await all(subscribe(bus, "Q", { seq: 0, keep: false }))];"""
+
+
+def test_it_goes_by_a_refusals_code_whatever_its_words(node, any_bus):
+    in_other_words = """
+        const real = fetch;
+        globalThis.fetch = (...request) => real(...request).then((it) => (it.ok ? it : new Response("non", it)));"""
+    assert node(any_bus, in_other_words + CODES) == [None, [400, "invalid"], [1]]
+
+
+@pytest.mark.parametrize("earlier", ["1.1"], indirect=True)
+def test_it_works_with_a_server_that_sends_no_codes(node, launch, earlier):
+    assert node(launch(**earlier).bus(), CODES) == [None, [400, None], [1]]
+
+
 def test_a_position_resumes_reports_gaps_and_notices_another_store(node, launch):  # field fault 59
     bus = launch(database="memory://").bus()
     bus.send(message("r", "R"), *(message(n, topic=str(n), starttime=at(n)) for n in range(5)))

@@ -1,7 +1,7 @@
 // Requests to the server, as the user who has signed in.
 
 import { splitDocuments } from "./bson.js";
-import { BusError } from "./busserver.js";
+import { BusError, refusalOf } from "./busserver.js";
 
 const BASE = new URL(".", location.href);
 const KEY = `busserver ${BASE.pathname}`;
@@ -35,11 +35,7 @@ export async function request(url, { headers = {}, as = account.get(), ...option
   // Without "omit", the browser would answer a 401 with a dialog of its own.
   const all = { credentials: "omit", cache: "no-store", headers: { ...headers, ...(as && { Authorization: as.header }) } };
   const response = await fetch(url, { ...options, ...all });
-  if (!response.ok) {
-    const plain = response.headers.get("Content-Type")?.startsWith("text/plain");
-    const text = plain ? (await response.text()).trim() : `the server answered ${response.status}`;
-    throw new BusError(text, response.status);
-  }
+  if (!response.ok) throw await refusalOf(response);
   const difference = Date.parse(response.headers.get("Date")) - Date.now();
   skew = Math.abs(difference) > 2000 ? difference : 0;
   tell("connection", true);

@@ -15,15 +15,21 @@ const PASSING = [0, 408, 429, 500, 502, 503, 504];
 const CONNECTION_OPTIONS = ["token", "headers", "signal", "retryFor", "onConnection"];
 const SELECTION = ["seq", "endseq", "topics", "filter", "starttime", "endtime", "since", "until", "last", "keep", "limit"];
 
-/** The server refused, or could not be reached. `status` is the HTTP status, or 0 without an answer. */
+/**
+ * The server refused, or could not be reached. `status` is the HTTP status, or 0 without an answer. `code` is the
+ * refusal's, or null if the server gave none.
+ */
 export class BusError extends Error {
   name = "BusError";
 
-  constructor(text, status) {
+  constructor(text, status, code = null) {
     super(text);
-    this.status = status;
+    Object.assign(this, { status, code });
   }
 }
+
+// A server before 1.2 sends no codes, so there the status and the first words stand for one.
+const isNoState = (error) => (error.code ? error.code === "no_state" : error.status === 404 && error.message.startsWith("the topic"));
 
 /** Store a message, once, and return its number. `data` is any JSON value, or bytes. */
 export async function publish(bus, queue, data, options = {}) {
@@ -46,7 +52,7 @@ export async function last(bus, queue, options = {}) {
   try {
     return await callForJson(address(bus, ["last", queue, topic], { topics, filter }), {}, options);
   } catch (error) {
-    if (error.status === 404 && error.message.startsWith("the topic")) return null;
+    if (isNoState(error)) return null;
     throw error;
   }
 }
@@ -175,7 +181,7 @@ export class Subscription {
       const end = frames.length && frames.at(-1).length < 1000 ? this.#format.decode(frames.at(-1)) : {};
       const hasFailed = end.type === "ERROR" && !isMessage(end);
       yield hasFailed ? frames.slice(0, -1) : frames;
-      if (hasFailed) throw new BusError(end.error, 422);
+      if (hasFailed) throw new BusError(end.error, 422, end.code);
     }
   }
 
@@ -399,9 +405,15 @@ async function call(url, request, { token, headers }, signal) {
   const own = { credentials: token || headers ? "omit" : "same-origin", cache: "no-store", signal };
   const response = await fetch(url, { ...request, ...own, headers: { ...credentials, ...request.headers } });
   if (response.ok) return response;
-  const isOurs = response.headers.get("Content-Type")?.startsWith("text/plain");
-  const error = new BusError(isOurs ? (await response.text()).trim() : `the server answered ${response.status}`, response.status);
-  throw Object.assign(error, { retryAfter: Number(response.headers.get("Retry-After")) || 0 });
+  throw await refusalOf(response);
+}
+
+/** The error for a response that is not ok, which may be a proxy's page. */
+export async function refusalOf(response) {
+  const { status, headers } = response;
+  const text = headers.get("Content-Type")?.startsWith("text/plain") ? (await response.text()).trim() : `the server answered ${status}`;
+  const error = new BusError(text, status, headers.get("Busserver-Error"));
+  return Object.assign(error, { retryAfter: Number(headers.get("Retry-After")) || 0 });
 }
 
 const callForJson = async (url, request, options) => JSON.parse(await callForText(url, request, options));
