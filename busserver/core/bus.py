@@ -12,8 +12,9 @@ from .limits import Limits
 from .messages.message import Draft, Message
 from .names import ANNOUNCEMENT, QueueId, check_bus
 from .publishing.budget import Reservation
+from .reading.options import Options
 from .reading.run import Run
-from .reading.subscription import Options, Subscription
+from .reading.subscription import Subscription
 from .selection.selector import EVERYTHING, Selector
 from .shares import SERVER
 from .storage.store import LISTED_TOPICS, Numbers, Times

@@ -8,8 +8,9 @@ from .grants import THE_SERVER, Caller
 from .hub import Hub
 from .names import QueueId
 from .publishing.publisher import Check
+from .reading.options import Options
 from .reading.queue import Queue
-from .reading.subscription import Options, Subscription
+from .reading.subscription import Subscription
 from .shares import SERVER
 
 T = TypeVar("T")

@@ -15,11 +15,13 @@ from .publishing.budget import Budget
 from .publishing.catalog import Catalog
 from .publishing.publisher import Publisher
 from .reading.loading import Loader
+from .reading.options import Options, starting_point
 from .reading.preparing import Preparer
 from .reading.queue import Queue, Sources
 from .reading.recent import RecentMessages
 from .reading.run import Run
-from .reading.subscription import Options, Subscription, starting_point
+from .reading.subscription import Subscription
+from .reading.wakeups import Wakeups
 from .retention import Retention
 from .shares import SERVER, Quota
 from .storage.store import UNBOUNDED, Change, Store
@@ -54,7 +56,9 @@ class Hub:
         self.preparer = Preparer(limits)
         self.subscriptions = Quota(limits.max_subscriptions, limits.max_share, "subscriptions", "max_subscriptions")
         self._recent = RecentMessages(limits.buffer)
-        self._catalog = Catalog(Sources(store, Loader(store), self._recent, self.preparer, self.subscriptions), limits)
+        self._catalog = Catalog(
+            Sources(store, Loader(store), self._recent, self.preparer, self.subscriptions, Wakeups()), limits
+        )
         self.trimmer = Trimmer(store, self._catalog, retention)
         self.publisher = Publisher(store, self._catalog, limits, self.counters)
         self._chores: list[asyncio.Task[None]] = []

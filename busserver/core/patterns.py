@@ -5,7 +5,9 @@ from collections.abc import Iterable
 
 from .regexes import Regex
 
+END_OF_NAME = "\0"  # no name holds one
 _REMEMBERED = 1024
+_WILDCARD = re.compile(r"[*?]")
 _WILDCARD_SIZE = 7  # the instructions for any one character of UTF-8
 # In an expression, these stand for themselves only after a backslash.
 _AS_REGEX = {ord(mark): "\\" + mark for mark in r"\.+()|[]{}^$"} | {ord("*"): ".*", ord("?"): ".", 0: r"\x00"}
@@ -45,13 +47,24 @@ class Patterns:
         self._unwanted = _AnyOf(negative, max_size and max_size - self._wanted.size + 1)
         self.size = self._wanted.size + self._unwanted.size
         self._answers: dict[str, bool] = {}
+        # Every name that matches begins with one of these, once it has END_OF_NAME added. None if any name may.
+        prefixes = {_WILDCARD.split(each + END_OF_NAME, 1)[0] for each in positive}
+        self.prefixes = tuple(prefixes) if prefixes and "" not in prefixes else None
 
     @classmethod
     def literal(cls, name: str) -> "Patterns":
         """Matches only this name, whatever characters it has."""
         patterns = cls(())
         patterns.source, patterns.is_literal, patterns._wanted._literals = (name,), True, {name}
+        patterns.prefixes = (name + END_OF_NAME,)
         return patterns
+
+    @property
+    def only_names(self) -> list[str] | None:
+        """All the names that can match, if no wildcard makes them endless."""
+        if self.prefixes is None or not all(each.endswith(END_OF_NAME) for each in self.prefixes):
+            return None
+        return [each.removesuffix(END_OF_NAME) for each in self.prefixes]
 
     def match(self, name: str) -> bool:
         answer = self._answers.get(name)

@@ -1,12 +1,13 @@
 """Following the queues that match a pattern, now and later."""
 
-import asyncio
 from collections.abc import Callable
 from dataclasses import replace
 
 from .bus import Bus
+from .clock import Timer
+from .reading.options import Options
 from .reading.reader import Reader
-from .reading.subscription import Options, Subscription
+from .reading.subscription import Subscription
 from .tasks import paced
 from .times import now_ms, to_ms
 
@@ -43,17 +44,16 @@ def follow_new_queues(
     The reader does not end while a new queue could have something for it: for ever, or up to the options' `until` or
     `endtime`. Without `until` it also waits for its first queue.
     """
-    loop = asyncio.get_running_loop()
     until, end_time = options.selector.until, options.selector.bounds.end_time
     closing_ms = until if until is not None else to_ms(end_time) if end_time else 0
-    timer: asyncio.TimerHandle | None = None
+    timer: Timer | None = None
 
     def review() -> None:
         nonlocal timer
         left = (closing_ms - now_ms()) / 1000
         reader.is_kept_open = options.is_endless or left > 0 or (until is None and not reader.subscriptions)
         cancel_timer()
-        timer = loop.call_later(min(left, _LONGEST_TIMER), review) if left > 0 else None
+        timer = reader.clock.call_later(min(left, _LONGEST_TIMER), review) if left > 0 else None
         reader.interrupt()
 
     def cancel_timer() -> None:
@@ -71,4 +71,4 @@ def follow_new_queues(
     reader.on_close(bus.watch_for_queues(consider))
     reader.on_close(cancel_timer)
     reader.is_kept_open = True
-    timer = loop.call_later(0, review)  # once the caller has added a queue that exists, if one does
+    timer = reader.clock.call_later(0, review)  # once the caller has added a queue that exists, if one does

@@ -9,7 +9,7 @@ from busserver.core.limits import Limits
 from busserver.core.messages.jsonio import load_json, whole_number
 from busserver.core.names import check_text
 from busserver.core.patterns import Patterns
-from busserver.core.reading.subscription import Options
+from busserver.core.reading.options import Options
 from busserver.core.selection.filters import Filter
 from busserver.core.selection.selector import EVERYTHING, Selector, topic_patterns
 from busserver.core.storage.store import Bounds

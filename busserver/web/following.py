@@ -1,12 +1,13 @@
-"""Responses that follow a reader: the one loop behind every HTTP stream, and its bounded writes."""
+"""Responses that follow a reader: what every HTTP stream does with its turns, and its bounded writes."""
 
-import time
+import math
 from collections.abc import Iterator
 from typing import ClassVar
 
 from busserver.core.errors import Refusal
 from busserver.core.limits import KB
 from busserver.core.messages.message import Gap
+from busserver.core.reading.following import Turns
 from busserver.core.reading.queue import LARGEST_RUN
 from busserver.core.reading.reader import Delivery, Reader
 from busserver.core.reading.run import Run
@@ -15,17 +16,14 @@ from .handler import Handler, Need
 
 # A run is written whole. One with a large message in it goes in slices, which all its readers cut from the same bytes.
 _SLICE = 64 * KB
-_TIMER_SLACK = 0.001  # a timer may fire this early
 
 
 def gap_notice(gap: Gap) -> dict[str, object]:
     return {"type": "GAP", "gap": gap._asdict()}
 
 
-def error_fields(error: BaseException) -> dict[str, object]:
-    if not isinstance(error, Refusal):
-        raise error
-    return {"type": "ERROR", "error": str(error)}
+def error_fields(error: Refusal) -> dict[str, object]:
+    return {"type": "ERROR", "error": str(error), "code": error.code}
 
 
 def on_one_line(json: bytes) -> bytes:
@@ -69,13 +67,14 @@ class Following(Handler):
     moves_a_position: ClassVar[bool] = False
     interface: ClassVar[str]  # its label in /metrics and /status
     reader: Reader
+    turns: Turns
     stopped = False
-    poll_size = LARGEST_RUN  # less for a form that makes much more of a message
     _unwritten = 0  # bytes of the latest `send` that have not been given to an open connection
 
     def begin_following(self, reader: Reader, content_type: str) -> None:
         """The response is one of the site's followers until it is finished."""
-        self.reader = reader
+        self.reader, self.turns = reader, Turns(reader)
+        self.turns.is_stopped = self.stopped
         self.site.followers.add(self)
         self.set_header("Content-Type", content_type)
         self.set_header("Cache-Control", "no-store")
@@ -90,7 +89,7 @@ class Following(Handler):
         """End the response: in good order if it is waiting, and at once if its client is not reading."""
         self.stopped = True
         if self in self.site.followers:
-            self.reader.interrupt()
+            self.turns.stop()
             if self.behind:
                 self.exchange.wire.cut()
 
@@ -130,28 +129,26 @@ class Following(Handler):
         self.on_written(size)
         return True
 
-    async def follow(self, heartbeat: float | None) -> bool:
-        """Write what the reader gets until it has ended (True), or the response is stopped."""
-        reader, wire, clock = self.reader, self.exchange.wire, time.monotonic
-        quiet_since = clock()
-        while not self.stopped:
-            pieces, now = self.encode(reader.poll(self.poll_size)), clock()
-            if not pieces and heartbeat and not reader.ended and now - quiet_since >= heartbeat:
-                pieces = [self.heartbeat()]
-            if pieces:
-                if not await self.send(pieces):
+    async def follow(self, heartbeat: float) -> bool:
+        """Write what the reader gets until it has ended (True), or the response is stopped. 0 is no heartbeat."""
+        reader, turns, wire, now = self.reader, self.turns, self.exchange.wire, self.site.clock.now
+        turns.deadline = now() + (heartbeat or math.inf)
+        try:
+            async for deliveries in turns:
+                pieces = self.encode(deliveries)
+                if not pieces and now() >= turns.deadline and not reader.ended:
+                    pieces = [self.heartbeat()]
+                if pieces:
+                    if not await self.send(pieces):
+                        return False
+                    turns.deadline = now() + (heartbeat or math.inf)
+                del deliveries, pieces  # a waiting reader holds no messages
+                if wire.input_has_ended and not (reader.busy or reader.ended or reader.failure):
                     return False
-                now = quiet_since = clock()
-            del pieces  # a waiting reader holds no messages
-            if reader.failure is not None and not self.stopped:
-                await self.send([self.error_notice(reader.failure)])
-                return False
-            if self.stopped or reader.ended:
-                return not self.stopped
-            if wire.input_has_ended and not reader.busy:
-                break
-            await reader.wait(quiet_since + heartbeat + _TIMER_SLACK - now if heartbeat else None)
-        return False
+        except Refusal as failure:
+            await self.send([self.error_notice(failure)])
+            return False
+        return not self.stopped
 
     def encode(self, deliveries: list[Delivery]) -> list[bytes]:
         """For `follow`: their bytes in this response's form. It also counts them in `site.delivered`."""
@@ -160,7 +157,7 @@ class Following(Handler):
     def heartbeat(self) -> bytes:
         raise NotImplementedError
 
-    def error_notice(self, error: BaseException) -> bytes:
+    def error_notice(self, error: Refusal) -> bytes:
         """The last thing that a reader gets if it cannot go on."""
         raise NotImplementedError
 

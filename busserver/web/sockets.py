@@ -96,12 +96,12 @@ class Socket(Handler):
     async def get(self) -> None:
         self._shake_hands()
         self._protocol = Protocol(Side.SERVER, max_size=self.site.settings.max_body * KB)
-        self.reader, self.is_open = Reader(as_bson=False), True
+        self.reader, self.is_open = Reader(self.site.clock, as_bson=False), True
         self.reservation, self._message, self._is_text = self.bus.reserve(), bytearray(), False
         self.site.sockets.add(self)
         self.site.followers.add(self)
         self._task = asyncio.ensure_future(self._serve_or_close())
-        self._timer = asyncio.get_running_loop().call_later(self.site.settings.socket_ping, self._ping)
+        self._timer = self.site.clock.call_later(self.site.settings.socket_ping, self._ping)
         try:
             await self.opened()
             await self._receive()
@@ -233,7 +233,7 @@ class Socket(Handler):
             self._awaits_pong = True
             self._protocol.send_ping(b"")
             self._write_control_frames()
-        self._timer = asyncio.get_running_loop().call_later(self.site.settings.socket_ping, self._ping)
+        self._timer = self.site.clock.call_later(self.site.settings.socket_ping, self._ping)
 
     # Closing.
 
@@ -245,7 +245,7 @@ class Socket(Handler):
             self._protocol.send_close(code, reason.encode()[:_LONGEST_REASON].decode(errors="ignore"))
         self._write_control_frames()
         self._timer.cancel()
-        self._timer = asyncio.get_running_loop().call_later(_CLOSING_PATIENCE, self.exchange.wire.cut)
+        self._timer = self.site.clock.call_later(_CLOSING_PATIENCE, self.exchange.wire.cut)
 
     def shut_down(self) -> None:
         self.close(GOING_AWAY, "the server is shutting down")
@@ -265,7 +265,7 @@ class Socket(Handler):
             self._timer.cancel()
             self.reader.close()
             if self.exchange.wire.is_behind:
-                asyncio.get_running_loop().call_later(_CLOSING_PATIENCE, self.exchange.wire.cut)
+                self.site.clock.call_later(_CLOSING_PATIENCE, self.exchange.wire.cut)
             self.on_close()
 
     def on_close(self) -> None:

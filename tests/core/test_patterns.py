@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from busserver.core.patterns import Patterns
-from busserver.core.reading.subscription import Options, starting_point
+from busserver.core.reading.options import Options, starting_point
 
 
 @given(st.lists(st.text("ab*?./é!", max_size=4), min_size=1, max_size=3), st.text("ab./é", max_size=4))

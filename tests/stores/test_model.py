@@ -16,9 +16,9 @@ from busserver.core.limits import Limits
 from busserver.core.messages.intake import Intake
 from busserver.core.names import QueueId
 from busserver.core.patterns import Patterns
+from busserver.core.reading.options import Options
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
-from busserver.core.reading.subscription import Options
 from busserver.core.retention import Keep, Retention
 from busserver.core.selection.selector import Selector
 from busserver.core.storage.store import Bounds, Read

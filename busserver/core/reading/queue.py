@@ -6,11 +6,12 @@ What always holds:
 """
 
 from bisect import bisect_left
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from busserver.core.limits import KB
 from busserver.core.messages.message import copies
 from busserver.core.names import ANNOUNCEMENT, QueueId
+from busserver.core.selection.selector import EVERYTHING, Selector
 from busserver.core.shares import Quota
 from busserver.core.storage.store import Bounds, Change, Read, Store
 from busserver.core.storage.summary import NEVER_WRITTEN
@@ -20,19 +21,15 @@ from .loading import Loader, RunKey
 from .preparing import Preparer
 from .recent import Recent, RecentMessages
 from .run import Run, seq_of
+from .wakeups import Wakeups
+from .watchers import TopicWatchers, Watcher
 
 RUN_SIZE = 256 * KB
 # A store may give more than it is asked for. Up to this size, a run is taken and written whole.
 LARGEST_RUN = 4 * RUN_SIZE
 _SMALLEST_READ, _LARGEST_READ = 4 * KB, 3 * RUN_SIZE
 _LONGEST_RUN = 2048
-
-
-class Watcher(Protocol):
-    """A subscription, as its queue sees it."""
-
-    def notice(self) -> None:
-        """The queue has changed."""
+_MOST_LOOKED_UP = 16  # topics
 
 
 class Sources(NamedTuple):
@@ -43,6 +40,7 @@ class Sources(NamedTuple):
     recent: RecentMessages
     preparer: Preparer
     subscriptions: Quota
+    wakeups: Wakeups
 
 
 class Queue:
@@ -55,6 +53,7 @@ class Queue:
     __slots__ = (
         "__weakref__",
         "_no_start_after",
+        "_topic_watchers",
         "_watchers",
         "by_another_server",
         "dropped",
@@ -75,7 +74,8 @@ class Queue:
         self.spare_topics = 0  # how many more topics can surely have state, by the latest count
         self.recent = Recent()
         self.sources = sources
-        self._watchers: dict[Watcher, None] = {}  # an ordered set
+        self._watchers: dict[Watcher, None] = {}  # of every message; an ordered set
+        self._topic_watchers: TopicWatchers | None = None  # while there are any
         self._no_start_after: str | None = None  # no message starts after this time, if that is known
 
     @property
@@ -92,15 +92,28 @@ class Queue:
 
     @property
     def readers(self) -> int:
-        return len(self._watchers)
+        return len(self._watchers) + (len(self._topic_watchers.prefixes) if self._topic_watchers else 0)
 
-    def watch(self, watcher: Watcher) -> None:
-        self._watchers[watcher] = None
+    def watch(self, watcher: Watcher, prefixes: tuple[str, ...] | None = None) -> None:
+        """With `prefixes`, it need be told only of messages whose topics have one. A later call replaces them."""
+        self._forget(watcher)
+        if prefixes is None:
+            self._watchers[watcher] = None
+        else:
+            self._topic_watchers = self._topic_watchers or TopicWatchers()
+            self._topic_watchers.add(watcher, prefixes)
 
     def unwatch(self, watcher: Watcher) -> None:
-        self._watchers.pop(watcher, None)
-        if not self._watchers:
+        self._forget(watcher)
+        if not self._watchers and not self._topic_watchers:
             self.sources.recent.forget(self.recent)
+
+    def _forget(self, watcher: Watcher) -> None:
+        self._watchers.pop(watcher, None)
+        if self._topic_watchers:
+            self._topic_watchers.discard(watcher)
+            if not self._topic_watchers.prefixes:
+                self._topic_watchers = None
 
     def apply(self, change: Change) -> None:
         """Take in a committed change, and wake the subscriptions."""
@@ -110,13 +123,16 @@ class Queue:
         if change.messages and after.fills == before.fills:
             if self._no_start_after is not None:
                 self._no_start_after = max(self._no_start_after, *[message.start_time for message in change.messages])
-            if self._watchers:
+            if self._watchers or self._topic_watchers:
                 self.sources.recent.add(self.recent, Run(copies(change.messages), before.head, after.head))
         elif after.head != before.head or after.fills != before.fills:  # there are messages that we have not seen
             self._no_start_after = None
             self.sources.recent.forget(self.recent)
         for watcher in self._watchers:
-            watcher.notice()
+            watcher.notice(before.head)
+        if self._topic_watchers and after.head != before.head:
+            for watcher in self._topic_watchers.wanting(change.messages or None):
+                watcher.notice(before.head)
 
     def in_memory(self, seq: int) -> bool:
         return seq >= (self.head if self.recent.newest is None else self.recent.start_seq)
@@ -146,9 +162,15 @@ class Queue:
         read = Read(self.id.name, start_seq, self.head, self.read_size(start_seq), bounds)
         return await self.sources.loader.load(RunKey(self.id, self.summary.fills, start_seq, bounds), read)
 
-    async def states(self, start_seq: int, stop_seq: int) -> Run:
-        page = await self.sources.store.states(self.id, start_seq, stop_seq, RUN_SIZE)
-        return Run(page.messages, start_seq, page.stop_seq)
+    async def states(self, start_seq: int, stop_seq: int, wanted: Selector = EVERYTHING) -> Run:
+        """A page of the messages that are now a topic's state. Those that are not `wanted` may be left out."""
+        topics = wanted.topics and wanted.topics.only_names
+        if not topics or len(topics) > _MOST_LOOKED_UP:
+            page = await self.sources.store.states(self.id, start_seq, stop_seq, RUN_SIZE)
+            return Run(page.messages, start_seq, page.stop_seq)
+        found = [await self.sources.store.state(self.id, topic) for topic in topics]
+        messages = sorted((each for each in found if each and start_seq <= each.seq < stop_seq), key=seq_of)
+        return Run(messages, start_seq, stop_seq).part(start_seq, stop_seq, RUN_SIZE)
 
     def may_start_after(self, time: str) -> bool:
         return self._no_start_after is None or time < self._no_start_after

@@ -1,24 +1,25 @@
-"""Following: one consumer's subscriptions, which take turns. Every interface reads through this."""
+"""One consumer's subscriptions, which take turns. `following.py` has the loop that reads them."""
 
 import asyncio
 import math
 import time
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
+from busserver.core.clock import Clock, Timer
 from busserver.core.errors import Unavailable
-from busserver.core.messages.message import Gap, Message
+from busserver.core.messages.message import Gap
 
-from .queue import LARGEST_RUN, RUN_SIZE
+from .fetching import Fetches
+from .queue import LARGEST_RUN
 from .run import Run
 from .subscription import Subscription
 
-# How many bytes from the store a reader's subscriptions may hold or wait for at once.
-_LOAD_SIZE = 4 * RUN_SIZE
 # How many runs one `poll` looks at in vain before it lets other readers in.
 _EMPTY_TURNS = 2
 _LONGEST_POLL = 0.01  # seconds
+_SHORTEST_WAIT = 0.001  # a timer may fire this early
 # What a gap counts as, in bytes.
 _GAP_SIZE = 100
 
@@ -34,45 +35,30 @@ class Delivery(NamedTuple):
 class Reader:
     """One consumer's subscriptions, at most one for each queue. A session, a request or a socket owns it.
 
-    Its owner calls `poll` for what there is, `wait` for more, and `close` at the end.
+    Its owner reads it through `Turns`, and calls `close` at the end.
     """
 
     __slots__ = (
-        "_load_size",
-        "_loading",
-        "_on_close",
-        "_queued",
-        "_ready",
-        "_timer",
-        "_timer_due",
-        "_waiter",
-        "as_bson",
-        "failure",
-        "is_kept_open",
-        "own_sender",
-        "preparing",
-        "subscriptions",
-        "trouble",
-        "unfinished",
+        "_fetches", "_is_interrupted", "_on_close", "_ready", "_timer", "_timer_due", "_waiter", "as_bson", "clock",
+        "failure", "is_kept_open", "own_sender", "preparing", "subscriptions", "unfinished",
     )  # fmt: skip
 
-    def __init__(self, own_sender: str | None = None, as_bson: bool | None = None) -> None:
+    def __init__(self, clock: Clock = Clock(), own_sender: str | None = None, as_bson: bool | None = None) -> None:
+        self.clock = clock
         self.own_sender = own_sender
         self.as_bson = as_bson  # the format that its owner will ask the messages for, if it will
-        self.failure: BaseException | None = None  # why a subscription cannot go on, which its owner must tell
+        self.failure: BaseException | None = None  # why a subscription cannot go on
         self.preparing = 0  # how many of its subscriptions wait for work in a thread
         self.subscriptions: dict[str, Subscription] = {}
-        self.trouble: Unavailable | None = None  # why the store cannot be read; it is tried again
         self.unfinished = 0  # how many of its subscriptions have not ended
         self.is_kept_open = False  # more subscriptions may be added, so it does not end until it is closed
         self._on_close: tuple[Callable[[], None], ...] = ()
-        # These two are ordered sets. A plain dictionary gets slow when its first item is taken again and again.
-        self._ready: OrderedDict[Subscription, None] = OrderedDict()  # may have something for `poll`
-        self._queued: OrderedDict[Subscription, None] = OrderedDict()  # wait for their turn to read from the store
-        self._loading: dict[Subscription, int] = {}  # have had it, for this many bytes
-        self._load_size = 0
+        # Those that may have something for `poll`. A plain dictionary is slow to give its first item again and again.
+        self._ready: OrderedDict[Subscription, None] = OrderedDict()
+        self._fetches: Fetches | None = None
         self._waiter: asyncio.Future[None] | None = None
-        self._timer: asyncio.TimerHandle | None = None
+        self._is_interrupted = False  # while it was not waiting
+        self._timer: Timer | None = None
         self._timer_due = math.inf
 
     def add(self, subscription: Subscription) -> None:
@@ -93,7 +79,8 @@ class Reader:
             release()
         self._on_close, self.is_kept_open = (), False
         self._cancel_timer()
-        self._queued.clear()
+        if self._fetches:
+            self._fetches.start_no_more()
         for name in list(self.subscriptions):
             self.remove(name)
 
@@ -104,13 +91,27 @@ class Reader:
     @property
     def busy(self) -> bool:
         """Whether more may come without anything being published."""
-        return bool(self._ready or self._loading or self.preparing)
+        return bool(self._ready or self.fetched_size or self.preparing)
+
+    @property
+    def fetches(self) -> Fetches:
+        if self._fetches is None:
+            self._fetches = Fetches(self.clock)
+        return self._fetches
+
+    @property
+    def fetched_size(self) -> int:
+        """About how many bytes from the store it holds, or waits for."""
+        return self._fetches.size if self._fetches else 0
+
+    def raise_trouble(self) -> None:
+        """If the store could not be read just now. The subscriptions try again all the same."""
+        if self._fetches and (trouble := self._fetches.trouble):
+            self._fetches.trouble = None
+            raise Unavailable(str(trouble))
 
     def poll(self, size_left: int = LARGEST_RUN, whole_runs: bool = False) -> list[Delivery]:
-        """What there is now, up to about `size_left` bytes. It moves the cursors, and does not wait.
-
-        With `whole_runs`, the last run is not cut to fit. Work on a part of a run is not shared with other readers.
-        """
+        """What there is now, up to about `size_left` bytes. It moves the cursors, and does not wait."""
         deliveries = []
         ready, empty_turns, until = self._ready, 0, time.monotonic() + _LONGEST_POLL
         while ready and size_left > 0 and empty_turns < _EMPTY_TURNS and time.monotonic() < until:
@@ -129,19 +130,23 @@ class Reader:
             deliveries.append(Delivery(subscription, start_seq, content))
         return deliveries
 
-    def wait(self, timeout: float | None = None, rest: bool = False) -> Awaitable[None]:
-        """Until `poll` may have more, `interrupt` is called, or the time is up. It always yields, and may end early.
+    def wait(self, timeout: float | None = None) -> Awaitable[None]:
+        return self.wait_until(math.inf if timeout is None else self.clock.now() + timeout)
 
-        With `rest`, what `poll` has already does not end the wait.
+    def wait_until(self, deadline: float = math.inf, rest: bool = False) -> Awaitable[None]:
+        """Until `poll` may have more, `interrupt` is called, or the clock reaches `deadline`.
+
+        It always yields, and may end early. With `rest`, what `poll` has already does not end the wait.
         """
-        if self._ready and not rest:
+        if self._is_interrupted or (self._ready and not rest):
+            self._is_interrupted = False
             return asyncio.sleep(0)
-        loop = asyncio.get_running_loop()
         # A timer is dear, so one that an earlier wait has left is kept unless it would be too late.
-        if timeout is not None and (due := time.monotonic() + timeout) < self._timer_due:
+        if deadline < self._timer_due:
             self._cancel_timer()
-            self._timer, self._timer_due = loop.call_later(timeout, self._on_timer), due
-        self._waiter = loop.create_future()
+            seconds = max(0, deadline - self.clock.now()) + _SHORTEST_WAIT
+            self._timer, self._timer_due = self.clock.call_later(seconds, self._on_timer), deadline
+        self._waiter = asyncio.get_running_loop().create_future()
         return self._waiter
 
     def _on_timer(self) -> None:
@@ -153,38 +158,16 @@ class Reader:
             self._timer.cancel()
             self._timer, self._timer_due = None, math.inf
 
-    async def messages(self) -> AsyncIterator[tuple[str, Message | Gap]]:
-        """One at a time, each with its queue's name, for the server's own use."""
-        while not self.ended:
-            for subscription, _, content in self.poll():
-                for item in content.messages if isinstance(content, Run) else [content]:
-                    yield subscription.queue.id.name, item
-            if not self.ended:
-                await self.wait()
-
     def interrupt(self) -> None:
+        """End the wait, or else the next one."""
         waiter, self._waiter = self._waiter, None
-        if waiter is not None and not waiter.done():
+        if waiter is None or waiter.done():
+            self._is_interrupted = True
+        else:
             waiter.set_result(None)
 
     def wake(self, subscription: Subscription) -> None:
-        if self._waiter is not None:
-            self.interrupt()
         self._ready[subscription] = None
-
-    def admit(self, subscription: Subscription) -> None:
-        self._queued[subscription] = None
-        self._start_loads()
-
-    def release(self, subscription: Subscription) -> None:
-        if self._loading:
-            self._queued.pop(subscription, None)
-            self._load_size -= self._loading.pop(subscription, 0)
-            self._start_loads()
-
-    def _start_loads(self) -> None:
-        while self._queued and self._load_size < _LOAD_SIZE:
-            subscription, _ = self._queued.popitem(last=False)
-            self._loading[subscription] = size = subscription.load_size
-            self._load_size += size
-            subscription.load()
+        if self._waiter is not None:
+            subscription.queue.sources.wakeups.add(self._waiter)
+            self._waiter = None

@@ -9,6 +9,7 @@ from operator import attrgetter
 from typing import Any, TypeVar
 
 from busserver.core.messages.message import Message
+from busserver.core.patterns import END_OF_NAME
 from busserver.core.selection.selector import Selector
 from busserver.core.steps import allowing
 from busserver.core.storage.store import Packed
@@ -17,6 +18,7 @@ T = TypeVar("T")
 seq_of = attrgetter("seq")
 
 _STEPS_ON_THE_LOOP = 20_000
+_FEW = 16
 
 
 class Run:
@@ -104,7 +106,20 @@ class Run:
         return run
 
     def _select(self, selector: Selector) -> "Run":
-        return Run(allowing(_STEPS_ON_THE_LOOP, partial(selector.select, self.messages)), self.start_seq, self.stop_seq)
+        messages, prefixes = self.messages, selector.topics and selector.topics.prefixes
+        if prefixes and self._shared and len(messages) > _FEW * len(prefixes):  # it has readers of other topics too
+            messages = self._with_prefixes(prefixes)
+        return Run(allowing(_STEPS_ON_THE_LOOP, partial(selector.select, messages)), self.start_seq, self.stop_seq)
+
+    def _with_prefixes(self, prefixes: tuple[str, ...]) -> list[Message]:
+        """Found by their topics, so that a reader of one topic does not pay for all the others."""
+        by_topic, found = self.shared(_by_topic, _by_topic), {}
+        for prefix in prefixes:
+            index = bisect_left(by_topic, prefix, key=_ended_topic)
+            while index < len(by_topic) and _ended_topic(by_topic[index]).startswith(prefix):
+                found[by_topic[index].seq] = by_topic[index]
+                index += 1
+        return sorted(found.values(), key=seq_of)
 
     def _has_sender(self, sender: str) -> bool:
         if self._senders is None:
@@ -120,3 +135,11 @@ class Run:
                 return start_seq, self.messages[index].seq
             start_seq += 1
         return start_seq, self.stop_seq
+
+
+def _ended_topic(message: Message) -> str:
+    return message.topic + END_OF_NAME
+
+
+def _by_topic(run: Run) -> list[Message]:
+    return sorted(run.messages, key=_ended_topic)

@@ -13,7 +13,14 @@ from busserver.core.times import CLOCK_TOLERANCE_MS, format_ms, now_ms, to_ms
 
 from .queue import Queue
 
+# A reader waits this long past `until`, for what arrived just before it to be committed.
+_UNTIL_GRACE_MS = 1000
 _LAST_MS = to_ms("9999-12-31T23:59:59.999000Z")
+
+
+def seconds_open(until: int) -> float:
+    """For how much longer a message may come that has arrived by then."""
+    return (until + _UNTIL_GRACE_MS - now_ms()) / 1000
 
 
 class WindowEnd:

@@ -18,7 +18,7 @@ class Hmb(Interface):
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
-        self._sessions = Sessions(site.settings)
+        self._sessions = Sessions(site.settings, site.clock)
         site.gauges["sessions"] = ("HMB sessions", lambda: len(self._sessions.all))
 
     def routes(self) -> list[Route]:

@@ -16,7 +16,8 @@ from busserver.core.messages.jsonio import has_more_values, load_body
 from busserver.core.messages.text import to_utf8
 from busserver.core.names import ANNOUNCEMENT, check_queue, check_text
 from busserver.core.publishing.checking import parsed
-from busserver.core.reading.subscription import Options, Subscription
+from busserver.core.reading.options import Options
+from busserver.core.reading.subscription import Subscription
 from busserver.core.selection.selector import topic_patterns
 from busserver.core.tasks import paced
 from busserver.core.times import format_ms

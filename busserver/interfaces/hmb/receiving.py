@@ -1,11 +1,11 @@
 """`/recv` and `/stream`."""
 
 import asyncio
-import time
+import math
 from copy import copy
 from functools import partial
 
-from busserver.core.errors import Invalid, ShuttingDown, Unavailable, quoted
+from busserver.core.errors import Invalid, Refusal, ShuttingDown, quoted
 from busserver.core.messages.message import Gap
 from busserver.core.reading.queue import LARGEST_RUN
 from busserver.core.reading.reader import Delivery
@@ -17,11 +17,6 @@ from .sessions import Session, Sessions
 
 # After its latest message, a reply waits this long at most for more that is already being read from the store.
 _GATHERING = 0.02
-
-
-def _check_failure(session: Session) -> None:
-    if session.reader.failure is not None:
-        raise copy(session.reader.failure)
 
 
 class Receiving(Following):
@@ -44,7 +39,8 @@ class Receiving(Following):
             self._notices, self._has_news = [], False
             if queue is not None and session.gaps and session.resends_notices:
                 self._notices, self._has_news = session.history.unconfirmed_notices()
-            _check_failure(session)
+            if session.reader.failure is not None:
+                raise copy(session.reader.failure)
             self._framing = BsonFraming() if session.is_bson else JsonFraming()
             self.begin_following(session.reader, self._framing.content_type)
             await self.reply(session)
@@ -109,7 +105,7 @@ class Receiving(Following):
     def heartbeat(self) -> bytes:
         return b"".join(self._notices_again()) + self._framing.notice({"type": "HEARTBEAT"})
 
-    def error_notice(self, error: BaseException) -> bytes:
+    def error_notice(self, error: Refusal) -> bytes:
         return self._framing.notice(error_fields(error))
 
     def _ending(self, complete: bool) -> list[bytes]:
@@ -128,7 +124,7 @@ class Stream(Receiving):
         self.flush()
         if self._notices:
             await self.send(self._notices_again())
-        complete = await self.follow(session.heartbeat or None)
+        complete = await self.follow(session.heartbeat)
         if not self.behind:
             await self.send(self._ending(complete))
 
@@ -156,26 +152,17 @@ class Recv(Receiving):
         await self.send(pieces)
 
     async def _gather(self, session: Session) -> list[bytes]:
-        reader, size_left = self.reader, session.reply_size
+        reader, turns, now, size_left = self.reader, self.turns, self.site.clock.now, session.reply_size
         pieces = self._notices_again() if self._has_news else []
-        patience = _GATHERING if pieces else session.heartbeat
-        deadline = time.monotonic() + patience if patience else None
-        while not self.stopped:
-            if deliveries := reader.poll(min(size_left, LARGEST_RUN)):
-                more = self._frame(deliveries)
-                if more:
-                    deadline = time.monotonic() + _GATHERING
+        turns.size, turns.is_patient = min(size_left, LARGEST_RUN), bool(pieces)
+        turns.deadline = now() + (_GATHERING if pieces else session.heartbeat or math.inf)
+        async for deliveries in turns:
+            if deliveries and (more := self._frame(deliveries)):
                 pieces += more
                 size_left -= sum(map(len, more))
-            if reader.ended or size_left <= 0 or (pieces and not reader.busy):
+                turns.size, turns.is_patient, turns.deadline = min(size_left, LARGEST_RUN), True, now() + _GATHERING
+            if pieces and (size_left <= 0 or not reader.busy or reader.failure or now() >= turns.deadline):
                 break
-            if not pieces:
-                _check_failure(session)
-            if reader.trouble and not pieces:
-                trouble, reader.trouble = reader.trouble, None
-                raise Unavailable(str(trouble))
-            left = deadline and deadline - time.monotonic()
-            if left is not None and left <= 0:
-                return pieces or [self.heartbeat()]
-            await reader.wait(left and max(left, 0.001))
+            if now() >= turns.deadline and not (reader.ended or reader.failure):
+                return [self.heartbeat()]
         return pieces

@@ -8,6 +8,7 @@ from itertools import takewhile
 from typing import Protocol
 
 from busserver.core.bus import Bus
+from busserver.core.clock import Clock
 from busserver.core.errors import UnknownSession
 from busserver.core.grants import refusal
 from busserver.core.limits import KB, Limits, past_limit
@@ -62,7 +63,7 @@ class Session:
     history: History = field(init=False)
 
     def __post_init__(self) -> None:
-        self.reader = Reader(own_sender=self.cid, as_bson=self.is_bson)
+        self.reader = Reader(self.bus.clock, own_sender=self.cid, as_bson=self.is_bson)
         self.history = History(2 * self.reply_size)
 
     @property
@@ -80,7 +81,8 @@ class Session:
 class Sessions:
     """All the sessions of the server. The interface owns it."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, clock: Clock) -> None:
+        self._clock = clock
         self.all: dict[str, Session] = {}
         self._settings = settings
         self._quota = Quota(settings.max_sessions, settings.max_share, "sessions", "max_sessions")
@@ -118,7 +120,7 @@ class Sessions:
             self._mark_idle(session)
 
     def _mark_idle(self, session: Session) -> None:
-        self._idle[session] = time.monotonic()
+        self._idle[session] = self._clock.now()
         self._idle_by_origin.setdefault(session.origin, {})[session] = None
 
     def _mark_busy(self, session: Session) -> None:
@@ -141,7 +143,7 @@ class Sessions:
         session.reader.close()
 
     def expire(self) -> None:
-        cutoff = time.monotonic() - self._settings.session_timeout
+        cutoff = self._clock.now() - self._settings.session_timeout
         until = time.monotonic() + _LONGEST_EXPIRY
         for session, _ in list(takewhile(lambda item: item[1] <= cutoff, self._idle.items())):
             if time.monotonic() < until:

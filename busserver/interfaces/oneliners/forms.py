@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import bson
 
-from busserver.core.errors import Invalid, quoted
+from busserver.core.errors import Invalid, Refusal, quoted
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import Message
 from busserver.core.reading.reader import Delivery, Reader
@@ -81,7 +81,7 @@ class Lines:
     def heartbeat(self) -> bytes:
         return b" "
 
-    def error(self, error: BaseException) -> bytes:
+    def error(self, error: Refusal) -> bytes:
         return self._notice(error_fields(error))
 
     def closing(self) -> list[bytes]:
@@ -164,7 +164,7 @@ class Events:
     def heartbeat(self) -> bytes:
         return b":\n\n"
 
-    def error(self, error: BaseException) -> bytes:
+    def error(self, error: Refusal) -> bytes:
         """With the id that ends it, because reconnecting would only meet the same."""
         return b"id: %b\nevent: error\ndata: %b\n\n" % (FINISHED.encode(), _notice_json(error_fields(error)))
 

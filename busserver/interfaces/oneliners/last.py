@@ -34,7 +34,7 @@ class Last(Following):
         """It is written a page at a time, because a queue may have many topics."""
         selector = parse_selector(from_query(self.parameters("topics", "filter")), self.site.settings)
         pages, separator = self.bus.states(queue, selector, as_bson), b"{"
-        self.begin_following(Reader(), BSON if as_bson else JSON)
+        self.begin_following(Reader(self.site.clock), BSON if as_bson else JSON)
         if self.request.method == "HEAD":
             self.flush()
             return

@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 from urllib.parse import quote
 
-from busserver.core.errors import Invalid, Unavailable
+from busserver.core.errors import Invalid, Refusal
 from busserver.core.names import check_queue
+from busserver.core.reading.options import Options
 from busserver.core.reading.reader import Delivery, Reader
 from busserver.core.reading.run import Run
-from busserver.core.reading.subscription import Options
 from busserver.core.times import parse_duration
 from busserver.site.options import from_query, integer, parse_boolean, parse_options
 from busserver.site.warnings import warning_for
@@ -57,7 +57,7 @@ class Sub(Following):
         if event_id == FINISHED:
             return self.set_status(204)
         as_bson = not self._accepts(_EVENTS) and self._accepts(Documents.content_type)
-        with closing(Reader(as_bson=as_bson)) as reader:
+        with closing(Reader(self.site.clock, as_bson=as_bson)) as reader:
             await self._subscribe(reader, names, options, event_id)
             events = Events(reader, arrival)
             self._form = events if self._accepts(_EVENTS) else (Documents if as_bson else Lines)(arrival)
@@ -92,8 +92,8 @@ class Sub(Following):
         return None
 
     async def _reply(self, reader: Reader, is_finite: bool, is_resumed: bool, heartbeat: float) -> None:
-        self.poll_size //= self._form.growth
         self.begin_following(reader, self._form.content_type)
+        self.turns.size //= self._form.growth
         self.check_access()  # a reload may have come while it was subscribing
         first = await self._first(reader) if is_finite and is_resumed and self._accepts(_EVENTS) else []
         if reader.ended and not first:
@@ -141,7 +141,7 @@ class Sub(Following):
     def heartbeat(self) -> bytes:
         return self._form.heartbeat()
 
-    def error_notice(self, error: BaseException) -> bytes:
+    def error_notice(self, error: Refusal) -> bytes:
         return self._form.error(error)
 
     def _readable(self, queues: str) -> list[str]:
@@ -162,8 +162,10 @@ class Sub(Following):
 
     async def _first(self, reader: Reader) -> list[Delivery]:
         """What is there already. If that is nothing and the end, the EventSource had finished."""
-        while not (deliveries := reader.poll(self.poll_size)) and reader.busy and not (self.stopped or reader.failure):
-            if reader.trouble:
-                raise Unavailable(str(reader.trouble))
-            await reader.wait()
-        return deliveries
+        first: list[Delivery] = []
+        self.turns.is_patient = False
+        async for first in self.turns:
+            if first or not reader.busy or reader.failure:
+                break
+        self.turns.is_patient = True
+        return first

@@ -33,7 +33,7 @@ class Conversation(Accepted):
     def __init__(self, site: Site, bus_name: str, admissions: Admissions) -> None:
         super().__init__(None)
         self.site = site
-        self.reader = Reader()
+        self.reader = Reader(site.clock)
         self.created = now_ms()
         self.is_stopped = False
         self._bus_name = bus_name

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 from busserver.core.bus import Bus
 from busserver.core.messages.message import Message
+from busserver.core.reading.following import each_message
+from busserver.core.reading.options import Options
 from busserver.core.reading.reader import Reader
-from busserver.core.reading.subscription import Options
 from busserver.core.selection.selector import EVERYTHING
 from busserver.miniseed.records import WAVE
 from busserver.site.access import is_within
@@ -20,7 +21,9 @@ log = logging.getLogger(__name__)
 _QUEUE = "STATION_CONFIG"
 
 
-class _Entry(NamedTuple):
+class _Station(NamedTuple):
+    """What the queue has said of one."""
+
     description: str
     networks: list[IPv4Network | IPv6Network] | None  # None lets every address in
 
@@ -32,7 +35,7 @@ class Directory:
         """`on_change` is given the station's queue."""
         self._bus = bus
         self._on_change = on_change
-        self._entries: dict[str, _Entry] = {}
+        self._entries: dict[str, _Station] = {}
 
     async def start(self) -> None:
         """Returns once all that is stored has been read, so that no client comes before its access list."""
@@ -50,18 +53,17 @@ class Directory:
         self._following.cancel()
 
     async def _follow(self, options: Options) -> None:
-        with closing(Reader()) as reader:
+        with closing(Reader(self._bus.clock)) as reader:
             reader.add(self._bus.subscribe_to_new(_QUEUE, options))
-            async for _, item in reader.messages():
-                if isinstance(item, Message):
-                    self._take(item)
+            async for message in each_message(reader):
+                self._take(message)
 
     def _take(self, message: Message) -> None:
         match message.document():
             case {"type": "STATION_CONFIG", "data": {"networkCode": str(network), "stationCode": str(station)} as data}:
                 queue, access = f"{WAVE}{network}_{station}", data.get("access")
                 networks = _networks(access if isinstance(access, list) else [access]) if access else None
-                self._entries[queue] = _Entry(str(data.get("description") or "")[:200], networks)
+                self._entries[queue] = _Station(str(data.get("description") or "")[:200], networks)
                 self._on_change(queue)
 
     def description(self, queue: str) -> str:

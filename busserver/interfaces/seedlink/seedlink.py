@@ -1,10 +1,13 @@
 """One SeedLink client's connection."""
 
 import logging
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 from busserver.core.errors import Refusal
 from busserver.core.messages.message import Gap
+from busserver.core.reading.following import Turns
 from busserver.core.reading.reader import Delivery
 from busserver.core.tasks import paced
 from busserver.miniseed.records import WAVE
@@ -63,22 +66,36 @@ class SeedLinkConnection(Conversation):
         return sum(1 for queue in self.bus.known_queues() if matches(queue) and self.may_see(queue))
 
     async def converse(self) -> None:
+        """Commands are taken before the transfer, between its packets, and after its end."""
+        if not await self._take_commands_until(lambda: self._transfer is not None):
+            return
+        with suppress(Refusal):  # SeedLink has no way to say why a transfer fails
+            if await self._send_packets():
+                self._has_ended = True
+                self.start_clock()
+                await self.send(END)
+                await self._take_commands_until(lambda: False)
+
+    async def _take_commands_until(self, is_done: Callable[[], bool]) -> bool:
+        """False if the connection is to end."""
+        while not self.transport.is_closing() and await self._take_commands():
+            if is_done():
+                return True
+            if self.input_has_ended and not self._has_a_line():
+                break
+            await self.reader.wait_until()
+        return False
+
+    async def _send_packets(self) -> bool:
+        """Whether the transfer has come to its end."""
         reader = self.reader
-        while not self.transport.is_closing():
-            if self.input and not await self._take_commands():
-                return
-            if self._transfer is not None and not self._has_ended:
-                if not await self._deliver(self._transfer, reader.poll(_WRITE_SIZE, whole_runs=True)) or reader.failure:
-                    return
-                if reader.ended:
-                    self._has_ended = True
-                    self.start_clock()
-                    await self.send(END)
-            if self._has_a_line():
-                continue
-            if self.input_has_ended and (self._has_ended or not reader.busy):
-                return
-            await reader.wait()
+        async for deliveries in Turns(reader, _WRITE_SIZE, whole_runs=True):
+            if not await self._deliver(deliveries) or (self.input and not await self._take_commands()):
+                return False
+            del deliveries  # a waiting reader holds no messages
+            if self.input_has_ended and not (reader.busy or reader.ended or self._has_a_line()):
+                return False
+        return True
 
     def _has_a_line(self) -> bool:
         try:
@@ -167,13 +184,14 @@ class SeedLinkConnection(Conversation):
             and (each is self or is_admin or (name is not None and each.caller.name == name))
         ]
 
-    async def _deliver(self, transfer: Transfer, deliveries: list[Delivery]) -> bool:
+    async def _deliver(self, deliveries: list[Delivery]) -> bool:
+        assert self._transfer is not None
         output: list[bytes] = []
         for subscription, _, run in deliveries:
             if isinstance(run, Gap):  # SeedLink can only show it as a jump in the numbers
                 continue
             queue = subscription.queue.id.name
-            selection = transfer.selection_for(queue)
+            selection = self._transfer.selection_for(queue)
             pieces, count = run.shared(selection, partial(frame, queue, selection))
             self._sent += count
             self.site.delivered += count

@@ -7,8 +7,9 @@ from functools import lru_cache
 from busserver.core.bus import Bus
 from busserver.core.limits import MAX_SEQ
 from busserver.core.patterns import Patterns
+from busserver.core.reading.options import Options
 from busserver.core.reading.reader import Reader
-from busserver.core.reading.subscription import Options, Subscription
+from busserver.core.reading.subscription import Subscription
 from busserver.core.selection.selector import EVERYTHING, Selector
 from busserver.core.storage.store import Bounds
 from busserver.core.tasks import paced

@@ -3,7 +3,6 @@
 import asyncio
 import math
 import secrets
-import time
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -54,20 +53,23 @@ class TopicSocket(Socket):
         return super().max_message_size if self._session else min(MB, super().max_message_size)
 
     async def serve(self) -> None:
-        deadline = time.monotonic() + self.site.settings.socket_auth_timeout
+        now = self.site.clock.now
+        deadline = now() + self.site.settings.socket_auth_timeout
         while (session := self._session) is None:
-            if time.monotonic() >= deadline:
+            if now() >= deadline:
                 return self._end(POLICY, TimedOut("stream/auth did not come in time"))
-            await self.reader.wait(max(0.001, deadline - time.monotonic()))
-        while self.is_open:
+            await self.reader.wait_until(deadline)
+        self.reader.is_kept_open = True  # for the subscriptions to come
+        async for deliveries in session.turns:
+            if not self.is_open:
+                break
             async with self._turn:
-                await session.step()
-                if time.monotonic() >= self._save_at:
+                await session.step(deliveries)
+                if now() >= self._save_at:
                     await self._save()
+            del deliveries  # a waiting reader holds no messages
             self.site.delivered, session.delivered = self.site.delivered + session.delivered, 0
-            await self.reader.wait(
-                max(0.001, min(self._save_at, session.unacked.next_due) - time.monotonic()), rest=session.blocked
-            )
+            session.turns.deadline = min(self._save_at, session.unacked.next_due)
 
     async def opened(self) -> None:
         if self.url_token:
@@ -119,9 +121,7 @@ class TopicSocket(Socket):
         if topic == "stream/delivery_ack":
             if (acknowledged := integer(_object(body), "message_id")) is None:
                 raise Invalid("message_id: it is required in the body")
-            if session.blocked:
-                self.reader.interrupt()
-            if session.unacked.remove(acknowledged):
+            if session.acknowledge(acknowledged):
                 self._save_soon()
         elif topic in ("stream/subscribe", "stream/unsubscribe"):
             target = Target(
@@ -176,17 +176,17 @@ class TopicSocket(Socket):
             self.reader.close()
             del self.records.connected[key]
             raise
-        self._session, self._save_at = session, time.monotonic() + _SAVE_AT_LEAST
+        self._session, self._save_at = session, self.site.clock.now() + _SAVE_AT_LEAST
         self.check_access()
 
     def _save_soon(self) -> None:
-        if self._save_at > (soon := time.monotonic() + _SAVE_DELAY):
+        if self._save_at > (soon := self.site.clock.now() + _SAVE_DELAY):
             self._save_at = soon
             self.reader.interrupt()
 
     async def _save(self, spare_ids: int = _SPARE_IDS) -> None:
         if self._session is not None and not self.caller.revoked:
-            record, self._save_at = self._session.record(self._claim, spare_ids), time.monotonic() + _SAVE_AT_LEAST
+            record, self._save_at = self._session.record(self._claim, spare_ids), self.site.clock.now() + _SAVE_AT_LEAST
             await self.records.save(self.bus.name, self._token_hash, record)
 
     def give_way(self) -> "asyncio.Task[None]":

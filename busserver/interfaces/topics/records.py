@@ -9,14 +9,15 @@ import msgspec
 from busserver.core.errors import Refusal
 from busserver.core.messages.message import TOMBSTONE, Message, server_draft
 from busserver.core.names import INTERNAL
+from busserver.core.reading.following import each_message
+from busserver.core.reading.options import Options
 from busserver.core.reading.reader import Reader
-from busserver.core.reading.subscription import Options
+from busserver.core.retrying import Backoff
 from busserver.core.times import now_ms
 from busserver.site.site import Site
 
 QUEUE = INTERNAL + "sockets"
 _SWEEP_INTERVAL = 3600
-_RETRY_DELAY = 5
 
 
 class Record(msgspec.Struct):
@@ -70,18 +71,20 @@ class Records:
 
     async def run(self) -> None:
         """Delete the sessions that have long been unused, or whose token is revoked."""
+        clock, backoff = self._site.clock, Backoff(first=1)
         try:
             while True:
                 self._sweep_now.clear()
                 try:
                     for bus in await self._site.buses.names():
                         await self._sweep(bus)
-                    async with asyncio.timeout(min(_SWEEP_INTERVAL, self._site.settings.socket_session_age)):
-                        await self._sweep_now.wait()
-                except TimeoutError:
-                    pass
+                    pause = min(_SWEEP_INTERVAL, self._site.settings.socket_session_age)
+                    backoff.reset()
                 except Refusal:
-                    await asyncio.sleep(_RETRY_DELAY)
+                    pause = backoff.pause(clock.now())
+                timer = clock.call_later(pause, self.sweep_soon)
+                await self._sweep_now.wait()
+                timer.cancel()
         finally:
             for watch in self._watches.values():
                 watch.cancel()
@@ -104,7 +107,7 @@ class Records:
         if own_bus.is_shared and bus not in self._watches:
             subscription = await own_bus.subscribe(QUEUE, Options(wait=True))
             if bus not in self._watches:
-                reader = Reader()
+                reader = Reader(self._site.clock)
                 reader.add(subscription)
                 self._watches[bus] = asyncio.ensure_future(self._watch(bus, reader))
 
@@ -116,10 +119,6 @@ class Records:
 
     async def _watch(self, bus: str, reader: Reader) -> None:
         with closing(reader):
-            async for _, message in reader.messages():
-                if (
-                    isinstance(message, Message)
-                    and not message.tombstone
-                    and (socket := self.connected.get((bus, message.topic)))
-                ):
+            async for message in each_message(reader):
+                if not message.tombstone and (socket := self.connected.get((bus, message.topic))):
                     socket.notice_claim(_record(message).claim)

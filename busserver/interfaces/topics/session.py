@@ -5,16 +5,17 @@ Everything below a cursor has been delivered, acknowledged, superseded, or is in
 of the cursors and `unacked` is right whenever it was made: an older one only means more resending.
 """
 
-import time
 from collections.abc import Awaitable, Callable
 
 from busserver.core.bus import Bus
 from busserver.core.errors import Invalid, NotFound, Refusal, quoted
 from busserver.core.limits import KB
 from busserver.core.messages.message import Gap
-from busserver.core.reading.reader import Reader
+from busserver.core.reading.following import Turns
+from busserver.core.reading.options import Options
+from busserver.core.reading.reader import Delivery, Reader
 from busserver.core.reading.run import Run
-from busserver.core.reading.subscription import Options, Subscription
+from busserver.core.reading.subscription import Subscription
 from busserver.core.selection.selector import EVERYTHING
 from busserver.core.tasks import paced
 from busserver.core.wildcards import follow_new_queues, matching_queues
@@ -42,19 +43,21 @@ class Session:
         self.targets = Targets()
         self.unacked = Unacked(resend, record.next_id)
         self.delivered = 0
+        self.turns = Turns(reader, _POLL_SIZE)
         self._bus = bus
         self._reader = reader
         self._send = send
         self._follows_new_queues = False  # once it has had a wildcard
         self._cursors = dict(record.cursors)  # as far as messages have been dealt with
         self._backlog: dict[str, int] = {}  # for a queue that is being caught up with, its head at connecting
-        self._poll_size = _POLL_SIZE
+        reader.on_close(self._note_parked_cursors)
         for text, retained in record.targets.items():
             self.targets.add(Target(text, retained))
         for id, queue, topic, seq in record.unacked:
             self.unacked.add(queue, topic, seq, len(record.unacked), id)
 
     def record(self, claim: tuple[int, str], spare_ids: int) -> Record:
+        self._note_parked_cursors()
         is_retained = self.targets.retaining()
         return Record(
             claim,
@@ -84,7 +87,15 @@ class Session:
         return subscription
 
     def _note_cursor(self, subscription: Subscription) -> None:
-        self._cursors[subscription.queue.id.name] = subscription.cursor
+        queue = subscription.queue.id.name
+        self._cursors[queue] = subscription.cursor
+        subscription.wake_only_for(self.targets.prefixes(queue))
+
+    def _note_parked_cursors(self) -> None:
+        """These have gone with their heads, past topics that no target wants."""
+        for queue, subscription in self._reader.subscriptions.items():
+            if subscription.parked_at is not None and self._cursors[queue] >= subscription.parked_at:
+                self._cursors[queue] = subscription.cursor
 
     async def resume(self) -> None:
         """Go back to the cursors of retained subscriptions. The others begin now."""
@@ -128,12 +139,14 @@ class Session:
                 subscription = self._reader.subscriptions.get(queue)  # it has none once the socket has closed
                 if queue not in self._cursors:
                     self._follow(queue)
-                elif subscription and self._cursors[queue] < subscription.queue.head:
-                    target.starts[queue] = subscription.queue.head
+                elif subscription:
+                    subscription.wake_only_for(self.targets.prefixes(queue))
+                    if self._cursors[queue] < subscription.queue.head:
+                        target.starts[queue] = subscription.queue.head
         except Refusal:
             await self.unsubscribe(target)
             raise
-        self._poll_size = _POLL_SIZE // self.targets.most_covering
+        self._size_turns()
 
     async def unsubscribe(self, target: Target) -> None:
         if self.targets.remove(target.text):
@@ -141,7 +154,6 @@ class Session:
 
     async def _after_change(self) -> None:
         """Let go of the queues and the messages that no target wants any more."""
-        self._poll_size = _POLL_SIZE // max(1, self.targets.most_covering)
         async for queue in paced(list(self._reader.subscriptions)):
             if not self.targets.covers(queue):
                 self._reader.remove(queue)
@@ -151,16 +163,32 @@ class Session:
             covering = self.targets.covering(queue) if queue in self._cursors else []
             retained = [each.retained for each in covering if each.matches(queue, topic)]
             self.unacked.limit(queue, topic, max(retained, default=0))
+        self._size_turns()
 
     @property
     def blocked(self) -> bool:
         return len(self.unacked.by_id) >= MOST_UNACKED
 
-    async def step(self) -> None:
-        """Send what is due."""
-        await self._resend(self.unacked.take_due(time.monotonic()))
-        for subscription, _, content in [] if self.blocked else self._reader.poll(self._poll_size):
+    def _size_turns(self) -> None:
+        was_resting = not self.turns.size
+        self.turns.size = 0 if self.blocked else _POLL_SIZE // max(1, self.targets.most_covering)
+        if was_resting and self.turns.size:
+            self._reader.interrupt()
+
+    def acknowledge(self, id: int) -> bool:
+        """False if no message with this id waits for that."""
+        was_unacked = self.unacked.remove(id)
+        if not self.turns.size:
+            self._size_turns()
+        return was_unacked
+
+    async def step(self, deliveries: list[Delivery]) -> None:
+        """Send what is due, and then these."""
+        await self._resend(self.unacked.take_due(self._reader.clock.now()))
+        for subscription, _, content in deliveries:
             queue = subscription.queue.id.name
+            if self._reader.subscriptions.get(queue) is not subscription:  # a command has come in between
+                continue
             if isinstance(content, Gap):
                 await self._pass_gap(content)
             else:
@@ -169,6 +197,8 @@ class Session:
             await self._finish_backlog(
                 [queue for queue, head in self._backlog.items() if self.blocked or self._cursors[queue] >= head]
             )
+        if self.blocked or not self.turns.size:
+            self._size_turns()
 
     async def _pass_run(self, queue: str, run: Run) -> None:
         if live := self._pass_backlog(queue, run):
@@ -207,7 +237,7 @@ class Session:
             )
             self.delivered += count
             return pieces
-        pieces, now = [], time.monotonic()
+        pieces, now = [], self._reader.clock.now()
         for message in run.messages:
             wanting = [
                 t.retained for t in targets if message.seq >= t.starts.get(queue, 0) and t.matches(queue, message.topic)
@@ -231,7 +261,7 @@ class Session:
                 for message in run.messages:
                     if (found := wanted.pop(message.seq, None)) and found.id in self.unacked.by_id:
                         pieces += frames.delivery(queue, run, message, found.id)
-                        self.unacked.sent(found, time.monotonic())
+                        self.unacked.sent(found, self._reader.clock.now())
                         self.delivered += 1
                 await self._send(pieces)
             if lost := [each.seq for each in wanted.values() if self.unacked.remove(each.id)]:

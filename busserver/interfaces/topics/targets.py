@@ -1,11 +1,14 @@
 """The socket's topics, `queue/topic`, and subscriptions to them with `+` and `#`."""
 
 from collections.abc import Callable
+from itertools import takewhile
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.names import ANNOUNCEMENT, INTERNAL, check_queue, check_text
+from busserver.core.patterns import END_OF_NAME
 
 RESERVED = "stream"
+_MOST_INDEXED = 4  # wildcards, each of which may cover thousands of queues
 _LONGEST = 120 + 1 + 256
 
 
@@ -55,6 +58,14 @@ class Target:
             return queue == self.queue
         return wildcards_cover(queue)
 
+    @property
+    def prefix(self) -> str:
+        """Of every topic that it matches, as in `Patterns.prefixes`."""
+        literal = list(takewhile(lambda level: level != "+", self._levels[1:]))
+        if len(literal) == len(self._levels[1:]) and not self._open_ended:
+            return "/".join(literal) + END_OF_NAME
+        return "".join(f"{level}/" for level in literal)
+
     def matches(self, queue: str, topic: str) -> bool:
         levels = [queue, *topic.split("/")] if topic else [queue]
         if len(levels) <= len(self._levels) if self._open_ended else len(levels) != len(self._levels):
@@ -92,6 +103,13 @@ class Targets:
 
     def covers(self, queue: str) -> bool:
         return queue in self._by_queue or (bool(self.wildcards) and wildcards_cover(queue))
+
+    def prefixes(self, queue: str) -> tuple[str, ...] | None:
+        """Of the queue's topics that are wanted. None if that may be any, or if there are too many to be of use."""
+        if len(self.wildcards) > _MOST_INDEXED:
+            return None
+        prefixes = {target.prefix for target in self.covering(queue)}
+        return None if "" in prefixes else tuple(prefixes)
 
     def retaining(self) -> Callable[[str], bool]:
         """Tells of a queue whether any target retains its messages, for as long as the targets do not change."""

@@ -13,9 +13,9 @@ from busserver.core.limits import KB
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import Message
 from busserver.core.names import check_queue
+from busserver.core.reading.options import Options
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
-from busserver.core.reading.subscription import Options
 from busserver.core.storage.summary import Summary
 from busserver.core.tasks import paced
 from busserver.core.threads import FairQueue
@@ -44,7 +44,7 @@ def _has_extra() -> bool:
 
 class _Decoding(Following):
     interface = "sub"
-    turns: FairQueue
+    decoding: FairQueue
 
     def admitted(self) -> None:
         self.bus.readable(check_queue(self.path_kwargs["queue"]))
@@ -58,7 +58,7 @@ class _Decoding(Following):
         return summary
 
     async def in_thread(self, work: Callable[[], T]) -> T:
-        return await self.turns.run(self.bus.account, work)
+        return await self.decoding.run(self.bus.account, work)
 
     async def _extents(self, queue: str, parameters: dict[str, str]) -> dict[str, tuple[int, int]]:
         patterns = parse_selector(from_query(parameters), self.site.settings).topics
@@ -93,19 +93,17 @@ class _Decoding(Following):
         with closing(self.reader) as reader:
             reader.add(await self.bus.subscribe(queue, options))
             batch: list[Message] = []
-            size = 0
-            while not reader.ended:
-                for _, _, content in reader.poll():
+            size, self.turns.is_patient = 0, False
+            async for deliveries in self.turns:
+                for _, _, content in deliveries:
                     if isinstance(content, Run):
                         batch, size = batch + content.messages, size + content.size
                 if size >= _BATCH:
                     yield batch
                     batch, size = [], 0
-                self.bus.readable(queue)
-                if (error := reader.failure or reader.trouble) or self.stopped:
-                    raise error or ShuttingDown()
-                if not reader.ended:
-                    await reader.wait()
+            self.bus.readable(queue)  # it is stopped if the grant is taken away
+            if self.stopped:
+                raise ShuttingDown
             yield batch
 
 
@@ -117,7 +115,7 @@ class Traces(_Decoding):
         width = integer(from_query(parameters), "width", 1, _WIDEST) or _WIDTH
         wanted = await self.window(queue, parameters)
         picture = window.Picture(wanted, width)
-        self.begin_following(Reader(), JSON)
+        self.begin_following(Reader(self.site.clock), JSON)
         async with aclosing(self.batches(queue, parameters, wanted)) as batches:
             async for batch in batches:
                 await self.in_thread(partial(picture.add, batch))
@@ -130,7 +128,7 @@ class Download(_Decoding):
     async def get(self, queue: str) -> None:
         parameters = self.parameters(*_SELECTION)
         wanted = await self.window(queue, parameters)
-        self.begin_following(Reader(), "application/vnd.fdsn.mseed")
+        self.begin_following(Reader(self.site.clock), "application/vnd.fdsn.mseed")
         self.set_header("Content-Disposition", f"attachment; filename*=UTF-8''{quote(queue, safe='')}.mseed")
         async with aclosing(self.batches(queue, parameters, wanted)) as batches:
             async for batch in batches:

@@ -12,10 +12,11 @@ class Waveforms(Interface):
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
-        self._turns = FairQueue(1, site.settings.commit_timeout)
+        self._decoding = FairQueue(1, site.settings.commit_timeout)
 
     def routes(self) -> list[Route]:
         handlers = {"": Traces, "/mseed": Download, "/headers": Headers}
         return [
-            Route(f"{BUS}waveforms{QUEUE}{path}/?", each, {"turns": self._turns}) for path, each in handlers.items()
+            Route(f"{BUS}waveforms{QUEUE}{path}/?", each, {"decoding": self._decoding})
+            for path, each in handlers.items()
         ]

@@ -87,7 +87,7 @@ class Group:
         """Its worker has left."""
         detached(self.change(lambda state: state.take_back((each.seq, attempt) for each, attempt in hand.jobs)))
 
-    def notice(self) -> None:
+    def notice(self, head_before: int) -> None:
         """The queue has changed, or the journal has."""
         if self._takes:
             self.wake()

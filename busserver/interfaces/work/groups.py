@@ -9,7 +9,7 @@ from busserver.core.errors import Conflict, Invalid, quoted
 from busserver.core.limits import past_limit
 from busserver.core.messages.jsonio import load_json
 from busserver.core.names import QueueId
-from busserver.core.reading.subscription import Options, starting_point
+from busserver.core.reading.options import Options, starting_point
 from busserver.core.shares import share_of
 from busserver.core.tasks import paced, slices
 from busserver.site.site import Site

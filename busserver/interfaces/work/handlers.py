@@ -93,7 +93,7 @@ class TakeJobs(_OfOneGroup, Following):
         take = self._take = Take(most, span, self.site.clock.now() + wait / 1000)
         if self.stopped:
             take.answer.cancel()
-        self.begin_following(Reader(), BSON if as_bson else "application/x-ndjson")
+        self.begin_following(Reader(self.site.clock), BSON if as_bson else "application/x-ndjson")
         group.add_take(take)
         await asyncio.wait([take.answer])
         if take.answer.cancelled():

@@ -16,9 +16,9 @@ from busserver.core.errors import Invalid, Refusal
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import Message
 from busserver.core.names import INTERNAL
+from busserver.core.reading.options import Options
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
-from busserver.core.reading.subscription import Options
 from busserver.core.retrying import Backoff
 from busserver.interfaces.nmos.model.rules import ADVERTISED, PUBLIC_QUEUES, check_shape
 from busserver.interfaces.nmos.model.versions import NEW, OLD, VERSION_FIELD
