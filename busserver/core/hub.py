@@ -64,7 +64,7 @@ class Hub:
         chores = (
             self._tick(),
             _repeat("retention", self.trimmer.trim, self.clock),
-            _repeat("the store's upkeep", self.store.upkeep, self.clock),
+            _repeat("the store's maintenance", self.store.maintain, self.clock),
         )
         self._chores = list(map(asyncio.ensure_future, chores))
 

@@ -38,7 +38,7 @@ _UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 _DURATION_PART = re.compile(r"(\d{1,12}(?:\.\d{1,9})?)\s*(ms|[smhdw])\s*", re.ASCII)
 
 
-class _Clock:
+class _TimeOfDay:
     """The time of day, except that it waits out a small step back, so that arrival times keep their order.
 
     A large step is a wrong clock being corrected, and is followed at once.
@@ -56,7 +56,7 @@ class _Clock:
         return self._latest
 
 
-now_ms = _Clock().now_ms
+now_ms = _TimeOfDay().now_ms
 
 
 def format_time(moment: datetime) -> str:

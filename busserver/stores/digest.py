@@ -80,7 +80,7 @@ class TopicTimes(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return cls(last.seq, last.end_time, earliest.start_time or NO_START, earliest.seq, latest.end_time, latest.seq)
 
     def then(self, newer: "TopicTimes", queue: Summary) -> "TopicTimes":
-        """With those of messages that were stored later. `sqlite/filing.py` has the same rule in SQL."""
+        """With those of messages that were stored later. `sqlite/compaction.py` has the same rule in SQL."""
         starts_earlier = (
             self.last_seq < queue.floor
             or newer.start_time < self.start_time

@@ -1,4 +1,4 @@
-"""`busserver`, with the stores' upkeep done within a second, and with two ways for a test to interfere.
+"""`busserver`, with the stores' maintenance done within a second, and with two ways for a test to interfere.
 
 A file `die` in the working folder kills the process at the point that it names. A file `clock` holds
 the seconds to add to the time of day.
@@ -11,12 +11,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from busserver.cli import main
-from busserver.stores.mongodb import upkeep
+from busserver.stores.mongodb import maintenance
 from busserver.stores.progress import Progress
 from busserver.stores.sqlite import rows, sweeping, writer
 
-upkeep._OWN_DELAY, upkeep._OTHERS_DELAY = 0.5, 1.5
-writer._LONGEST_UNFILED, writer._STEP_QUEUES = 0.5, 4
+maintenance._OWN_DELAY, maintenance._OTHERS_DELAY = 0.5, 1.5
+writer._LONGEST_UNCOMPACTED, writer._STEP_QUEUES = 0.5, 4
 
 
 def _read(name):
@@ -35,8 +35,8 @@ def _deadly(function, point, condition=lambda *arguments: True):
 
 
 def _call_and_perhaps_die_within(procedure, db, tables, call=rows.Procedure.call):
-    is_filing = len(tables) > 1 and tables[1].values
-    db.set_progress_handler(_deadly(lambda: 0, "within a filing step") if is_filing else None, 200)
+    is_compaction = len(tables) > 1 and tables[1].values
+    db.set_progress_handler(_deadly(lambda: 0, "within a compaction step") if is_compaction else None, 200)
     try:
         call(procedure, db, tables)
     finally:
@@ -44,7 +44,9 @@ def _call_and_perhaps_die_within(procedure, db, tables, call=rows.Procedure.call
 
 
 rows.Procedure.call = _call_and_perhaps_die_within
-writer.Writer._mark_filed = _deadly(writer.Writer._mark_filed, "after a filing step", lambda self, row, logs: logs)
+writer.Writer._mark_compacted = _deadly(
+    writer.Writer._mark_compacted, "after a compaction step", lambda self, row, logs: logs
+)
 sweeping.delete_journal = _deadly(sweeping.delete_journal, "before the journal is deleted")
 sweeping.sweep = _deadly(sweeping.sweep, "before a sweep")
 Progress.advance = _deadly(Progress.advance, "within a conversion", lambda self, count: count > 0)

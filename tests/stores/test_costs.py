@@ -96,9 +96,9 @@ def test_what_a_reader_converts_is_not_stored(launch, tmp_path):
         bus.send(message(bytes(500), topic="t"), form="bson")
         assert live.take(1)[0] == bus.read()[-1] == bus.get("last/Q/t").json()
 
-    def filed():
+    def compacted():
         with closing(sqlite3.connect(tmp_path / "bus.db")) as db:
             return db.execute("SELECT total(count), total(length(messages)) FROM runs WHERE size > 500").fetchone()
 
-    eventually(lambda: filed()[0] == 20)
-    assert filed()[1] < 1.2 * bus.info()["size"]
+    eventually(lambda: compacted()[0] == 20)
+    assert compacted()[1] < 1.2 * bus.info()["size"]

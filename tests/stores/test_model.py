@@ -25,7 +25,7 @@ from busserver.core.storage.store import Bounds, Read
 from busserver.core.trimming import trimmer as trimming
 from busserver.core.trimming.trimmer import Trimmer
 from busserver.stores import make_store
-from busserver.stores.mongodb import upkeep
+from busserver.stores.mongodb import maintenance
 from busserver.stores.sqlite import writer
 from tests.rig import new_name
 from tests.rig.hmb import at
@@ -158,9 +158,12 @@ class Machine(RuleBasedStateMachine):
         self.model.latest, self.model.dropped = {}, self.model.head
 
     @rule()
-    def do_the_upkeep_now(self):
-        with patch.multiple(upkeep, _OWN_DELAY=-1, _OTHERS_DELAY=-1), patch.object(writer, "_LONGEST_UNFILED", -1):
-            while self.runner.run(self.hub.store.upkeep()):
+    def do_the_maintenance_now(self):
+        with (
+            patch.multiple(maintenance, _OWN_DELAY=-1, _OTHERS_DELAY=-1),
+            patch.object(writer, "_LONGEST_UNCOMPACTED", -1),
+        ):
+            while self.runner.run(self.hub.store.maintain()):
                 pass
 
     @rule()

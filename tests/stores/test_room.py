@@ -104,7 +104,7 @@ def test_a_disk_that_another_program_fills_keeps_space_for_dropping(launch, tmp_
     bus = daemon.bus()
     for _ in range(8):
         bus.send(*[message(bytes(100_000), "big")] * 80, form="bson")
-    for _ in range(4):  # these stay in the journal, and filing them takes more than the ballast
+    for _ in range(4):  # these stay in the journal, and compaction them takes more than the ballast
         bus.send(*(message(bytes(500), f"S{n}") for n in range(15_000)), form="bson")
     disk = f"/proc/{daemon.process.pid}/cwd/disk"
 
@@ -115,8 +115,8 @@ def test_a_disk_that_another_program_fills_keeps_space_for_dropping(launch, tmp_
         while True:
             other.write(bytes(65536))
     eventually(lambda: bus.post("pub/Q", "x" * 1_000_000).status_code == 503)
-    eventually(lambda: "upkeep cannot run" in daemon.log)
-    eventually(lambda: free_blocks() == (time.sleep(1.5) or free_blocks()))  # filing has taken all that it will
+    eventually(lambda: "maintenance cannot run" in daemon.log)
+    eventually(lambda: free_blocks() == (time.sleep(1.5) or free_blocks()))  # compaction has taken all that it will
     assert bus.request("DELETE", "queues/big").status_code == 204
     eventually(lambda: bus.post("pub/Q", "0").status_code == 200)
     assert seqs(bus.read("S999", "bson")) == list(range(4))

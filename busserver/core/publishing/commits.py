@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from busserver.core.errors import Refusal, ShuttingDown, Unavailable
 from busserver.core.limits import MB, Limits, past_limit
 from busserver.core.messages.message import DRAFT_OVERHEAD
-from busserver.core.storage.store import Request, Store
+from busserver.core.storage.store import AppendRequest, Store
 from busserver.core.tallies import Counters
 from busserver.core.tasks import detached
 
@@ -29,7 +29,7 @@ _PROBE_PATIENCE = _SHUTDOWN_PATIENCE = 3.0
 class _Waiting:
     """A request, from its arrival until its publisher is answered."""
 
-    request: Request
+    request: AppendRequest
     deadline: float
     answer: "asyncio.Future[int]"
 
@@ -48,7 +48,7 @@ class Committer:
         self._failed_size: int | None = None  # of the latest commit, if it failed
         self._probe: asyncio.Future[None] | None = None
 
-    async def commit(self, request: Request) -> int:
+    async def commit(self, request: AppendRequest) -> int:
         """The first message's number, once all are stored."""
         if self._closed:
             raise ShuttingDown()
@@ -75,7 +75,7 @@ class Committer:
                 break
         self._running, self._waiting = self._waiting[:taken], self._waiting[taken:]
 
-    async def _append(self, requests: list[Request]) -> list[int | Refusal]:
+    async def _append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
         started = time.monotonic()
         try:
             outcomes = await self._store.append(requests)

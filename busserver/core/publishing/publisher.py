@@ -8,7 +8,7 @@ from busserver.core.limits import Limits, past_limit
 from busserver.core.messages.message import Draft
 from busserver.core.names import QueueId
 from busserver.core.reading.queue import Queue
-from busserver.core.storage.store import Numbers, Request, Store
+from busserver.core.storage.store import AppendRequest, Numbers, Store
 from busserver.core.tallies import Counters
 from busserver.core.tasks import detached, from_store
 
@@ -41,12 +41,14 @@ class Publisher:
     ) -> int:
         """Store the messages, and return the first one's number. A repeat of `key` stores what is missing.
 
-        `numbers` and `expect` are as in `Request`.
+        `numbers` and `expect` are as in `AppendRequest`.
         """
         batches: dict[str, list[Draft]] = {}
         for draft in drafts:
             batches.setdefault(draft.queue, []).append(draft)
-        request = Request(bus, batches, key, len(drafts), sum([len(draft.body) for draft in drafts]), numbers, expect)
+        request = AppendRequest(
+            bus, batches, key, len(drafts), sum([len(draft.body) for draft in drafts]), numbers, expect
+        )
         for name in batches if self.checks else ():
             if check := self.checks.get(QueueId(bus, name)):
                 await check(batches[name])
@@ -65,12 +67,12 @@ class Publisher:
         self._counters.published_bytes += request.size
         return first_seq
 
-    def _commit(self, request: Request) -> Awaitable[int]:
+    def _commit(self, request: AppendRequest) -> Awaitable[int]:
         if request.key is None:
             return self.committer.commit(request)
         return self._commit_keyed(request, request.key)
 
-    async def _commit_keyed(self, request: Request, key: bytes) -> int:
+    async def _commit_keyed(self, request: AppendRequest, key: bytes) -> int:
         """A repeat that overtakes its original joins it, so no commit holds a key twice."""
         while (original := self._keyed.get(key)) is not None:
             first_seq = await asyncio.shield(original)
@@ -81,7 +83,7 @@ class Publisher:
         commit.add_done_callback(lambda _: self._keyed.pop(key))
         return await asyncio.shield(commit)
 
-    def _may_pass_max_topics(self, request: Request, existing: dict[str, Queue]) -> dict[str, set[str]]:
+    def _may_pass_max_topics(self, request: AppendRequest, existing: dict[str, Queue]) -> dict[str, set[str]]:
         """The request's topics, in the queues where only a count can tell whether there is room for them."""
         crowded, limit = {}, self._limits.max_topics
         for name, drafts in request.batches.items():

@@ -28,7 +28,7 @@ _MOST_ON_THE_LOOP = 5000  # messages, and one more for every 512 bytes
 Numbers = dict[tuple[str, int], int]
 
 
-class Request(msgspec.Struct, gc=False):
+class AppendRequest(msgspec.Struct, gc=False):
     """One publisher's messages, by queue. Those that are already stored under `key` are not stored again."""
 
     bus: str
@@ -42,7 +42,7 @@ class Request(msgspec.Struct, gc=False):
     expect: int | None = None
 
 
-def takes_long(requests: list[Request]) -> bool:
+def takes_long(requests: list[AppendRequest]) -> bool:
     """Whether a store should number and encode these in a thread, and not hold the event loop."""
     return sum([each.count + each.size // 512 for each in requests]) > _MOST_ON_THE_LOOP
 
@@ -141,7 +141,7 @@ class Store(Protocol):
     async def prepare(self, bus: str) -> None:
         """Make the bus ready for a new queue, or raise `Invalid` if it cannot be ours."""
 
-    async def append(self, requests: list[Request]) -> list[int | Refusal]:
+    async def append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
         """Commit the requests in order, and announce new queues. For each, its first message's number.
 
         The core makes one call at a time, and no two of its requests have the same key.
@@ -173,7 +173,7 @@ class Store(Protocol):
     async def topics(self, bus: str, queues: Collection[str]) -> dict[str, dict[str, Times]]:
         """For each queue, the LISTED_TOPICS topics whose state is newest."""
 
-    async def upkeep(self) -> bool:
+    async def maintain(self) -> bool:
         """Do the store's own chores, such as deleting what is hidden. Called once a second, or at once after True."""
 
     async def probe(self, size: int) -> None:

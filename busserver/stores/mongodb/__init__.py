@@ -10,12 +10,12 @@ it is from then on. So the last link alone says all about the queue, and a commi
 What always holds:
 - A server inserts after the last link that it knows. If it is behind, the unique `_id` rejects it.
 - It learns of links only from majority-committed data, and each later read includes that data.
-- Topic state and spans are derived from the chain later (*settling*), by any server. A late write of
+- Topic state and spans are derived from the chain later (a *checkpoint*), by any server. A late write of
   them loses to a newer one.
 - Links are deleted from the front (*sweeping*), and the last one never is. A writer that is far behind
-  finds no `_id` in its way until it runs into the first that is left, so its links are *strays*.
+  finds no `_id` in its way until it runs into the first that is left, so its links are *stale writes*.
   The queue's `swept` in `busserver.ledger` is raised before any link below it is deleted. So after
-  each insert and each read, the ledger tells strays from true links. No guarantee rests on a clock.
+  each insert and each read, the ledger tells stale writes from true links. No guarantee rests on a clock.
 
 For example: server A knows links up to 5, and is then cut off. Others add links up to 100, retention
 passes most of them, and those below 90 are swept. A comes back and inserts link 6, which nothing rejects.

@@ -14,16 +14,16 @@ from busserver.core.errors import HeadDiffers, Refusal, Unavailable
 from busserver.core.messages.message import Draft, Message
 from busserver.core.names import ANNOUNCEMENT
 from busserver.core.storage.numbering import Numbering, wanted_numbers
-from busserver.core.storage.store import Amendment, Request, announcement, takes_long
+from busserver.core.storage.store import Amendment, AppendRequest, announcement, takes_long
 from busserver.core.tasks import slices
 from busserver.core.threads import in_thread
 from busserver.core.times import now_ms
 
-from . import reading, receipts
+from . import idempotency, reading
 from .bus import Behind, BusChains, Extension
 from .chain import Chain
 from .documents import Origin
-from .receipts import Parts, Stored
+from .idempotency import Parts, Stored
 
 _ANNOUNCED_AT_ONCE = 2000
 
@@ -31,7 +31,7 @@ _ANNOUNCED_AT_ONCE = 2000
 class _Pending:
     """A request, and how much of it is known to be stored."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: AppendRequest) -> None:
         self.batches, self.numbers, self.expect = request.batches, request.numbers, request.expect
         self.tag, self.is_keyed = request.key or os.urandom(16), request.key is not None
         self.stored: dict[str, set[int]] = {}  # by queue, the indexes in its batch
@@ -53,7 +53,7 @@ class _Pending:
 class Append:
     """The store makes one for each bus in a commit. `run` ends when the messages are committed, or cannot be."""
 
-    def __init__(self, bus: BusChains, requests: list[Request]) -> None:
+    def __init__(self, bus: BusChains, requests: list[AppendRequest]) -> None:
         self._bus = bus
         self._is_large = takes_long(requests)
         self._pending = list(map(_Pending, requests))
@@ -86,7 +86,7 @@ class Append:
             if not behind.may_have_stored:
                 self._in_doubt = doubt_before
             raise
-        await receipts.write(self._bus, unwritten)
+        await idempotency.write(self._bus, unwritten)
 
     async def _confirm_unexpected_heads(self) -> None:
         """A head that is as expected is confirmed by the insert. No request is refused on stale knowledge either."""
@@ -102,16 +102,16 @@ class Append:
     async def _find_what_is_stored(self) -> None:
         stored: Stored = {}
         if keys := [pending.tag for pending in self._pending if pending.is_keyed]:
-            stored = await receipts.of_keys(self._bus, keys)
+            stored = await idempotency.of_keys(self._bus, keys)
         if self._in_doubt and (tags := [pending.tag for pending in self._pending if not pending.is_keyed]):
-            stored |= await receipts.of_tries(self._bus, tags, self._in_doubt)
+            stored |= await idempotency.of_tries(self._bus, tags, self._in_doubt)
             await self._bus.check_ledger(self._in_doubt)
             self._give_up_on({chain.id.name for chain, link in self._in_doubt.items() if chain.swept > link})
         for pending in self._pending:
             pending.take_evidence(stored.get(pending.tag, []))
 
     def _give_up_on(self, queues: set[str]) -> None:
-        """Our links there were strays, or were true and have been swept. Without a key, nothing tells which."""
+        """Our links there were stale writes, or were true and have been swept. Without a key, nothing tells which."""
         for pending in self._pending:
             if not pending.is_keyed and not queues.isdisjoint(pending.batches):
                 pending.outcome = Unavailable("this server was far behind the others, and has now caught up")
@@ -130,7 +130,7 @@ class Append:
         return await reading.numbered(self._bus, wanted) if wanted else {}
 
     def _number(self, extensions: dict[str, Extension], holders: dict[str, list[Message]]) -> Stored:
-        """Fill the extensions. Returns the receipts for keyed messages that are not stored, being there already."""
+        """Fill the extensions. Returns the idempotency records for keyed messages that were there already."""
         arrival = now_ms()
         numberings = {
             name: Numbering(each.before, each.chain.restart, arrival, holders.get(name, ()))
@@ -170,7 +170,7 @@ async def announce(bus: BusChains, chains: Collection[Chain]) -> None:
     new = {chain: chain.summary.dropped for chain in chains if chain.is_unannounced}
     for some in slices(new.items(), _ANNOUNCED_AT_ONCE):
         requests = [
-            Request(bus.name, {ANNOUNCEMENT: [announcement(chain.id.name)]}, _key_of(f"{chain.id}/{dropped}"))
+            AppendRequest(bus.name, {ANNOUNCEMENT: [announcement(chain.id.name)]}, _key_of(f"{chain.id}/{dropped}"))
             for chain, dropped in some
         ]
         await Append(bus, requests).run()

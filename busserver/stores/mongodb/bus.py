@@ -85,7 +85,7 @@ class Extension(msgspec.Struct, gc=False):
 class BusChains:
     """One bus's database, and the chain of each of its queues.
 
-    `Buses` makes one when it finds or creates the database, and keeps it until the store is closed.
+    `OpenBuses` makes one when it finds or creates the database, and keeps it until the store is closed.
     """
 
     def __init__(self, db: Database) -> None:
@@ -94,10 +94,10 @@ class BusChains:
         self.server = db.connection.server_id
         self.is_writable = True
         # Where this database's chains begin; 0 while it has no identity. One that is dropped by hand and made
-        # again gets a higher number, so that whatever a server still inserts for the old one is a stray.
+        # again gets a higher number, so that whatever a server still inserts for the old one is a stale write.
         self.base_link = 0
         self.chains: dict[str, Chain] = {}
-        self.untidy: dict[Chain, None] = {}  # an ordered set of those that upkeep has yet to see to
+        self.unmaintained: dict[Chain, None] = {}  # an ordered set of those that maintenance has yet to see to
         self.unsure: set[Chain] = set()  # those that an insert which ended in doubt may have added to
         self.digests_own_links = True  # off while the digests take too much memory
         self._listener: Listener = lambda changes: None
@@ -140,7 +140,7 @@ class BusChains:
     async def check_ledger(self, chains: Collection[Chain], moved: Collection[Chain] = ()) -> None:
         """Call this after reading or inserting any of these queues' links.
 
-        Afterwards each chain's `swept` tells which of those links were strays, and the core has heard of
+        Afterwards each chain's `swept` tells which of those links were stale writes, and the core has heard of
         every floor that explains a missing one.
         """
         base_link = self.base_link
@@ -148,7 +148,7 @@ class BusChains:
             await self._read_ledger({"_id": {"$in": [IDENTITY, *[chain.id.name for chain in some]]}})
         if self.base_link != base_link:
             await self.load()
-        await self._read_last_links({*moved, *[chain for chain in chains if chain.settled > chain.next_link]})
+        await self._read_last_links({*moved, *[chain for chain in chains if chain.checkpointed > chain.next_link]})
 
     async def _read_ledger(self, query: Document) -> list[Chain]:
         base_link = self.base_link
@@ -173,20 +173,20 @@ class BusChains:
                 chain.take_ledger({"settled": base_link, "swept": base_link})
                 continue
             chain.start_at(base_link)
-            self.untidy.pop(chain, None)
+            self.unmaintained.pop(chain, None)
             if chain.summary.exists:
                 chain.summary = chain.summary.after_drop()
                 changes.append(Change(chain.id, chain.summary))
         self._listener(changes)
 
     async def _read_last_links(self, chains: Collection[Chain]) -> None:
-        """A stray always has a true link after it, so the last is a true one."""
+        """A stale write always has a true link after it, so the last is a true one."""
         last_of_each = {
             "_id": {"$arrayElemAt": [{"$split": ["$_id", "/"]}, 0]},
             "last": {"$max": {"id": "$_id", "summary": "$_summary"}},
         }
         for some in slices(chains if self.base_link else (), RANGES_AT_ONCE):
-            ranges = [chain.links(max(chain.next_link, chain.settled - 1)) for chain in some]
+            ranges = [chain.links(max(chain.next_link, chain.checkpointed - 1)) for chain in some]
             rows = await self.db.aggregate(MESSAGES, [{"$match": {"$or": ranges}}, {"$group": last_of_each}])
             if rows and self.is_writable and not self.db.connection.replicated:
                 await self.flush()  # a standalone mongod shows what its journal does not have yet
@@ -210,10 +210,10 @@ class BusChains:
 
     def _advance(self, chain: Chain, next_link: int, summary: Summary) -> None:
         self.chains[chain.id.name] = chain
-        if chain not in self.untidy:
-            self.untidy[chain] = None
-            chain.restart_upkeep_clock()
-            chain.untidy_link = next_link
+        if chain not in self.unmaintained:
+            self.unmaintained[chain] = None
+            chain.restart_maintenance_delay()
+            chain.unmaintained_link = next_link
         chain.advance(next_link, summary)
 
     # Adding links.

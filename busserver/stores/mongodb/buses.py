@@ -27,7 +27,7 @@ _DIFFERS_IN_CASE = 13297
 _OPENED_AT_ONCE = 8
 
 
-class Buses:
+class OpenBuses:
     """Finds the databases that are buses, and opens each once. The store owns it."""
 
     def __init__(self, connection: MongoConnection, listener: Listener, show_progress: Callable[[str], None]) -> None:

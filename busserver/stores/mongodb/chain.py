@@ -16,13 +16,14 @@ LINK_DIGITS = 19
 class Chain:
     """Its bus has one for every queue that has a link.
 
-    `next_link`, `settled`, `swept`, `tidied` and `digested` are numbers of links, and only rise. A chain is
-    *untidy* from when it gets a link until upkeep has settled and swept what that calls for.
+    `next_link`, `checkpointed`, `swept`, `maintained` and `digested` are numbers of links, and only rise. A chain is
+    unmaintained from when it gets a link until the checkpoint and the sweep that this calls for are done.
     """
 
     __slots__ = (
-        "__weakref__", "announced", "digest", "digest_has_fills", "digested", "id", "is_ours", "next_link", "restart",
-        "settled", "summary", "swept", "swept_as_of", "tidied", "untidy_link", "untidy_since", "untidy_size",
+        "__weakref__", "announced", "checkpointed", "digest", "digest_has_fills", "digested", "id", "is_ours",
+        "maintained", "next_link", "restart", "summary", "swept", "swept_as_of", "unmaintained_link",
+        "unmaintained_since", "unmaintained_size",
     )  # fmt: skip
 
     def __init__(self, id: QueueId, base_link: int) -> None:
@@ -33,21 +34,21 @@ class Chain:
 
     def start_at(self, base_link: int) -> None:
         self.next_link = base_link
-        # These four are the queue's document in the ledger.
-        self.settled = base_link  # the state and the spans cover every link below this
-        self.swept = base_link  # the links below this may be gone, or be strays
-        self.tidied = base_link  # upkeep has done all that the links below this call for
+        # These four are the queue's document in the ledger, where two are stored as `settled` and `tidied`.
+        self.checkpointed = base_link  # the state and the spans cover every link below this
+        self.swept = base_link  # the links below this may be gone, or be stale writes
+        self.maintained = base_link  # maintenance has done all that the links below this call for
         self.announced = -1  # the queue's `dropped` when it was last announced
-        self.digest = Digest()  # of at least the links from `settled` up to `digested`
+        self.digest = Digest()  # of at least the links from `checkpointed` up to `digested`
         self.digested = base_link
         self.digest_has_fills = False  # if so, the written state of one of its topics may be newer
-        self.swept_as_of = NEVER_WRITTEN  # the summary that this server last finished its upkeep for
-        self.restart_upkeep_clock()
+        self.swept_as_of = NEVER_WRITTEN  # the summary that this server last finished its maintenance for
+        self.restart_maintenance_delay()
 
-    def restart_upkeep_clock(self) -> None:
-        self.untidy_since = time.monotonic()
-        self.untidy_link = self.next_link
-        self.untidy_size = 0  # the bytes that have been added or hidden since
+    def restart_maintenance_delay(self) -> None:
+        self.unmaintained_since = time.monotonic()
+        self.unmaintained_link = self.next_link
+        self.unmaintained_size = 0  # the bytes that have been added or hidden since
         self.is_ours = False  # this server has added a link since
 
     def link_id(self, link: int) -> str:
@@ -63,17 +64,17 @@ class Chain:
         return self.announced < self.summary.dropped < self.summary.head and self.id.announced
 
     def take_ledger(self, entry: Document) -> None:
-        self.settled = max(self.settled, int(entry.get("settled", 0)))
+        self.checkpointed = max(self.checkpointed, int(entry.get("settled", 0)))
         self.swept = max(self.swept, int(entry.get("swept", 0)))
-        self.tidied = max(self.tidied, int(entry.get("tidied", 0)))
+        self.maintained = max(self.maintained, int(entry.get("tidied", 0)))
         self.announced = max(self.announced, int(entry.get("announced", -1)))
-        if self.settled > self.digested:
-            self.digest, self.digested, self.digest_has_fills = Digest(), self.settled, False
+        if self.checkpointed > self.digested:
+            self.digest, self.digested, self.digest_has_fills = Digest(), self.checkpointed, False
 
     def advance(self, next_link: int, summary: Summary) -> None:
         if summary.dropped > self.summary.dropped:
             self.digest.forget_below(summary.dropped)
-        self.untidy_size += abs(summary.size - self.summary.size)
+        self.unmaintained_size += abs(summary.size - self.summary.size)
         self.next_link, self.summary = next_link, summary
 
     def add_to_digest(self, messages: list[Message], next_link: int, has_fills: bool) -> None:

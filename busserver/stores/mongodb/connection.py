@@ -87,7 +87,7 @@ class MongoConnection:
     async def check_alone(self) -> None:
         """A standalone mongod has no change stream, so two servers on it would not hear each other.
 
-        The claim on it is a server's connections, which end with its process, however that ends.
+        The lock on it is a server's connections, which end with its process, however that ends.
         Of two servers that start together, the one that connected first has it.
         """
         pipeline: list[Document] = [

@@ -31,7 +31,7 @@ from busserver.core.times import now_ms
 from busserver.stores.digest import NO_START, Digest, Span, TopicTimes
 from busserver.stores.progress import Progress
 
-from . import old_documents, receipts, topics, upkeep
+from . import idempotency, maintenance, old_documents, topics
 from .bus import IDENTITY, BusChains, Extension
 from .chain import Chain
 from .connection import UNAUTHORIZED, Document
@@ -42,7 +42,7 @@ log = logging.getLogger(__name__)
 
 FORMAT = 2
 
-_QUEUES, _STATE, _SPANS, _RECEIPTS = (f"busserver.{name}" for name in ("queues", "state", "spans", "receipts"))
+_QUEUES, _STATE, _SPANS, _OLD_RECORDS = (f"busserver.{name}" for name in ("queues", "state", "spans", "receipts"))
 _EMPTY = "busserver.empty"
 _FENCE: Document = {"busserver_format_1": {"$in": []}}  # no document passes
 _NO_SUCH_COLLECTION, _COLLECTION_EXISTS, _INVALID_NAME = 26, 48, 73
@@ -111,13 +111,13 @@ async def _convert(bus: BusChains, sources: list[_Source], progress: Progress) -
         for source in sources:
             await _copy_queue(bus, source, progress)
         bus.digests_own_links = True
-        await _copy_receipts(bus)
+        await _copy_idempotency_records(bus)
         await _reach_stage(db, _RELEASING)
     for source in sources:
         if not source.capped_size:
             await _release(db, source.collection)
             progress.advance(0)
-    for collection in (_STATE, _SPANS, _RECEIPTS, _EMPTY):
+    for collection in (_STATE, _SPANS, _OLD_RECORDS, _EMPTY):
         await _unless(_NO_SUCH_COLLECTION, db.alter("drop", collection))
     await _reach_stage(db, _DONE)
     await bus.load()  # another server may have done the end of the copying
@@ -202,16 +202,16 @@ async def _is_changed(db: Database, collection: str, options: Document) -> bool:
 
 
 async def _copy_queue(bus: BusChains, source: _Source, progress: Progress) -> None:
-    """Format 1's state and spans cover the numbers below its `settled`. The rest is left for upkeep to settle."""
-    chain, settled_seq = bus.chain(source.name), int(source.record.get("settled", 0))
-    if chain.settled == bus.base_link:
+    """Format 1's state and spans cover the numbers below its `settled`. The rest is left for a checkpoint."""
+    chain, checkpointed_seq = bus.chain(source.name), int(source.record.get("settled", 0))
+    if chain.checkpointed == bus.base_link:
         await _copy_derived(bus, chain, source)
         await _begin_chain(bus, chain, source)
-        await _copy_messages(bus, chain, source, settled_seq, progress)
+        await _copy_messages(bus, chain, source, checkpointed_seq, progress)
         entry = {"announced": source.record.get("announced", 0)}
-        if chain.summary.head <= max(settled_seq, chain.summary.floor) and not chain.summary.fills:
+        if chain.summary.head <= max(checkpointed_seq, chain.summary.floor) and not chain.summary.fills:
             entry["settled"] = chain.next_link  # unless another server has gone further, and has written this
-        await upkeep.raise_ledger(bus, {chain: entry})
+        await maintenance.raise_ledger(bus, {chain: entry})
     await _copy_messages(bus, chain, source, 2**62, progress)
 
 
@@ -280,18 +280,18 @@ async def _copy_derived(bus: BusChains, chain: Chain, source: _Source) -> None:
         int(span["seq"]): Span(int(span["arrival"]), span["earliest"], span["latest"], span["latest_start"])
         async for span in bus.db.each(_SPANS, {"queue": source.name})
     }
-    await upkeep.write_spans(bus, {chain: spans})
+    await maintenance.write_spans(bus, {chain: spans})
 
 
-async def _copy_receipts(bus: BusChains) -> None:
-    stored: receipts.Stored = {}
-    async for receipt in bus.db.each(_RECEIPTS, {}):
-        parts = receipts.Parts(receipt["_id"]["queue"], 0, receipt["done"], receipt.get("first") or 0)
-        stored.setdefault(receipt["_id"]["key"], []).append(parts)
+async def _copy_idempotency_records(bus: BusChains) -> None:
+    stored: idempotency.Stored = {}
+    async for record in bus.db.each(_OLD_RECORDS, {}):
+        parts = idempotency.Parts(record["_id"]["queue"], 0, record["done"], record.get("first") or 0)
+        stored.setdefault(record["_id"]["key"], []).append(parts)
         if len(stored) == _COPIED_AT_ONCE:
-            await receipts.write(bus, stored)
+            await idempotency.write(bus, stored)
             stored = {}
-    await receipts.write(bus, stored)
+    await idempotency.write(bus, stored)
 
 
 async def _release(db: Database, collection: str) -> None:

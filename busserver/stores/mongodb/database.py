@@ -19,7 +19,7 @@ MESSAGES = "busserver.messages"
 LEDGER = "busserver.ledger"
 TOPICS = "busserver.topics"
 SPANS = "busserver.times"
-RECEIPTS = "busserver.keys"
+IDEMPOTENCY_RECORDS = "busserver.keys"
 
 Order = list[tuple[str, int]]
 
@@ -29,7 +29,7 @@ _INDEXES = {
     MESSAGES: [IndexModel(BY_NUMBER), IndexModel("_key", sparse=True)],
     TOPICS: [IndexModel([("queue", 1), ("latest.cleared", 1), ("latest.seq", 1)])],
     SPANS: [IndexModel(BY_NUMBER, unique=True)],
-    RECEIPTS: [IndexModel("key"), IndexModel("arrival", expireAfterSeconds=KEY_LIFETIME_MS // 1000)],
+    IDEMPOTENCY_RECORDS: [IndexModel("key"), IndexModel("arrival", expireAfterSeconds=KEY_LIFETIME_MS // 1000)],
 }
 # A reply holds this many documents, or 16 MB. By default the first would hold only 101.
 _WHOLE_REPLY = 1_000_000

@@ -110,7 +110,7 @@ def from_documents(raw: bytes) -> dict[str, Found]:
         fields = raw[fields_at:next_document]
         if arrival_name == _ARRIVAL and size_name == _SIZE and fields_at > id_end and fields.startswith(_SEQ):
             body = int32(body_size) + fields
-        else:  # a tool has rewritten it, or upkeep has removed its data
+        else:  # a tool has rewritten it, or maintenance has removed its data
             (body, arrival), is_fill = from_any_document(raw[at:next_document]), True
         found.ids.append(id)
         found.bodies.append(body)

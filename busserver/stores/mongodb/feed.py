@@ -20,7 +20,7 @@ from busserver.core.names import check_bus
 from busserver.core.tasks import cancelled
 
 from .bus import BusChains
-from .buses import Buses
+from .buses import OpenBuses
 from .connection import UNAUTHORIZED, Document, MongoConnection
 from .database import MESSAGES
 from .documents import from_documents, unpack_summary
@@ -38,7 +38,7 @@ class Feed:
     The store owns it, and on a replica set runs it from opening to closing.
     """
 
-    def __init__(self, connection: MongoConnection, buses: Buses) -> None:
+    def __init__(self, connection: MongoConnection, buses: OpenBuses) -> None:
         self._connection = connection
         self._buses = buses
         self._streams: list[asyncio.Task[None]] = []

@@ -187,7 +187,7 @@ async def starts_after(bus: BusChains, chain: Chain, time: str) -> bool:
 
 
 async def digest_all(bus: BusChains, chains: Collection[Chain]) -> None:
-    """Bring the digests up to the links that are known now, by reading what others have written and not settled."""
+    """Bring the digests up to the links that are known now, by reading what others wrote since the checkpoint."""
     goals = {chain: chain.next_link for chain in chains if chain.digested < chain.next_link}
     await bus.check_ledger(goals)
     while goals := {chain: goal for chain, goal in goals.items() if chain.digested < min(goal, chain.next_link)}:

@@ -12,12 +12,12 @@ from busserver.core.errors import CannotStart, Invalid, Refusal, Unavailable, qu
 from busserver.core.limits import MB
 from busserver.core.messages.message import Message
 from busserver.core.names import QueueId
-from busserver.core.storage.store import Amendment, Listener, Outlines, Page, Read, Request, Times
+from busserver.core.storage.store import Amendment, AppendRequest, Listener, Outlines, Page, Read, Times
 from busserver.core.tasks import detached
 
-from . import appending, reading, topics, upkeep
+from . import appending, maintenance, reading, topics
 from .bus import BusChains
-from .buses import Buses
+from .buses import OpenBuses
 from .connection import MongoConnection
 from .feed import Feed
 
@@ -60,7 +60,7 @@ class MongoStore:
     async def open(self, listener: Listener) -> None:
         await self._connection.open()
         self.shared = self._connection.replicated
-        self._buses = Buses(self._connection, listener, self._show_progress)
+        self._buses = OpenBuses(self._connection, listener, self._show_progress)
         self._feed = Feed(self._connection, self._buses)
         try:
             with self._translating():
@@ -100,8 +100,8 @@ class MongoStore:
             raise Invalid(f"bus {quoted(name)}: the server's MongoDB user may not write to it")
         return self._buses.open[name]
 
-    async def append(self, requests: list[Request]) -> list[int | Refusal]:
-        by_bus: dict[str, list[Request]] = {}
+    async def append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
+        by_bus: dict[str, list[AppendRequest]] = {}
         for request in requests:
             by_bus.setdefault(request.bus, []).append(request)
         calls = [self._append(bus, own) for bus, own in by_bus.items()]
@@ -109,7 +109,7 @@ class MongoStore:
         outcomes = dict(zip(by_bus, map(iter, results), strict=True))
         return [next(outcomes[request.bus]) for request in requests]
 
-    async def _append(self, name: str, requests: list[Request]) -> list[int | Refusal]:
+    async def _append(self, name: str, requests: list[AppendRequest]) -> list[int | Refusal]:
         try:
             bus = self._writable(name)
             append = appending.Append(bus, requests)
@@ -117,7 +117,7 @@ class MongoStore:
                 outcomes = await append.run()
         except Refusal as error:
             return [error] * len(requests)
-        with suppress(Refusal, PyMongoError):  # the messages are stored, and upkeep comes back to this
+        with suppress(Refusal, PyMongoError):  # the messages are stored, and maintenance comes back to this
             await appending.announce(bus, append.chains.values())
         return outcomes
 
@@ -165,18 +165,18 @@ class MongoStore:
         found = self._buses.open.get(bus)
         return await topics.listed(found, list(map(found.chain, queues))) if found else {name: {} for name in queues}
 
-    async def upkeep(self) -> bool:
+    async def maintain(self) -> bool:
         """One bus's failure is raised after the others' turns."""
         if time.monotonic() - self._discovered > _DISCOVERY_INTERVAL:
             await self.discover()
         buses = [bus for bus in self._buses.open.values() if bus.is_writable]
-        digest_size, more, failures = upkeep.digest_size(buses), False, []
+        digest_size, more, failures = maintenance.digest_size(buses), False, []
         for bus in buses:
             bus.digests_own_links = digest_size < 2 * _DIGEST_SIZE
         for bus in buses:
             try:
                 with self._translating():
-                    more |= await upkeep.tidy(bus, in_a_hurry=digest_size > _DIGEST_SIZE)
+                    more |= await maintenance.maintain(bus, in_a_hurry=digest_size > _DIGEST_SIZE)
             except Unavailable as error:
                 failures.append(error)
         if failures:

@@ -5,7 +5,7 @@
 
 A tombstone's document is deleted in the end, and a late write must not bring the old value back. So
 a write never creates a document. A blank one is made first, with a random `birth`. The ledger then
-shows whether anyone has settled further, and the write is only for the document with that `birth`.
+shows whether anyone has checkpointed further, and the write is only for the document with that `birth`.
 """
 
 import os
@@ -58,7 +58,7 @@ def _times(document: Document) -> TopicTimes:
 
 
 async def _digests(bus: BusChains, chains: Collection[Chain]) -> dict[Chain, Digest]:
-    """Copies that settling does not change. Each topic in them is at least as new as its document."""
+    """Copies that a checkpoint does not change. Each topic in them is at least as new as its document."""
     await digest_all(bus, chains)
     digests = {chain: chain.digest.copy() for chain in chains}
     for chain in [chain for chain in chains if chain.digest_has_fills]:
@@ -148,7 +148,7 @@ async def write(bus: BusChains, digests: Mapping[Chain, tuple[Digest, int]]) -> 
         updates = []
         for chain, topic in some:
             digest, link = digests[chain]
-            if chain.settled <= link:
+            if chain.checkpointed <= link:
                 updates.append(_update(documents[_id(chain, topic)], chain.summary, digest, topic, link))
         if await bus.db.write(TOPICS, updates) < len(updates):
             raise Unavailable("another server removed a topic's document while this one was writing it")
@@ -179,11 +179,13 @@ def _update(document: Document, queue: Summary, digest: Digest, topic: str, link
     return UpdateOne({"_id": document["_id"], "birth": document["birth"]}, {"$max": newer})
 
 
-def deletions(chain: Chain, settled: Summary) -> list[DeleteMany]:
-    """Of the documents that a settled summary makes needless. Below its floor no hole can be filled any more."""
+def deletions(chain: Chain, checkpointed: Summary) -> list[DeleteMany]:
+    """Of the documents that a checkpointed summary makes needless. Below its floor no hole can be filled any more."""
     before, name, deletions = chain.swept_as_of, chain.id.name, []
-    if settled.floor > before.floor:
-        deletions.append(DeleteMany({"queue": name, "latest.cleared": True, "latest.seq": {"$lt": settled.floor}}))
-    if settled.dropped > before.dropped:
-        deletions.append(DeleteMany({"queue": name, "latest.cleared": False, "latest.seq": {"$lt": settled.dropped}}))
+    if checkpointed.floor > before.floor:
+        deletions.append(DeleteMany({"queue": name, "latest.cleared": True, "latest.seq": {"$lt": checkpointed.floor}}))
+    if checkpointed.dropped > before.dropped:
+        deletions.append(
+            DeleteMany({"queue": name, "latest.cleared": False, "latest.seq": {"$lt": checkpointed.dropped}})
+        )
     return deletions

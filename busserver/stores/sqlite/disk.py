@@ -1,9 +1,9 @@
 """Keeping free space on the disk. Deleting from SQLite is a write too, so a disk that is quite full would stay
 so.
 
-Publishers are refused while there is still space to file what the journal has, and to delete. Against other
+Publishers are refused while there is still space to compact what the journal has, and to delete. Against other
 programs that fill the disk, the lock file holds some space as *ballast*, which is given up when a write
-fails. Filing may then use a part of that, and the rest is kept for deleting.
+fails. Compaction may then use a part of that, and the rest is kept for deleting.
 """
 
 import os
@@ -57,27 +57,27 @@ class Disk:
     """
 
     def __init__(self, path: Path | None, lock_file: IO[bytes] | None) -> None:
-        self.is_full = False  # the latest claim or write was refused
-        self.refused_size = 0  # of the latest claim that was
+        self.is_full = False  # the latest reservation or write was refused
+        self.refused_size = 0  # of the latest reservation that was
         self._path = path
         self._lock_file = lock_file
         self._is_tight = False
         self._has_ballast = False
-        self._allowance = 0  # bytes that may be claimed without another look at the disk
+        self._allowance = 0  # bytes that may be reserved without another look at the disk
 
     def step(self, usual: int) -> int:
         """How much to do in one transaction."""
         return max(1, usual // 32) if self._is_tight else usual
 
-    def claim(self, db: sqlite3.Connection, size: int, unfiled_size: int) -> None:
+    def reserve(self, db: sqlite3.Connection, size: int, uncompacted_size: int) -> None:
         """Raise `Unavailable` unless a commit of this size leaves room enough."""
         self._allowance -= size + 16 * KB
         if self._path is None or self._allowance >= 0:
             return
-        self._is_tight = free_space(self._path) < _TIGHT + 4 * size + 2 * unfiled_size
+        self._is_tight = free_space(self._path) < _TIGHT + 4 * size + 2 * uncompacted_size
         if self._is_tight:
             self._empty_wal(db)
-        spare = self._spare(db, self._path, size, unfiled_size)
+        spare = self._spare(db, self._path, size, uncompacted_size)
         self.is_full = spare < 0
         if self.is_full:
             self.refused_size = size or self.refused_size
@@ -86,15 +86,15 @@ class Disk:
             self._take_ballast(min(_MOST_BALLAST, spare // 8))
         self._allowance = 0 if self._is_tight else _TIGHT // 16
 
-    def _spare(self, db: sqlite3.Connection, path: Path, size: int, unfiled_size: int) -> int:
-        """What would be left beyond the margin, after this commit and after filing."""
+    def _spare(self, db: sqlite3.Connection, path: Path, size: int, uncompacted_size: int) -> int:
+        """What would be left beyond the margin, after this commit and after compaction."""
         free = free_space(path)
-        growth = _growth(db, path, size + unfiled_size)
+        growth = _growth(db, path, size + uncompacted_size)
         for_the_wal = size * 5 // 4 + _LEAST_MARGIN
         # What fits into the file's free pages takes nothing from the margin, however little of that is left.
         return free - growth - max(_margin(path, free) if growth else 0, for_the_wal)
 
-    def claim_for_filing(self, db: sqlite3.Connection, size: int) -> None:
+    def reserve_for_compaction(self, db: sqlite3.Connection, size: int) -> None:
         """Raise `Unavailable` if runs of this size would take the space that deleting needs."""
         if self._path is not None and self._is_tight and size:
             self._empty_wal(db)
@@ -102,11 +102,11 @@ class Disk:
             if growth and free - growth < _margin(self._path, free) // 2:
                 raise Unavailable(_FULL)
 
-    def tend(self, db: sqlite3.Connection, unfiled_size: int) -> None:
+    def tend(self, db: sqlite3.Connection, uncompacted_size: int) -> None:
         """Once a second: take the ballast if there is space for it, and keep the WAL short."""
         if not self._has_ballast:
             with suppress(Unavailable):
-                self.claim(db, 0, unfiled_size)
+                self.reserve(db, 0, uncompacted_size)
         # Snapshots that overlap without a pause keep SQLite from starting its WAL again. This waits for them.
         if self._path and os.path.getsize(f"{self._path}-wal") > WAL_LIMIT:
             self._empty_wal(db)

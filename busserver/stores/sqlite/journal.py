@@ -1,4 +1,4 @@
-"""The journal's rows, and each queue's unfiled part in memory."""
+"""The journal's rows, and each queue's uncompacted part in memory."""
 
 from bisect import bisect_left
 from sqlite3 import Connection
@@ -15,7 +15,7 @@ from busserver.stores.digest import Digest
 from .schema import SUMMARY_COLUMNS
 
 
-class Receipt(msgspec.Struct, array_like=True, gc=False):
+class IdempotencyRecord(msgspec.Struct, array_like=True, gc=False):
     """A request with an idempotency key has been stored. It is kept with the request's first queue."""
 
     key: bytes
@@ -23,70 +23,73 @@ class Receipt(msgspec.Struct, array_like=True, gc=False):
     arrival: int
 
 
-class Entry(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
+class JournalEntry(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     """One commit's change to one queue. A journal row is a MessagePack array of these."""
 
     queue: int
     messages: list[Message]
-    receipts: list[Receipt] | None = None
+    records: list[IdempotencyRecord] | None = None
     amended: Summary | None = None  # what retention or a drop made of the queue
 
 
-_unpack_entries = msgspec.msgpack.Decoder(list[Entry]).decode
+_unpack_entries = msgspec.msgpack.Decoder(list[JournalEntry]).decode
 
 
 class Log:
     """One queue. The store has one for every row of `queues`, for as long as it is open."""
 
     __slots__ = (
-        "filed",
-        "filed_head",
+        "compacted",
+        "compacted_head",
         "id",
         "queue",
-        "receipts",
+        "records",
         "restart",
         "summary",
-        "unfiled",
-        "unfiled_since",
+        "uncompacted",
+        "uncompacted_since",
         "weight",
     )
 
-    def __init__(self, id: int, queue: QueueId, summary: Summary = NEVER_WRITTEN, filed: int = 0) -> None:
+    def __init__(self, id: int, queue: QueueId, summary: Summary = NEVER_WRITTEN, compacted: int = 0) -> None:
         self.id = id
         self.queue = queue
         self.summary = summary
         self.restart = Restart()
-        self.mark_filed(filed)
+        self.mark_compacted(compacted)
 
-    def mark_filed(self, row: int) -> None:
-        self.filed = row  # its entries up to this journal row are filed
-        self.filed_head = self.summary.head
-        self.unfiled_since = 0  # the journal row of its first entry after that, if there is one
-        self.unfiled: list[Message] = []  # those that retention has passed too, as they may be a topic's state
-        self.receipts: list[Receipt] = []
-        self.weight = 0  # what is unfiled takes about this much memory
+    def mark_compacted(self, row: int) -> None:
+        self.compacted = row  # its entries up to this journal row are compacted
+        self.compacted_head = self.summary.head
+        self.uncompacted_since = 0  # the journal row of its first entry after that, if there is one
+        self.uncompacted: list[Message] = []  # those that retention has passed too, as they may be a topic's state
+        self.records: list[IdempotencyRecord] = []
+        self.weight = 0  # what is uncompacted takes about this much memory
 
-    def take_in(self, row: int, entry: Entry, summary: Summary) -> None:
+    def take_in(self, row: int, entry: JournalEntry, summary: Summary) -> None:
         """`summary` is the queue's after this entry."""
         if summary.dropped > self.summary.dropped:
-            self.unfiled = []
-        self.unfiled += entry.messages
+            self.uncompacted = []
+        self.uncompacted += entry.messages
         if entry.messages:
             self.weight += summary.size - self.summary.size + len(entry.messages) * MESSAGE_OVERHEAD
-        if entry.receipts:
-            self.receipts += entry.receipts
-            self.weight += len(entry.receipts) * MESSAGE_OVERHEAD
-        self.unfiled_since = self.unfiled_since or row
+        if entry.records:
+            self.records += entry.records
+            self.weight += len(entry.records) * MESSAGE_OVERHEAD
+        self.uncompacted_since = self.uncompacted_since or row
         self.summary = summary
 
-    def unfiled_between(self, start_seq: int, stop_seq: int) -> list[Message]:
-        low, high = bisect_left(self.unfiled, start_seq, key=seq_of), bisect_left(self.unfiled, stop_seq, key=seq_of)
-        return copies(self.unfiled[low:high])
+    def uncompacted_between(self, start_seq: int, stop_seq: int) -> list[Message]:
+        low, high = (
+            bisect_left(self.uncompacted, start_seq, key=seq_of),
+            bisect_left(self.uncompacted, stop_seq, key=seq_of),
+        )
+        return copies(self.uncompacted[low:high])
 
     def digest(self) -> Digest:
         """Of its topics."""
         digest = Digest()
-        digest.add_topics(copies(self.unfiled), self.summary)
+        digest.add_topics(copies(self.uncompacted), self.summary)
         return digest
 
 
@@ -97,15 +100,17 @@ def size_of(messages: list[Message]) -> int:
 def read_back(db: Connection) -> tuple[list[Log], list[tuple[int, int]]]:
     """Every queue as it was after the last commit, and the id and size of each row of the journal."""
     logs = {
-        id: Log(id, QueueId(bus, name), Summary(*summary), filed)
-        for id, bus, name, filed, *summary in db.execute(f"SELECT id, bus, name, filed, {SUMMARY_COLUMNS} FROM queues")
+        id: Log(id, QueueId(bus, name), Summary(*summary), compacted)
+        for id, bus, name, compacted, *summary in db.execute(
+            f"SELECT id, bus, name, filed, {SUMMARY_COLUMNS} FROM queues"
+        )
     }
     rows = []
     for row, packed in db.execute("SELECT id, entries FROM journal ORDER BY id"):
         rows.append((row, len(packed)))
         for entry in _unpack_entries(packed):
             log = logs[entry.queue]
-            if row > log.filed:
+            if row > log.compacted:
                 added = log.summary.adding(entry.messages, size_of(entry.messages)) if entry.messages else log.summary
                 log.take_in(row, entry, entry.amended or added)
     return list(logs.values()), rows

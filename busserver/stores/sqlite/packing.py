@@ -9,7 +9,7 @@ from busserver.core.messages.message import Message
 from busserver.core.storage.store import Packed
 
 
-class _Front(msgspec.Struct, array_like=True, gc=False):
+class _Body(msgspec.Struct, array_like=True, gc=False):
     """The first fields of a `Message`. The decoder skips the others."""
 
     seq: int
@@ -17,32 +17,34 @@ class _Front(msgspec.Struct, array_like=True, gc=False):
     body: bytes
 
 
-class Filed(msgspec.Struct, gc=False):
+class CompactedPage(msgspec.Struct, gc=False):
     """The runs that hold a page, still packed."""
 
     runs: list[memoryview]
     stop_seq: int  # of the page
 
 
-M = TypeVar("M", Message, _Front)
+M = TypeVar("M", Message, _Body)
 
 unpack_message = msgspec.msgpack.Decoder(Message).decode
 unpack_run = msgspec.msgpack.Decoder(list[Message]).decode
-_unpack_fronts = msgspec.msgpack.Decoder(list[_Front]).decode
+_unpack_bodies = msgspec.msgpack.Decoder(list[_Body]).decode
 
 
-def unpack_page(filed: Filed, unfiled: list[Message], start_seq: int, lazily: bool) -> list[Message] | Packed:
-    """The filed messages from `start_seq` on, and then the unfiled ones."""
-    if not filed.runs:
-        return unfiled
+def unpack_page(
+    compacted: CompactedPage, uncompacted: list[Message], start_seq: int, lazily: bool
+) -> list[Message] | Packed:
+    """The compacted messages from `start_seq` on, and then the uncompacted ones."""
+    if not compacted.runs:
+        return uncompacted
 
     def unpack() -> list[Message]:
-        return _between(map(unpack_run, filed.runs), start_seq, filed.stop_seq) + unfiled
+        return _between(map(unpack_run, compacted.runs), start_seq, compacted.stop_seq) + uncompacted
 
     if lazily:
-        fronts = _between(map(_unpack_fronts, filed.runs), start_seq, filed.stop_seq)
-        bodies = [each.body for each in fronts if each.is_bson] + [each.body for each in unfiled if each.is_bson]
-        numbers = range(start_seq, unfiled[-1].seq + 1 if unfiled else filed.stop_seq)
+        fronts = _between(map(_unpack_bodies, compacted.runs), start_seq, compacted.stop_seq)
+        bodies = [each.body for each in fronts if each.is_bson] + [each.body for each in uncompacted if each.is_bson]
+        numbers = range(start_seq, uncompacted[-1].seq + 1 if uncompacted else compacted.stop_seq)
         if len(bodies) > 1 and len(bodies) == len(numbers):
             return Packed(numbers, b"".join(bodies), unpack)
     return unpack()

@@ -9,18 +9,18 @@ from busserver.core.errors import HeadDiffers, Refusal
 from busserver.core.messages.message import Draft, Message
 from busserver.core.names import ANNOUNCEMENT
 from busserver.core.storage.numbering import Numbering, wanted_numbers
-from busserver.core.storage.store import Request, announcement
+from busserver.core.storage.store import AppendRequest, announcement
 from busserver.core.storage.summary import Summary
 from busserver.core.times import now_ms
 
-from .journal import Entry, Log, Receipt, size_of
+from .journal import IdempotencyRecord, JournalEntry, Log, size_of
 
 
-class Step(msgspec.Struct, gc=False):
+class QueueWrite(msgspec.Struct, gc=False):
     """One queue's part in a commit."""
 
     log: Log
-    entry: Entry
+    entry: JournalEntry
     summary: Summary  # afterwards
     renumbered: int = 0
 
@@ -35,18 +35,18 @@ class Known(NamedTuple):
 class Plan:
     """The writer makes one for each commit."""
 
-    def __init__(self, requests: list[Request], log_of: Callable[[str, str], Log]) -> None:
+    def __init__(self, requests: list[AppendRequest], log_of: Callable[[str, str], Log]) -> None:
         self._requests = requests
         self._log_of = log_of
         self._arrival = now_ms()
         self._numberings: dict[Log, Numbering] = {}
-        self._receipts: dict[Log, list[Receipt]] = {}
+        self._records: dict[Log, list[IdempotencyRecord]] = {}
 
     def keys(self) -> list[tuple[bytes, Log]]:
-        """Each with a queue that would have its receipt."""
-        return [(each.key, log) for each in self._requests if each.key for log in self._with_receipts(each)]
+        """Each with a queue that would have its record."""
+        return [(each.key, log) for each in self._requests if each.key for log in self._with_records(each)]
 
-    def _with_receipts(self, request: Request) -> list[Log]:
+    def _with_records(self, request: AppendRequest) -> list[Log]:
         """The first queue, or all if a repeat would ask for their numbers."""
         names = [next(iter(request.batches))] if request.numbers is None else request.batches
         return [self._log_of(request.bus, name) for name in names]
@@ -61,7 +61,7 @@ class Plan:
                     wanted.setdefault(log, set()).update(numbers)
         return wanted
 
-    def number(self, known: Known) -> tuple[list[int | Refusal], list[Step]]:
+    def number(self, known: Known) -> tuple[list[int | Refusal], list[QueueWrite]]:
         """Each request's first number, and the steps that store them all."""
         answers: list[int | Refusal] = []
         for request in self._requests:
@@ -79,19 +79,19 @@ class Plan:
             self._place(bus, {ANNOUNCEMENT: [announcement(name)]}, known)
         return answers, self._steps()
 
-    def _first_seqs(self, request: Request, known: Known) -> list[int]:
+    def _first_seqs(self, request: AppendRequest, known: Known) -> list[int]:
         """Place it, unless it is a repeat. Returns the first number in each of its queues, as far as that is known."""
         if request.key is None:
             return self._place_if_expected(request, known)
-        logs = self._with_receipts(request)
+        logs = self._with_records(request)
         if stored := [known.answers[request.key, log] for log in logs if (request.key, log) in known.answers]:
             return stored
         first_seqs = self._place_if_expected(request, known)
         for log, first_seq in zip(logs, first_seqs, strict=False):
-            self._receipts.setdefault(log, []).append(Receipt(request.key, first_seq, self._arrival))
+            self._records.setdefault(log, []).append(IdempotencyRecord(request.key, first_seq, self._arrival))
         return first_seqs
 
-    def _place_if_expected(self, request: Request, known: Known) -> list[int]:
+    def _place_if_expected(self, request: AppendRequest, known: Known) -> list[int]:
         if request.expect is not None:
             log = self._log_of(request.bus, next(iter(request.batches)))
             head = self._numberings[log].head if log in self._numberings else log.summary.head
@@ -112,11 +112,11 @@ class Plan:
             first_seqs.append(numbering.place_all(drafts))
         return first_seqs
 
-    def _steps(self) -> list[Step]:
+    def _steps(self) -> list[QueueWrite]:
         steps = []
         for log, numbering in self._numberings.items():
-            messages, receipts = numbering.in_order(), self._receipts.get(log)
+            messages, records = numbering.in_order(), self._records.get(log)
             summary = log.summary.adding(messages, size_of(messages)) if messages else log.summary
-            if messages or receipts:
-                steps.append(Step(log, Entry(log.id, messages, receipts), summary, numbering.renumbered))
+            if messages or records:
+                steps.append(QueueWrite(log, JournalEntry(log.id, messages, records), summary, numbering.renumbered))
         return steps

@@ -11,7 +11,7 @@ from busserver.core.messages.message import Message
 from busserver.core.storage.store import LISTED_TOPICS, UNBOUNDED, Bounds, Page, Read
 from busserver.stores.digest import NO_START, SPAN, TopicTimes
 
-from .packing import Filed, unpack_message
+from .packing import CompactedPage, unpack_message
 from .rows import statement
 
 _ROW_AT = "coalesce((SELECT max(seq) FROM runs WHERE queue = {0} AND seq <= {1}), {1})"
@@ -50,14 +50,17 @@ _TOPICS = f"""
 _decode_topics = msgspec.json.Decoder(list[tuple[int, list[tuple[str, TopicTimes]]]]).decode
 
 
-def pages(db: Connection, reads: dict[int, tuple[int, Read]]) -> dict[int, Filed]:
+def pages(db: Connection, reads: dict[int, tuple[int, Read]]) -> dict[int, CompactedPage]:
     """Each read comes with its queue's id."""
     rows = [
         (index, queue, start_seq, stop_seq, bounds != UNBOUNDED, *_widest_unless_given(bounds), size)
         for index, (queue, (_, start_seq, stop_seq, size, bounds)) in reads.items()
     ]
     joined, listing = db.execute(_PAGES, (_json(rows),)).fetchone()
-    found, runs = {index: Filed([], read.stop_seq) for index, (_, read) in reads.items()}, memoryview(joined or b"")
+    found, runs = (
+        {index: CompactedPage([], read.stop_seq) for index, (_, read) in reads.items()},
+        memoryview(joined or b""),
+    )
     for index, next_seq, size_left, length in msgspec.json.decode(listing):
         page = found[index]
         page.runs.append(runs[:length])

@@ -62,7 +62,7 @@ NEW_IN_FORMAT_2 = (
 
 
 def lock(path: Path) -> IO[bytes]:
-    """Reservation the database for this process. The claim ends with the process, however that ends."""
+    """Lock the database for this process. The lock ends with the process, however that ends."""
     path.parent.mkdir(parents=True, exist_ok=True)
     file = open(f"{path}.lock", "ab")  # noqa: SIM115
     try:

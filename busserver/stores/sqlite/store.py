@@ -1,7 +1,7 @@
 """The Store protocol on SQLite: one thread writes, and others read beside it.
 
-A read puts together what is filed and what is not. It takes the unfiled part from memory first, so
-that filing, which may happen while the file is being read, cannot hide a message from both.
+A read puts together what is compacted and what is not. It takes the uncompacted part from memory first, so
+that compaction, which may happen while the file is being read, cannot hide a message from both.
 """
 
 import asyncio
@@ -14,14 +14,24 @@ from typing import IO
 from busserver.core.errors import CannotStart, Refusal
 from busserver.core.messages.message import Message
 from busserver.core.names import QueueId
-from busserver.core.storage.store import UNBOUNDED, Amendment, Change, Listener, Outlines, Page, Read, Request, Times
+from busserver.core.storage.store import (
+    UNBOUNDED,
+    Amendment,
+    AppendRequest,
+    Change,
+    Listener,
+    Outlines,
+    Page,
+    Read,
+    Times,
+)
 from busserver.core.storage.summary import Outline
 from busserver.core.tasks import detached, slices
 
 from . import journal, reads, schema, upgrade
 from .disk import Disk, free_ballast_if_needed
 from .journal import Log
-from .packing import Filed, unpack_page, unpack_run
+from .packing import CompactedPage, unpack_page, unpack_run
 from .threads import Threads
 from .writer import Writer, define_procedures
 
@@ -78,7 +88,7 @@ class SqliteStore:
     async def prepare(self, bus: str) -> None:
         """The whole file is ours."""
 
-    async def append(self, requests: list[Request]) -> list[int | Refusal]:
+    async def append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
         return await self._writer.append(requests)
 
     async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
@@ -101,34 +111,38 @@ class SqliteStore:
 
     async def _pages(self, bus: str, wanted: list[Read], lazily: bool) -> list[Page]:
         logs = [self._log(bus, read.queue) for read in wanted]
-        tails = [log.unfiled_between(read.start_seq, read.stop_seq) for log, read in zip(logs, wanted, strict=True)]
-        filed_stops = [min(read.stop_seq, log.filed_head) for log, read in zip(logs, wanted, strict=True)]
+        tails = [log.uncompacted_between(read.start_seq, read.stop_seq) for log, read in zip(logs, wanted, strict=True)]
+        compacted_stops = [min(read.stop_seq, log.compacted_head) for log, read in zip(logs, wanted, strict=True)]
         in_file = {
-            index: (logs[index].id, read._replace(stop_seq=filed_stops[index]))
+            index: (logs[index].id, read._replace(stop_seq=compacted_stops[index]))
             for index, read in enumerate(wanted)
-            if read.start_seq < filed_stops[index]
+            if read.start_seq < compacted_stops[index]
         }
         found = await self._readers.run(reads.pages, in_file) if in_file else {}
         pages = []
         for index, read in enumerate(wanted):
-            filed = found.get(index) or Filed([], filed_stops[index])
+            compacted = found.get(index) or CompactedPage([], compacted_stops[index])
             tail, stop_seq = (
-                (tails[index], read.stop_seq) if filed.stop_seq == filed_stops[index] else ([], filed.stop_seq)
+                (tails[index], read.stop_seq)
+                if compacted.stop_seq == compacted_stops[index]
+                else ([], compacted.stop_seq)
             )
-            pages.append(Page(unpack_page(filed, tail, read.start_seq, lazily and read.bounds == UNBOUNDED), stop_seq))
+            pages.append(
+                Page(unpack_page(compacted, tail, read.start_seq, lazily and read.bounds == UNBOUNDED), stop_seq)
+            )
         return pages
 
     async def starts_after(self, queue: QueueId, time: str) -> bool:
         log = self._log(*queue)
         floor = log.summary.floor
-        if any(message.start_time > time for message in log.unfiled_between(floor, log.summary.head)):
+        if any(message.start_time > time for message in log.uncompacted_between(floor, log.summary.head)):
             return True
         runs = await self._readers.run(reads.runs_starting_after, log.id, floor, time)
         return any(message.start_time > time and message.seq >= floor for run in runs for message in unpack_run(run))
 
     async def state(self, queue: QueueId, topic: str) -> Message | None:
         log = self._log(*queue)
-        for message in reversed(log.unfiled):
+        for message in reversed(log.uncompacted):
             if message.topic == topic:
                 return None if message.tombstone else copy(message)
         return await self._readers.run(reads.state, log.id, log.summary.dropped, topic)
@@ -136,8 +150,8 @@ class SqliteStore:
     async def states(self, queue: QueueId, start_seq: int, stop_seq: int, size: int) -> Page:
         log = self._log(*queue)
         digest, start_seq = log.digest(), max(start_seq, log.summary.dropped)
-        filed = await self._readers.run(reads.states, log.id, start_seq, stop_seq, size)
-        return digest.states(filed, start_seq, size)
+        compacted = await self._readers.run(reads.states, log.id, start_seq, stop_seq, size)
+        return digest.states(compacted, start_seq, size)
 
     async def count_topics(self, bus: str, adding: Mapping[str, Collection[str]]) -> dict[str, int]:
         counts, questions = {}, {}
@@ -152,7 +166,7 @@ class SqliteStore:
     async def most_topics(self, bus: str, queues: Collection[str]) -> dict[str, int]:
         logs = [self._log(bus, name) for name in queues]
         counts = await self._readers.run(reads.count_states, [log.id for log in logs])
-        return {log.queue.name: count + len(log.unfiled) for log, count in zip(logs, counts, strict=True)}
+        return {log.queue.name: count + len(log.uncompacted) for log, count in zip(logs, counts, strict=True)}
 
     async def topics(self, bus: str, queues: Collection[str]) -> dict[str, dict[str, Times]]:
         listed = {}
@@ -160,13 +174,15 @@ class SqliteStore:
             logs = [self._log(bus, name) for name in names]
             digests = [log.digest() for log in logs]
             ids = [(log.id, log.summary.dropped) for log in logs]
-            filed, cleared = [await self._readers.run(reads.topics, ids, cleared) for cleared in (False, True)]
+            compacted, cleared = [await self._readers.run(reads.topics, ids, cleared) for cleared in (False, True)]
             for log, digest in zip(logs, digests, strict=True):
-                listed[log.queue.name] = digest.listed_topics(dict(filed[log.id]), dict(cleared[log.id]), log.summary)
+                listed[log.queue.name] = digest.listed_topics(
+                    dict(compacted[log.id]), dict(cleared[log.id]), log.summary
+                )
         return listed
 
-    async def upkeep(self) -> bool:
-        await self._writer.upkeep()
+    async def maintain(self) -> bool:
+        await self._writer.maintain()
         return False
 
     async def probe(self, size: int) -> None:

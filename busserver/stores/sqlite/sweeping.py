@@ -50,8 +50,8 @@ def delete_journal(db: Connection, disk: Disk, last_row: int) -> None:
         db.execute("DELETE FROM journal WHERE id <= ?", (last_row,))
 
 
-def expire_receipts(db: Connection, disk: Disk) -> None:
-    """Receipts are filed in about their order of arrival, so the expired ones are near the front."""
+def expire_idempotency_records(db: Connection, disk: Disk) -> None:
+    """They are compacted in about their order of arrival, so the expired ones are near the front."""
     with disk.watching(db):
         db.execute(
             "DELETE FROM receipts WHERE rowid IN (SELECT rowid FROM receipts ORDER BY rowid LIMIT ?) AND arrival < ?",
@@ -59,9 +59,9 @@ def expire_receipts(db: Connection, disk: Disk) -> None:
         )
 
 
-def probe(db: Connection, disk: Disk, size: int, unfiled_size: int) -> None:
+def probe(db: Connection, disk: Disk, size: int, uncompacted_size: int) -> None:
     """The bytes are random because SQLite does not write a page that would stay the same."""
-    disk.claim(db, size and max(size, disk.refused_size), unfiled_size)
+    disk.reserve(db, size and max(size, disk.refused_size), uncompacted_size)
     with disk.watching(db):
         db.execute("REPLACE INTO probe VALUES (0, randomblob(?))", (size + 8,))
         if size:

@@ -34,7 +34,7 @@ class Threads:
 
     def _serve(self, db: sqlite3.Connection) -> None:
         while job := self._jobs.get():
-            self._loop.call_soon_threadsafe(_settle, job[0], self._attempt(db, *job[1:]))
+            self._loop.call_soon_threadsafe(_resolve, job[0], self._attempt(db, *job[1:]))
             del job
         db.close()
 
@@ -53,6 +53,6 @@ class Threads:
             await asyncio.to_thread(thread.join)
 
 
-def _settle(outcome: asyncio.Future[Any], result: Any) -> None:
+def _resolve(outcome: asyncio.Future[Any], result: Any) -> None:
     if not outcome.cancelled():
         (outcome.set_exception if isinstance(result, Exception) else outcome.set_result)(result)

@@ -1,6 +1,6 @@
 """Converting a file of format 1, in one transaction, so that a crash leaves it as it was.
 
-The runs, spans and receipts stay where they are. Only `queues` and `state` are written anew.
+The runs, spans and idempotency records stay where they are. Only `queues` and `state` are written anew.
 """
 
 from collections.abc import Callable

@@ -9,7 +9,7 @@ from pymongo.errors import PyMongoError
 
 from .record import MAX_AGE
 
-DEATHS = ["within a filing step", "after a filing step", "before the journal is deleted", "before a sweep"]
+DEATHS = ["within a compaction step", "after a compaction step", "before the journal is deleted", "before a sweep"]
 # The servers give up on a command sooner than this, so one that is held so long lands after its retry.
 LONG_DELAY, SOCKET_TIMEOUT_MS = 3.5, 3000
 # Long enough for all that a server knew to be retained, and then deleted.

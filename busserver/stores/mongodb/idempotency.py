@@ -1,7 +1,7 @@
 """How much of a request is stored already.
 
 While its messages are there they are the evidence, by their `_key` or `_try`. Before those with a key
-are swept, a receipt takes their place.
+are swept, an idempotency record takes their place.
 """
 
 from collections import defaultdict
@@ -18,14 +18,14 @@ from busserver.core.times import now_ms
 from .bus import RANGES_AT_ONCE, BusChains
 from .chain import Chain, split_id
 from .connection import Document
-from .database import MESSAGES, RECEIPTS
+from .database import IDEMPOTENCY_RECORDS, MESSAGES
 
 _EVIDENCE = {"_key": 1, "_try": 1, "_part": 1, "seq": 1}
-_PARTS_IN_A_RECEIPT = 10_000
+_PARTS_IN_A_RECORD = 10_000
 
 
 class Parts(NamedTuple):
-    """Some of a request's messages for one queue, by their indexes there. A receipt holds a list of these."""
+    """Some of a request's messages for one queue, by their indexes there. A record holds a list of these."""
 
     queue: str
     start_part: int
@@ -43,20 +43,20 @@ def _since() -> Document:
 async def of_keys(bus: BusChains, keys: Collection[bytes]) -> Stored:
     # An announcement's key does not expire: a server that comes back after any time asks whether it was made.
     in_messages = {"_key": {"$in": list(keys)}, "$or": [{"_arrival": _since()}, {"queue": ANNOUNCEMENT}]}
-    in_receipts = {"key": {"$in": list(keys)}, "arrival": _since()}
+    in_records = {"key": {"$in": list(keys)}, "arrival": _since()}
     in_either: list[Document] = [
         {"$match": in_messages},
-        {"$unionWith": {"coll": RECEIPTS, "pipeline": [{"$match": in_receipts}]}},
+        {"$unionWith": {"coll": IDEMPOTENCY_RECORDS, "pipeline": [{"$match": in_records}]}},
         {"$limit": 1},
         {"$project": {"_id": 1}},
     ]
     if not await bus.db.aggregate(MESSAGES, in_either):
         return {}
-    # In this order, a message that is swept meanwhile has its receipt by the time that those are read.
+    # In this order, a message that is swept meanwhile has its record by the time that those are read.
     stored = await _in_messages(bus, [in_messages])
-    for receipt in await bus.db.find(RECEIPTS, in_receipts):
-        parts = [Parts(queue, *map(int, numbers)) for queue, *numbers in receipt["parts"]]
-        stored.setdefault(receipt["key"], []).extend(parts)
+    for record in await bus.db.find(IDEMPOTENCY_RECORDS, in_records):
+        parts = [Parts(queue, *map(int, numbers)) for queue, *numbers in record["parts"]]
+        stored.setdefault(record["key"], []).extend(parts)
     return stored
 
 
@@ -68,21 +68,21 @@ async def of_tries(bus: BusChains, tags: Collection[bytes], since: Mapping[Chain
 
 
 async def keep(bus: BusChains, stops: Mapping[Chain, int]) -> None:
-    """Write receipts for the recent requests whose messages below these links are about to be swept."""
+    """Write records for the recent requests whose messages below these links are about to be swept."""
     if ranges := [chain.links(chain.swept, stop) for chain, stop in stops.items() if stop > chain.swept]:
         await write(bus, await _in_messages(bus, [{"$or": ranges, "_key": {"$ne": None}, "_arrival": _since()}]))
 
 
 async def write(bus: BusChains, stored: Stored) -> None:
-    """Receipts are only ever added, so it does no harm if one is late, or is written twice."""
+    """Records are only ever added, so it does no harm if one is late, or is written twice."""
     arrival = DatetimeMS(now_ms())
-    receipts = [
+    records = [
         {"key": key, "arrival": arrival, "parts": [list(each) for each in some]}
         for key, parts in stored.items()
-        for some in slices(parts, _PARTS_IN_A_RECEIPT)
+        for some in slices(parts, _PARTS_IN_A_RECORD)
     ]
-    if receipts:
-        await bus.db.insert(RECEIPTS, receipts)
+    if records:
+        await bus.db.insert(IDEMPOTENCY_RECORDS, records)
 
 
 async def _in_messages(bus: BusChains, queries: Iterable[Document]) -> Stored:

@@ -1,4 +1,4 @@
-"""What follows the commits, for many queues at once: settling, and then sweeping.
+"""What follows the commits, for many queues at once: a checkpoint, and then a sweep.
 
 Any server may do it, at any time and more than once. Usually the one that wrote the links does.
 """
@@ -14,7 +14,7 @@ from busserver.core.storage.summary import Summary
 from busserver.core.tasks import slices
 from busserver.stores.digest import SPAN, Span
 
-from . import receipts, topics
+from . import idempotency, topics
 from .appending import announce
 from .bus import BusChains
 from .chain import Chain, split_id
@@ -25,66 +25,66 @@ from .reading import digest_all
 # Seconds. The longer a slow queue waits, the more of its messages share the writes.
 _OWN_DELAY, _OTHERS_DELAY = 30.0, 45.0
 # Another server may have to read this much to learn a busy queue's state.
-_MOST_UNSETTLED = 8 * MB
+_MOST_UNCHECKPOINTED = 8 * MB
 _QUEUES_AT_ONCE = 250
 _SWEPT_AT_ONCE = 20_000
 
 
 class _Moment(NamedTuple):
-    """A chain when its upkeep began."""
+    """A chain when its maintenance began."""
 
     next_link: int
     summary: Summary
 
 
-async def tidy(bus: BusChains, in_a_hurry: bool) -> bool:
+async def maintain(bus: BusChains, in_a_hurry: bool) -> bool:
     """One round. Returns whether more is left to do."""
     if unsure := list(bus.unsure):
         await bus.refresh(unsure)
         bus.unsure.difference_update(unsure)
-    for chains in slices([chain for chain in bus.untidy if chain.is_unannounced], _QUEUES_AT_ONCE):
+    for chains in slices([chain for chain in bus.unmaintained if chain.is_unannounced], _QUEUES_AT_ONCE):
         await announce(bus, chains)  # the writer does this too, unless it is killed first
     now = time.monotonic()
-    due = [chain for chain in bus.untidy if _is_due(chain, now) or (in_a_hurry and chain.digest.latest)]
+    due = [chain for chain in bus.unmaintained if _is_due(chain, now) or (in_a_hurry and chain.digest.latest)]
     more = False
     for chains in slices(due, _QUEUES_AT_ONCE):
         await bus.check_ledger(chains)
         for chain in chains:
-            if not chain.is_ours and chain.tidied >= chain.untidy_link:  # the writer is seeing to it
+            if not chain.is_ours and chain.maintained >= chain.unmaintained_link:  # the writer is seeing to it
                 _put_off(bus, chain)
-        more |= await _tidy(bus, [chain for chain in chains if chain.is_ours or chain.untidy_since < now])
+        more |= await _maintain(bus, [chain for chain in chains if chain.is_ours or chain.unmaintained_since < now])
     return more
 
 
 def _is_due(chain: Chain, now: float) -> bool:
     if not chain.is_ours:
-        return now - chain.untidy_since > _OTHERS_DELAY
+        return now - chain.unmaintained_since > _OTHERS_DELAY
     summary, before = chain.summary, chain.swept_as_of
     return (
-        now - chain.untidy_since > _OWN_DELAY
-        or chain.untidy_size > _MOST_UNSETTLED
-        or (summary.floor > before.floor and chain.untidy_size > max(256 * KB, summary.size // 4))
+        now - chain.unmaintained_since > _OWN_DELAY
+        or chain.unmaintained_size > _MOST_UNCHECKPOINTED
+        or (summary.floor > before.floor and chain.unmaintained_size > max(256 * KB, summary.size // 4))
         or summary.dropped > before.dropped
     )
 
 
 def _put_off(bus: BusChains, chain: Chain) -> None:
-    has_own_links_left = chain.is_ours and chain.tidied < chain.next_link
-    chain.restart_upkeep_clock()
+    has_own_links_left = chain.is_ours and chain.maintained < chain.next_link
+    chain.restart_maintenance_delay()
     chain.is_ours = has_own_links_left
-    if chain.tidied >= chain.next_link:
-        bus.untidy.pop(chain, None)
+    if chain.maintained >= chain.next_link:
+        bus.unmaintained.pop(chain, None)
 
 
-async def _tidy(bus: BusChains, chains: list[Chain]) -> bool:
-    moments = {chain: _Moment(chain.next_link, chain.summary) for chain in chains if chain in bus.untidy}
+async def _maintain(bus: BusChains, chains: list[Chain]) -> bool:
+    moments = {chain: _Moment(chain.next_link, chain.summary) for chain in chains if chain in bus.unmaintained}
     await announce(bus, moments)
     await digest_all(bus, moments)
     digests = {chain: (chain.digest.copy(), chain.digested) for chain in moments}
     await topics.write(bus, digests)
     await write_spans(bus, {chain: digest.spans for chain, (digest, _) in digests.items()})
     stop_links, unfinished = await _sweep_stops(bus, moments)
-    await receipts.keep(bus, stop_links)
+    await idempotency.keep(bus, stop_links)
     entries = {
         chain: {"settled": link, "swept": stop_links.get(chain, chain.swept), "announced": chain.announced}
         | ({} if chain in stop_links else {"tidied": moments[chain].next_link})
@@ -159,12 +159,12 @@ async def _past_hidden_links(bus: BusChains, floors: Mapping[Chain, int]) -> tup
     return links, sum(row["count"] for row in rows) == _SWEPT_AT_ONCE
 
 
-async def _delete(bus: BusChains, settled: Mapping[Chain, Summary]) -> None:
+async def _delete(bus: BusChains, checkpointed: Mapping[Chain, Summary]) -> None:
     links: list[Any] = []
     spans: list[DeleteMany] = []
-    for chain, summary in settled.items():
+    for chain, summary in checkpointed.items():
         name, floor = chain.id.name, summary.floor
-        links.append(DeleteMany(chain.links(0, chain.swept)))  # from 0, so that strays go too
+        links.append(DeleteMany(chain.links(0, chain.swept)))  # from 0, so that stale writes go too
         if summary.fills:  # a hidden fill may lie among links that are still needed, so only its data can go
             hidden_fills = {"queue": name, "seq": {"$lt": floor}, "_fill": True, "data": {"$exists": True}}
             links.append(UpdateMany(hidden_fills, {"$unset": {"data": ""}}))
@@ -173,9 +173,9 @@ async def _delete(bus: BusChains, settled: Mapping[Chain, Summary]) -> None:
     await bus.db.write(MESSAGES, links)
     await bus.db.write(SPANS, spans)
     await bus.db.write(
-        TOPICS, [each for chain, summary in settled.items() for each in topics.deletions(chain, summary)]
+        TOPICS, [each for chain, summary in checkpointed.items() for each in topics.deletions(chain, summary)]
     )
 
 
 def digest_size(buses: Collection[BusChains]) -> int:
-    return sum([chain.digest.size for bus in buses for chain in bus.untidy])
+    return sum([chain.digest.size for bus in buses for chain in bus.unmaintained])

@@ -1,4 +1,4 @@
-"""Filing: a queue's unfiled messages become runs, and its state, spans and summary are written."""
+"""Compaction: a queue's uncompacted messages become runs, and its state, spans and summary are written."""
 
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from busserver.core.reading.run import seq_of
 from busserver.core.storage.summary import Summary
 from busserver.stores.digest import SPAN, Digest, Span
 
-from .journal import Log, Receipt, size_of
+from .journal import IdempotencyRecord, Log, size_of
 from .rows import Rows
 from .schema import SUMMARY_COLUMNS
 
@@ -26,7 +26,7 @@ _RUNS = "INSERT INTO runs SELECT $0, $1, $2, $3, $4, $5, $6, $7, '', '', BLOB(8)
 _SPANS = """INSERT INTO spans SELECT $0, $1, $2, $3, $4, $5 FROM ROWS WHERE true ON CONFLICT (queue, seq) DO UPDATE SET
     arrival = max(arrival, excluded.arrival), earliest = min(earliest, excluded.earliest),
     latest = max(latest, excluded.latest), latest_start = max(latest_start, excluded.latest_start)"""
-_RECEIPTS = "INSERT OR REPLACE INTO receipts SELECT BLOB(0), $2, $3, $4 FROM ROWS"
+_RECORDS = "INSERT OR REPLACE INTO receipts SELECT BLOB(0), $2, $3, $4 FROM ROWS"
 
 
 def _new_if(condition: str, *columns: str) -> str:
@@ -46,15 +46,15 @@ _STATE = f"""INSERT INTO state SELECT $0, $1, $2, $3, $4, $5, $6, $7, CASE WHEN 
         FROM queues WHERE id = excluded.queue
     )"""
 # In the order of writing: the state's statement reads the queues.
-FILING = (_QUEUES, _RUNS, _SPANS, _STATE, _RECEIPTS)
+COMPACTION = (_QUEUES, _RUNS, _SPANS, _STATE, _RECORDS)
 
 
-class Filing:
-    """The rows that file some queues in one transaction, up to the journal row with the id `row`."""
+class Compaction:
+    """The rows that compact some queues in one transaction, up to the journal row with the id `row`."""
 
     def __init__(self, row: int) -> None:
         self._row = row
-        self.tables = self._queues, self._runs, self._spans, self._state, self._receipts = [Rows() for _ in FILING]
+        self.tables = self._queues, self._runs, self._spans, self._state, self._records = [Rows() for _ in COMPACTION]
 
     @property
     def size_of_runs(self) -> int:
@@ -62,10 +62,10 @@ class Filing:
 
     def add_new_queue(self, log: Log) -> None:
         """Only its name, so that the journal can refer to it."""
-        self._queues.values.append((log.id, *log.queue, log.filed, *astuple(log.summary)))
+        self._queues.values.append((log.id, *log.queue, log.compacted, *astuple(log.summary)))
 
-    def add(self, log: Log, summary: Summary, messages: list[Message], receipts: list[Receipt]) -> None:
-        """All that is unfiled of a queue, whose summary then is this one."""
+    def add(self, log: Log, summary: Summary, messages: list[Message], records: list[IdempotencyRecord]) -> None:
+        """All that is uncompacted of a queue, whose summary then is this one."""
         id = log.id
         self._queues.values.append((id, *log.queue, self._row, *astuple(summary)))
         for run, size in _runs(messages[bisect_left(messages, summary.floor, key=seq_of) :]):
@@ -77,8 +77,8 @@ class Filing:
         for topic, message in digest.latest.items():
             blob = (0, 0) if message.tombstone else self._state.packed(message)
             self._state.values.append((id, topic, *astuple(digest.times[topic]), *blob))
-        for receipt in receipts:
-            self._receipts.values.append((*self._receipts.raw(receipt.key), id, receipt.seq, receipt.arrival))
+        for record in records:
+            self._records.values.append((*self._records.raw(record.key), id, record.seq, record.arrival))
 
 
 def _runs(messages: list[Message]) -> Iterator[tuple[list[Message], int]]:
