@@ -34,7 +34,7 @@ class OwnBus(Bus):
     @property
     def is_shared(self) -> bool:
         """Whether other servers may be writing too."""
-        return self._hub.store.shared
+        return self._hub.has_other_writers
 
     def queue(self, name: str) -> Queue:
         """As far as this server has heard, whether it exists or not. It stays current while it is held."""

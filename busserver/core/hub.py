@@ -55,12 +55,12 @@ class Hub:
         self.subscriptions = Quota(limits.max_subscriptions, limits.max_share, "subscriptions", "max_subscriptions")
         self._recent = RecentMessages(limits.buffer)
         self._catalog = Catalog(Sources(store, Loader(store), self._recent, self.preparer, self.subscriptions), limits)
-        self.trimmer = Trimmer(store, self._catalog, retention)
-        self.publisher = Publisher(store, self._catalog, limits, self.counters)
+        self.trimmer = Trimmer(store, self._catalog, retention, clock)
+        self.publisher = Publisher(store, self._catalog, limits, self.counters, clock)
         self._chores: list[asyncio.Task[None]] = []
 
     async def open(self) -> None:
-        await self.store.open(self._apply)
+        await self.store.open(self._apply, self.clock)
         chores = (
             self._tick(),
             _repeat("retention", self.trimmer.trim, self.clock),
@@ -84,8 +84,12 @@ class Hub:
 
     async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
         """Catch up with what other servers have acknowledged in these queues. None asks only for new queues."""
-        if self.store.shared or not self._catalog.by_name(bus):
-            await self.bounded(self.store.refresh(bus, queues))
+        if (sharing := self.store.sharing) and (sharing.has_other_writers or not self.has_bus(bus)):
+            await self.bounded(sharing.refresh(bus, queues))
+
+    @property
+    def has_other_writers(self) -> bool:
+        return self.store.sharing is not None and self.store.sharing.has_other_writers
 
     def subscribe(self, id: QueueId, options: Options, account: str = SERVER) -> Subscription:
         """A cursor, for a `Reader` to take on. The caller has just refreshed the queue."""
@@ -146,7 +150,8 @@ class Hub:
                 yield run
 
     async def buses(self) -> list[str]:
-        await self.bounded(self.store.discover())
+        if self.store.sharing:
+            await self.bounded(self.store.sharing.discover())
         return self._catalog.buses()
 
     def has_bus(self, bus: str) -> bool:

@@ -9,10 +9,11 @@ import time
 from copy import copy
 from dataclasses import dataclass
 
+from busserver.core.clock import Clock
 from busserver.core.errors import Refusal, ShuttingDown, Unavailable
 from busserver.core.limits import MB, Limits, past_limit
 from busserver.core.messages.message import DRAFT_OVERHEAD
-from busserver.core.storage.store import AppendRequest, Store
+from busserver.core.storage.store import AppendRequest, LogWriter
 from busserver.core.tallies import Counters
 from busserver.core.tasks import detached
 
@@ -37,9 +38,10 @@ class _Waiting:
 class Committer:
     """Gives the store one commit at a time, and answers each publisher when its commit ends. The publisher owns it."""
 
-    def __init__(self, store: Store, limits: Limits, counters: Counters) -> None:
+    def __init__(self, store: LogWriter, limits: Limits, counters: Counters, clock: Clock) -> None:
         self._counters = counters
         self._store = store
+        self._clock = clock
         self._timeout = limits.commit_timeout
         self._waiting: list[_Waiting] = []
         self._running: list[_Waiting] = []
@@ -52,7 +54,7 @@ class Committer:
         """The first message's number, once all are stored."""
         if self._closed:
             raise ShuttingDown()
-        waiting = _Waiting(request, time.monotonic() + self._timeout, asyncio.get_running_loop().create_future())
+        waiting = _Waiting(request, self._clock.now() + self._timeout, asyncio.get_running_loop().create_future())
         self._waiting.append(waiting)
         if self._task is None:
             self._task = asyncio.ensure_future(self._drain())
@@ -97,7 +99,7 @@ class Committer:
 
     async def catch_up(self) -> None:
         """Until the store has finished with the requests that it has been given so far, even those that timed out."""
-        latest = time.monotonic() + self._timeout
+        latest = self._clock.now() + self._timeout
         while any(each.deadline <= latest for each in self._running[:1] + self._waiting[:1]):
             await asyncio.sleep(_CATCH_UP_INTERVAL)
 
@@ -117,7 +119,7 @@ class Committer:
 
     def expire(self) -> None:
         """Answer the publishers that have waited too long. What has not reached the store never will."""
-        now = time.monotonic()
+        now = self._clock.now()
         late = [waiting for waiting in self._running + self._waiting if waiting.deadline < now]
         if late:
             error = past_limit("commit_timeout", f"the store did not commit within {self._timeout:g} s")

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 
+from busserver.core.clock import Clock
 from busserver.core.errors import quoted
 from busserver.core.limits import Limits, past_limit
 from busserver.core.messages.message import Draft
@@ -21,8 +22,8 @@ Check = Callable[[list[Draft]], Awaitable[None]]
 class Publisher:
     """The hub owns it, and `Bus` calls it once the grants are checked."""
 
-    def __init__(self, store: Store, catalog: Catalog, limits: Limits, counters: Counters) -> None:
-        self.committer = Committer(store, limits, counters)
+    def __init__(self, store: Store, catalog: Catalog, limits: Limits, counters: Counters, clock: Clock) -> None:
+        self.committer = Committer(store, limits, counters, clock)
         # A check sees every batch for its queue, from any interface, and may refuse it.
         self.checks: dict[QueueId, Check] = {}
         self._store = store
@@ -56,10 +57,12 @@ class Publisher:
         if crowded := self._may_pass_max_topics(request, existing):
             await self._count_topics(bus, crowded)
         if new := [name for name in batches if name not in existing]:
-            if not existing:  # the limit on buses counts those of other servers too
-                await from_store(self._store.discover(), self._limits)
+            sharing = self._store.sharing
+            if sharing and not existing:  # the limit on buses counts those of other servers too
+                await from_store(sharing.discover(), self._limits)
             with self._catalog.reserving(bus, new):
-                await from_store(self._store.prepare(bus), self._limits)
+                if sharing:
+                    await from_store(sharing.prepare(bus), self._limits)
                 first_seq = await self._commit(request)
         else:
             first_seq = await self._commit(request)

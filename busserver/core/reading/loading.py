@@ -6,7 +6,7 @@ from weakref import WeakValueDictionary
 
 from busserver.core.limits import MB
 from busserver.core.names import QueueId
-from busserver.core.storage.store import Bounds, Read, Store
+from busserver.core.storage.store import Bounds, LogReader, Read
 from busserver.core.tasks import detached
 
 from .run import Run
@@ -36,7 +36,7 @@ class _Bulk:
 class Loader:
     """The hub makes one for all its queues."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: LogReader) -> None:
         self.in_use: WeakValueDictionary[RunKey, Run] = WeakValueDictionary()  # for as long as any reader holds it
         self._store = store
         self._gathering: dict[str, _Bulk] = {}  # by bus

@@ -165,4 +165,5 @@ class Queue:
 
     async def refresh(self) -> None:
         """Catch up with what other servers have acknowledged."""
-        await self.sources.store.refresh(self.id.bus, [self.id.name])
+        if sharing := self.sources.store.sharing:
+            await sharing.refresh(self.id.bus, [self.id.name])

@@ -1,4 +1,4 @@
-"""What the core needs from a store.
+"""What the core needs from a store: a `LogWriter`, a `LogReader`, a `TopicIndex`, and perhaps `Sharing`.
 
 The store has the last word on sequence numbers, so that several servers can share one. It tells
 the core of every change to a queue, whoever made it, and only once a crash cannot take it back.
@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 
 import msgspec
 
+from busserver.core.clock import Clock
 from busserver.core.errors import Refusal
 from busserver.core.messages.message import Draft, Message, server_draft
 from busserver.core.names import ANNOUNCEMENT, QueueId
@@ -119,27 +120,8 @@ class Times(NamedTuple):
     end_time: str
 
 
-class Store(Protocol):
-    """The daemon makes one from the database URL. The hub opens it, makes all the calls, and closes it."""
-
-    name: str  # for the operator, without credentials
-    shared: bool  # whether other servers may be writing too
-
-    async def open(self, listener: Listener) -> None:
-        """Convert an earlier format, and report every queue. Raises `CannotStart`."""
-
-    async def close(self) -> None: ...
-
-    async def discover(self) -> None:
-        """Report the buses that have appeared without this server's hearing of them."""
-
-    async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
-        """Report all that other servers have acknowledged in these queues. None asks only for new queues."""
-
-    def may_write(self, bus: str) -> bool: ...
-
-    async def prepare(self, bus: str) -> None:
-        """Make the bus ready for a new queue, or raise `Invalid` if it cannot be ours."""
+class LogWriter(Protocol):
+    """The part of a store that changes queues."""
 
     async def append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
         """Commit the requests in order, and announce new queues. For each, its first message's number.
@@ -150,6 +132,13 @@ class Store(Protocol):
     async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
         """Commit these changes to queues that the store has reported. What they hide is deleted later."""
 
+    async def probe(self, size: int) -> None:
+        """Raise `Unavailable` unless a commit of about `size` bytes would work."""
+
+
+class LogReader(Protocol):
+    """The part of a store that reads a queue's messages in order."""
+
     async def read(self, bus: str, reads: list[Read]) -> list[Page]:
         """If retention has taken some of the messages, the new floor is reported before this returns."""
 
@@ -159,7 +148,12 @@ class Store(Protocol):
     async def starts_after(self, queue: QueueId, time: str) -> bool:
         """Whether the queue holds a message that starts after `time`."""
 
-    async def state(self, queue: QueueId, topic: str) -> Message | None: ...
+
+class TopicIndex(Protocol):
+    """The part of a store that knows each topic's state."""
+
+    async def state(self, queue: QueueId, topic: str) -> Message | None:
+        """What it costs does not grow with the queue's other topics."""
 
     async def states(self, queue: QueueId, start_seq: int, stop_seq: int, size: int) -> Page:
         """As `read`, but of the messages that are now a topic's state, whether retained or not."""
@@ -173,8 +167,34 @@ class Store(Protocol):
     async def topics(self, bus: str, queues: Collection[str]) -> dict[str, dict[str, Times]]:
         """For each queue, the LISTED_TOPICS topics whose state is newest."""
 
+
+class Sharing(Protocol):
+    """The part that a store has only if other servers and programs use its database too."""
+
+    has_other_writers: bool  # whether other servers may be writing to our buses
+
+    async def discover(self) -> None:
+        """Report the buses that have appeared without this server's hearing of them."""
+
+    async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
+        """Report all that other servers have acknowledged in these queues. None asks only for new queues."""
+
+    def may_write(self, bus: str) -> bool: ...
+
+    async def prepare(self, bus: str) -> None:
+        """Make the bus ready for a new queue, or raise `Invalid` if it cannot be ours."""
+
+
+class Store(LogWriter, LogReader, TopicIndex, Protocol):
+    """All the parts, and their life cycle. The daemon makes it from the database URL, and the hub owns it."""
+
+    name: str  # for the operator, without credentials
+    sharing: Sharing | None
+
+    async def open(self, listener: Listener, clock: Clock) -> None:
+        """Convert an earlier format, and report every queue. Raises `CannotStart`."""
+
     async def maintain(self) -> bool:
         """Do the store's own chores, such as deleting what is hidden. Called once a second, or at once after True."""
 
-    async def probe(self, size: int) -> None:
-        """Raise `Unavailable` unless a commit of about `size` bytes would work."""
+    async def close(self) -> None: ...

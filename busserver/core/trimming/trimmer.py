@@ -2,10 +2,10 @@
 
 import heapq
 import logging
-import time
 from collections.abc import Collection, Iterable
 from functools import partial
 
+from busserver.core.clock import Clock
 from busserver.core.errors import Refusal
 from busserver.core.limits import MB
 from busserver.core.names import QueueId
@@ -32,11 +32,12 @@ _WRITERS_TURN = 2.5
 class Trimmer:
     """The hub owns it, and calls `trim` about once a second."""
 
-    def __init__(self, store: Store, catalog: Catalog, retention: Retention) -> None:
+    def __init__(self, store: Store, catalog: Catalog, retention: Retention, clock: Clock) -> None:
         self.retention = retention
         self.protected: set[QueueId] = set()  # beside the server's own queues, those that only their own limits trim
         self._store = store
         self._catalog = catalog
+        self._clock = clock
         self._keeps: dict[Queue, Keep] = {}
         self._fronts: dict[Queue, Front] = {}
         self._overdue: dict[Queue, tuple[int, float]] = {}  # another server's queues: the floor, and since when
@@ -44,7 +45,8 @@ class Trimmer:
 
     async def trim(self) -> bool:
         """One round. Returns whether more is left to do. One bus's failure is raised after the others' turns."""
-        buses = [bus for bus in self._catalog.buses() if self._store.may_write(bus)]
+        sharing = self._store.sharing
+        buses = [bus for bus in self._catalog.buses() if sharing is None or sharing.may_write(bus)]
         more, failures = False, []
         for bus in buses:
             try:
@@ -99,9 +101,9 @@ class Trimmer:
             return True
         floor, since = self._overdue.get(queue, (None, 0.0))
         if floor != queue.floor:
-            self._overdue[queue] = (queue.floor, time.monotonic())
+            self._overdue[queue] = (queue.floor, self._clock.now())
             return False
-        return time.monotonic() - since > _WRITERS_TURN
+        return self._clock.now() - since > _WRITERS_TURN
 
     async def _drop_idle(self, bus: str, queues: list[Queue]) -> None:
         def drop_if_unchanged(seen: Summary, current: Summary) -> Summary | None:

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import os
-import time
 from collections.abc import Awaitable, Callable, Collection, Iterator
 from typing import TypeVar
 from weakref import WeakValueDictionary
@@ -92,6 +91,7 @@ class BusChains:
         self.db = db
         self.name = db.name
         self.server = db.connection.server_id
+        self.clock = db.connection.clock
         self.is_writable = True
         # Where this database's chains begin; 0 while it has no identity. One that is dropped by hand and made
         # again gets a higher number, so that whatever a server still inserts for the old one is a stale write.
@@ -212,7 +212,7 @@ class BusChains:
         self.chains[chain.id.name] = chain
         if chain not in self.unmaintained:
             self.unmaintained[chain] = None
-            chain.restart_maintenance_delay()
+            chain.restart_maintenance_delay(self.clock.now())
             chain.unmaintained_link = next_link
         chain.advance(next_link, summary)
 
@@ -220,7 +220,7 @@ class BusChains:
 
     async def until_not_behind(self, chains: Collection[Chain], attempt: Callable[[], Awaitable[T]]) -> T:
         """Try, catch up, and try again, also after the errors of a failover."""
-        deadline, behind = time.monotonic() + _PATIENCE, False
+        deadline, behind = self.clock.now() + _PATIENCE, False
         while True:
             try:
                 async with self._inserting:
@@ -230,12 +230,12 @@ class BusChains:
                         raise Unavailable(f"the database of the bus {self.name} has been dropped; try again")
                     return await attempt()
             except Behind:
-                if time.monotonic() > deadline:
+                if self.clock.now() > deadline:
                     raise Unavailable("other servers kept getting to these queues first") from None
             except PyMongoError as error:
-                if time.monotonic() > deadline or not _may_pass(error):
+                if self.clock.now() > deadline or not _may_pass(error):
                     raise
-                await asyncio.sleep(0.1)
+                await self.clock.sleep(0.1)
             behind = True
 
     async def extend(self, extensions: list[Extension]) -> None:

@@ -1,7 +1,5 @@
 """One queue's chain, as far as this server knows it."""
 
-import time
-
 from busserver.core.messages.message import Message
 from busserver.core.names import QueueId
 from busserver.core.storage.numbering import Restart
@@ -43,10 +41,10 @@ class Chain:
         self.digested = base_link
         self.digest_has_fills = False  # if so, the written state of one of its topics may be newer
         self.swept_as_of = NEVER_WRITTEN  # the summary that this server last finished its maintenance for
-        self.restart_maintenance_delay()
+        self.restart_maintenance_delay(0.0)  # it begins with the next link
 
-    def restart_maintenance_delay(self) -> None:
-        self.unmaintained_since = time.monotonic()
+    def restart_maintenance_delay(self, now: float) -> None:
+        self.unmaintained_since = now
         self.unmaintained_link = self.next_link
         self.unmaintained_size = 0  # the bytes that have been added or hidden since
         self.is_ours = False  # this server has added a link since

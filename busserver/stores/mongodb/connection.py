@@ -3,7 +3,6 @@
 import asyncio
 import random
 import re
-import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
@@ -17,6 +16,7 @@ from pymongo.driver_info import DriverInfo
 from pymongo.errors import BulkWriteError, PyMongoError
 from pymongo.read_concern import ReadConcern
 
+from busserver.core.clock import Clock
 from busserver.core.errors import CannotStart, Unavailable
 
 Document = dict[str, Any]
@@ -56,7 +56,8 @@ class MongoConnection:
         self.server_id = random.SystemRandom().randrange(1, 2**63)
         self._time: Timestamp | None = None
 
-    async def open(self) -> None:
+    async def open(self, clock: Clock) -> None:
+        self.clock = clock  # for all the store's delays
         given = {name.lower() for name in parse_qs(self._url.partition("?")[2].replace(";", "&"))}
         options: Document = {**_DEFAULTS, "journal": self._fsync}
         options = {name: value for name, value in options.items() if name.lower() not in given} | _FIXED
@@ -97,17 +98,17 @@ class MongoConnection:
             {"$limit": 1},
         ]
         admin = self.client.get_database("admin", read_concern=ReadConcern())
-        deadline = time.monotonic() + _CLOSING_PATIENCE
+        deadline = self.clock.now() + _CLOSING_PATIENCE
         while True:
             oldest = await (await admin.aggregate(pipeline)).to_list()
             if not oldest or f"server-{self.server_id}" in oldest[0]["clientMetadata"]["driver"]["version"]:
                 return
-            if time.monotonic() > deadline:
+            if self.clock.now() > deadline:
                 raise Unavailable(
                     f"it is in use by another busserver, at {oldest[0].get('client')}; "
                     "several servers need a replica set"
                 )
-            await asyncio.sleep(0.05)
+            await self.clock.sleep(0.05)
 
     async def database_names(self) -> list[str]:
         async with self.session() as session:

@@ -103,7 +103,7 @@ class Feed:
                 if not self._broken:
                     log.warning("cannot follow the other servers' messages: %s", self._connection.explain(error))
                 self._broken = True
-                await asyncio.sleep(_RETRY_DELAY)
+                await self._connection.clock.sleep(_RETRY_DELAY)
             stream = None
 
     def _take(self, event: RawBSONDocument) -> None:

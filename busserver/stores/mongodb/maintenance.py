@@ -3,7 +3,6 @@
 Any server may do it, at any time and more than once. Usually the one that wrote the links does.
 """
 
-import time
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -44,7 +43,7 @@ async def maintain(bus: BusChains, in_a_hurry: bool) -> bool:
         bus.unsure.difference_update(unsure)
     for chains in slices([chain for chain in bus.unmaintained if chain.is_unannounced], _QUEUES_AT_ONCE):
         await announce(bus, chains)  # the writer does this too, unless it is killed first
-    now = time.monotonic()
+    now = bus.clock.now()
     due = [chain for chain in bus.unmaintained if _is_due(chain, now) or (in_a_hurry and chain.digest.latest)]
     more = False
     for chains in slices(due, _QUEUES_AT_ONCE):
@@ -70,7 +69,7 @@ def _is_due(chain: Chain, now: float) -> bool:
 
 def _put_off(bus: BusChains, chain: Chain) -> None:
     has_own_links_left = chain.is_ours and chain.maintained < chain.next_link
-    chain.restart_maintenance_delay()
+    chain.restart_maintenance_delay(bus.clock.now())
     chain.is_ours = has_own_links_left
     if chain.maintained >= chain.next_link:
         bus.unmaintained.pop(chain, None)

@@ -1,18 +1,18 @@
-"""The Store protocol, from the parts beside this file."""
+"""The Store protocol, with its `Sharing`, from the parts beside this file."""
 
 import asyncio
-import time
 from collections.abc import Callable, Collection, Coroutine, Mapping
 from contextlib import suppress
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from pymongo.errors import PyMongoError
 
+from busserver.core.clock import Clock
 from busserver.core.errors import CannotStart, Invalid, Refusal, Unavailable, quoted
 from busserver.core.limits import MB
 from busserver.core.messages.message import Message
 from busserver.core.names import QueueId
-from busserver.core.storage.store import Amendment, AppendRequest, Listener, Outlines, Page, Read, Times
+from busserver.core.storage.store import Amendment, AppendRequest, Listener, Outlines, Page, Read, Sharing, Times
 from busserver.core.tasks import detached
 
 from . import appending, maintenance, reading, topics
@@ -53,18 +53,19 @@ class MongoStore:
         self._connection = MongoConnection(url, fsync)
         self._translating = self._connection.translating
         self._show_progress = show_progress
-        self._discovered = time.monotonic()
         self.name = f"MongoDB, {self._connection.address}"
-        self.shared = False
+        self.sharing: Sharing | None = self
+        self.has_other_writers = False
 
-    async def open(self, listener: Listener) -> None:
-        await self._connection.open()
-        self.shared = self._connection.replicated
+    async def open(self, listener: Listener, clock: Clock) -> None:
+        await self._connection.open(clock)
+        self._discovered = clock.now()
+        self.has_other_writers = self._connection.replicated
         self._buses = OpenBuses(self._connection, listener, self._show_progress)
         self._feed = Feed(self._connection, self._buses)
         try:
             with self._translating():
-                await (self._feed.start() if self.shared else self._connection.check_alone())
+                await (self._feed.start() if self.has_other_writers else self._connection.check_alone())
                 await self._buses.open_all()
         except Refusal as error:
             await self.close()
@@ -79,13 +80,13 @@ class MongoStore:
 
     @_store_call
     async def discover(self) -> None:
-        self._discovered = time.monotonic()
+        self._discovered = self._connection.clock.now()
         await self._buses.discover(_DISCOVERY_PATIENCE)
 
     @_store_call
     async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
         found = await self._buses.find(bus)
-        if found and self.shared:
+        if found and self.has_other_writers:
             await (found.load_new_queues() if queues is None else found.refresh(list(map(found.chain, queues))))
 
     def may_write(self, bus: str) -> bool:
@@ -167,7 +168,7 @@ class MongoStore:
 
     async def maintain(self) -> bool:
         """One bus's failure is raised after the others' turns."""
-        if time.monotonic() - self._discovered > _DISCOVERY_INTERVAL:
+        if self._connection.clock.now() - self._discovered > _DISCOVERY_INTERVAL:
             await self.discover()
         buses = [bus for bus in self._buses.open.values() if bus.is_writable]
         digest_size, more, failures = maintenance.digest_size(buses), False, []

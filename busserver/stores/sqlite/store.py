@@ -11,6 +11,7 @@ from copy import copy
 from pathlib import Path
 from typing import IO
 
+from busserver.core.clock import Clock
 from busserver.core.errors import CannotStart, Refusal
 from busserver.core.messages.message import Message
 from busserver.core.names import QueueId
@@ -23,6 +24,7 @@ from busserver.core.storage.store import (
     Outlines,
     Page,
     Read,
+    Sharing,
     Times,
 )
 from busserver.core.storage.summary import Outline
@@ -42,7 +44,7 @@ _LISTED_AT_ONCE = 500
 class SqliteStore:
     """It owns the file, its threads and the `Writer`. Without a path, the database is in memory."""
 
-    shared = False
+    sharing: Sharing | None = None
 
     def __init__(self, path: Path | None, fsync: bool, show_progress: Callable[[str], None]) -> None:
         self._path = path.resolve() if path else None
@@ -51,7 +53,7 @@ class SqliteStore:
         self._lock_file: IO[bytes] | None = None
         self.name = f"SQLite, {self._path}" if path else "memory (nothing is kept after a stop)"
 
-    async def open(self, listener: Listener) -> None:
+    async def open(self, listener: Listener, clock: Clock) -> None:
         try:
             if self._path:
                 self._lock_file = schema.lock(self._path)
@@ -66,7 +68,7 @@ class SqliteStore:
                 self._readers = Threads([schema.connect(self._path) for _ in range(_READERS)])
         except (sqlite3.Error, OSError) as error:
             raise CannotStart(f"cannot open {self._path}: {getattr(error, 'strerror', None) or error}") from None
-        self._writer = Writer(self._writer_thread, Disk(self._path, self._lock_file), listener, logs, rows)
+        self._writer = Writer(self._writer_thread, Disk(self._path, self._lock_file), listener, clock, logs, rows)
         listener([Change(log.queue, log.summary) for log in logs])
 
     async def close(self) -> None:
@@ -75,18 +77,6 @@ class SqliteStore:
         await self._writer_thread.close()
         if self._lock_file:
             self._lock_file.close()
-
-    async def discover(self) -> None:
-        """No other server writes to the file."""
-
-    async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
-        """No other server writes to the file."""
-
-    def may_write(self, bus: str) -> bool:
-        return True
-
-    async def prepare(self, bus: str) -> None:
-        """The whole file is ours."""
 
     async def append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
         return await self._writer.append(requests)

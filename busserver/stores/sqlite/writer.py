@@ -2,7 +2,6 @@
 
 import asyncio
 import sqlite3
-import time
 from collections import OrderedDict, deque
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,6 +9,7 @@ from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
+from busserver.core.clock import Clock
 from busserver.core.errors import Refusal, Unavailable
 from busserver.core.limits import KB, MB
 from busserver.core.names import QueueId
@@ -52,7 +52,7 @@ class _JournalRow(NamedTuple):
 
     id: int
     size: int
-    written: float  # by the monotonic clock
+    written: float  # by the `Clock`
 
 
 def _rows_of(steps: list[QueueWrite], row: int) -> tuple[Rows, Compaction, list[Log]]:
@@ -80,14 +80,21 @@ class Writer:
     """
 
     def __init__(
-        self, thread: Threads, disk: Disk, listener: Listener, logs: list[Log], journal: list[tuple[int, int]]
+        self,
+        thread: Threads,
+        disk: Disk,
+        listener: Listener,
+        clock: Clock,
+        logs: list[Log],
+        journal: list[tuple[int, int]],
     ) -> None:
         self.logs: dict[str, dict[str, Log]] = {}  # by bus and name
         self._thread = thread
         self._disk = disk
         self._listener = listener
+        self._clock = clock
         self._lock = asyncio.Lock()  # held from reading a log to changing it
-        self._journal = deque(_JournalRow(id, size, time.monotonic()) for id, size in journal)
+        self._journal = deque(_JournalRow(id, size, self._clock.now()) for id, size in journal)
         self._journal_size = sum(size for _, size in journal)
         self._last_row = max([0, *(id for id, _ in journal), *(log.compacted for log in logs)])
         self._last_id = max([0, *(log.id for log in logs)])
@@ -167,7 +174,7 @@ class Writer:
         await self._thread.run(self._write, row, [*compaction.tables, journal], uncompacted_size)
 
         if journal.values:
-            self._journal.append(_JournalRow(row, len(journal.blobs), time.monotonic()))
+            self._journal.append(_JournalRow(row, len(journal.blobs), self._clock.now()))
             self._journal_size += len(journal.blobs)
         for step in steps:
             self._take_in(row, step)
@@ -225,7 +232,7 @@ class Writer:
     def _journal_is_too_long(self) -> bool:
         if not self._journal:
             return False
-        limit, age = self._uncompacted_limit(), time.monotonic() - self._journal[0].written
+        limit, age = self._uncompacted_limit(), self._clock.now() - self._journal[0].written
         return (
             self._weight > limit
             or self._journal_size > limit * 3 // 2
