@@ -56,19 +56,18 @@ class Hub:
         self.preparer = Preparer(limits)
         self.subscriptions = Quota(limits.max_subscriptions, limits.max_share, "subscriptions", "max_subscriptions")
         self._recent = RecentMessages(limits.buffer)
-        self._catalog = Catalog(
-            Sources(store, Loader(store), self._recent, self.preparer, self.subscriptions, Wakeups()), limits
-        )
-        self.trimmer = Trimmer(store, self._catalog, retention)
-        self.publisher = Publisher(store, self._catalog, limits, self.counters)
+        sources = Sources(store, Loader(store), self._recent, self.preparer, self.subscriptions, Wakeups())
+        self._catalog = Catalog(sources, limits)
+        self.trimmer = Trimmer(store, self._catalog, retention, clock)
+        self.publisher = Publisher(store, self._catalog, limits, self.counters, clock)
         self._chores: list[asyncio.Task[None]] = []
 
     async def open(self) -> None:
-        await self.store.open(self._apply)
+        await self.store.open(self._apply, self.clock)
         chores = (
             self._tick(),
             _repeat("retention", self.trimmer.trim, self.clock),
-            _repeat("the store's upkeep", self.store.upkeep, self.clock),
+            _repeat("the store's maintenance", self.store.maintain, self.clock),
         )
         self._chores = list(map(asyncio.ensure_future, chores))
 
@@ -88,8 +87,12 @@ class Hub:
 
     async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
         """Catch up with what other servers have acknowledged in these queues. None asks only for new queues."""
-        if self.store.shared or not self._catalog.by_name(bus):
-            await self.bounded(self.store.refresh(bus, queues))
+        if (sharing := self.store.sharing) and (sharing.has_other_writers or not self.has_bus(bus)):
+            await self.bounded(sharing.refresh(bus, queues))
+
+    @property
+    def has_other_writers(self) -> bool:
+        return self.store.sharing is not None and self.store.sharing.has_other_writers
 
     def subscribe(self, id: QueueId, options: Options, account: str = SERVER) -> Subscription:
         """A cursor, for a `Reader` to take on. The caller has just refreshed the queue."""
@@ -150,7 +153,8 @@ class Hub:
                 yield run
 
     async def buses(self) -> list[str]:
-        await self.bounded(self.store.discover())
+        if self.store.sharing:
+            await self.bounded(self.store.sharing.discover())
         return self._catalog.buses()
 
     def has_bus(self, bus: str) -> bool:

@@ -3,12 +3,13 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 
+from busserver.core.clock import Clock
 from busserver.core.errors import quoted
 from busserver.core.limits import Limits, past_limit
 from busserver.core.messages.message import Draft
 from busserver.core.names import QueueId
 from busserver.core.reading.queue import Queue
-from busserver.core.storage.store import Numbers, Request, Store
+from busserver.core.storage.store import AppendRequest, Numbers, Store
 from busserver.core.tallies import Counters
 from busserver.core.tasks import detached, from_store
 
@@ -21,8 +22,8 @@ Check = Callable[[list[Draft]], Awaitable[None]]
 class Publisher:
     """The hub owns it, and `Bus` calls it once the grants are checked."""
 
-    def __init__(self, store: Store, catalog: Catalog, limits: Limits, counters: Counters) -> None:
-        self.committer = Committer(store, limits, counters)
+    def __init__(self, store: Store, catalog: Catalog, limits: Limits, counters: Counters, clock: Clock) -> None:
+        self.committer = Committer(store, limits, counters, clock)
         # A check sees every batch for its queue, from any interface, and may refuse it.
         self.checks: dict[QueueId, Check] = {}
         self._store = store
@@ -41,12 +42,14 @@ class Publisher:
     ) -> int:
         """Store the messages, and return the first one's number. A repeat of `key` stores what is missing.
 
-        `numbers` and `expect` are as in `Request`.
+        `numbers` and `expect` are as in `AppendRequest`.
         """
         batches: dict[str, list[Draft]] = {}
         for draft in drafts:
             batches.setdefault(draft.queue, []).append(draft)
-        request = Request(bus, batches, key, len(drafts), sum([len(draft.body) for draft in drafts]), numbers, expect)
+        request = AppendRequest(
+            bus, batches, key, len(drafts), sum([len(draft.body) for draft in drafts]), numbers, expect
+        )
         for name in batches if self.checks else ():
             if check := self.checks.get(QueueId(bus, name)):
                 await check(batches[name])
@@ -54,10 +57,12 @@ class Publisher:
         if crowded := self._may_pass_max_topics(request, existing):
             await self._count_topics(bus, crowded)
         if new := [name for name in batches if name not in existing]:
-            if not existing:  # the limit on buses counts those of other servers too
-                await from_store(self._store.discover(), self._limits)
+            sharing = self._store.sharing
+            if sharing and not existing:  # the limit on buses counts those of other servers too
+                await from_store(sharing.discover(), self._limits)
             with self._catalog.reserving(bus, new):
-                await from_store(self._store.prepare(bus), self._limits)
+                if sharing:
+                    await from_store(sharing.prepare(bus), self._limits)
                 first_seq = await self._commit(request)
         else:
             first_seq = await self._commit(request)
@@ -65,12 +70,12 @@ class Publisher:
         self._counters.published_bytes += request.size
         return first_seq
 
-    def _commit(self, request: Request) -> Awaitable[int]:
+    def _commit(self, request: AppendRequest) -> Awaitable[int]:
         if request.key is None:
             return self.committer.commit(request)
         return self._commit_keyed(request, request.key)
 
-    async def _commit_keyed(self, request: Request, key: bytes) -> int:
+    async def _commit_keyed(self, request: AppendRequest, key: bytes) -> int:
         """A repeat that overtakes its original joins it, so no commit holds a key twice."""
         while (original := self._keyed.get(key)) is not None:
             first_seq = await asyncio.shield(original)
@@ -81,7 +86,7 @@ class Publisher:
         commit.add_done_callback(lambda _: self._keyed.pop(key))
         return await asyncio.shield(commit)
 
-    def _may_pass_max_topics(self, request: Request, existing: dict[str, Queue]) -> dict[str, set[str]]:
+    def _may_pass_max_topics(self, request: AppendRequest, existing: dict[str, Queue]) -> dict[str, set[str]]:
         """The request's topics, in the queues where only a count can tell whether there is room for them."""
         crowded, limit = {}, self._limits.max_topics
         for name, drafts in request.batches.items():

@@ -1,23 +1,23 @@
-"""The Store protocol, from the parts beside this file."""
+"""The Store protocol, with its `Sharing`, from the parts beside this file."""
 
 import asyncio
-import time
 from collections.abc import Callable, Collection, Coroutine, Mapping
 from contextlib import suppress
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from pymongo.errors import PyMongoError
 
+from busserver.core.clock import Clock
 from busserver.core.errors import CannotStart, Invalid, Refusal, Unavailable, quoted
 from busserver.core.limits import MB
 from busserver.core.messages.message import Message
 from busserver.core.names import QueueId
-from busserver.core.storage.store import Amendment, Listener, Outlines, Page, Read, Request, Times
+from busserver.core.storage.store import Amendment, AppendRequest, Listener, Outlines, Page, Read, Sharing, Times
 from busserver.core.tasks import detached
 
-from . import appending, reading, topics, upkeep
+from . import appending, maintenance, reading, topics
 from .bus import BusChains
-from .buses import Buses
+from .buses import OpenBuses
 from .connection import MongoConnection
 from .feed import Feed
 
@@ -53,18 +53,19 @@ class MongoStore:
         self._connection = MongoConnection(url, fsync)
         self._translating = self._connection.translating
         self._show_progress = show_progress
-        self._discovered = time.monotonic()
         self.name = f"MongoDB, {self._connection.address}"
-        self.shared = False
+        self.sharing: Sharing | None = self
+        self.has_other_writers = False
 
-    async def open(self, listener: Listener) -> None:
-        await self._connection.open()
-        self.shared = self._connection.replicated
-        self._buses = Buses(self._connection, listener, self._show_progress)
+    async def open(self, listener: Listener, clock: Clock) -> None:
+        await self._connection.open(clock)
+        self._discovered = clock.now()
+        self.has_other_writers = self._connection.replicated
+        self._buses = OpenBuses(self._connection, listener, self._show_progress)
         self._feed = Feed(self._connection, self._buses)
         try:
             with self._translating():
-                await (self._feed.start() if self.shared else self._connection.check_alone())
+                await (self._feed.start() if self.has_other_writers else self._connection.check_alone())
                 await self._buses.open_all()
         except Refusal as error:
             await self.close()
@@ -79,13 +80,13 @@ class MongoStore:
 
     @_store_call
     async def discover(self) -> None:
-        self._discovered = time.monotonic()
+        self._discovered = self._connection.clock.now()
         await self._buses.discover(_DISCOVERY_PATIENCE)
 
     @_store_call
     async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
         found = await self._buses.find(bus)
-        if found and self.shared:
+        if found and self.has_other_writers:
             await (found.load_new_queues() if queues is None else found.refresh(list(map(found.chain, queues))))
 
     def may_write(self, bus: str) -> bool:
@@ -100,8 +101,8 @@ class MongoStore:
             raise Invalid(f"bus {quoted(name)}: the server's MongoDB user may not write to it")
         return self._buses.open[name]
 
-    async def append(self, requests: list[Request]) -> list[int | Refusal]:
-        by_bus: dict[str, list[Request]] = {}
+    async def append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
+        by_bus: dict[str, list[AppendRequest]] = {}
         for request in requests:
             by_bus.setdefault(request.bus, []).append(request)
         calls = [self._append(bus, own) for bus, own in by_bus.items()]
@@ -109,7 +110,7 @@ class MongoStore:
         outcomes = dict(zip(by_bus, map(iter, results), strict=True))
         return [next(outcomes[request.bus]) for request in requests]
 
-    async def _append(self, name: str, requests: list[Request]) -> list[int | Refusal]:
+    async def _append(self, name: str, requests: list[AppendRequest]) -> list[int | Refusal]:
         try:
             bus = self._writable(name)
             append = appending.Append(bus, requests)
@@ -117,7 +118,7 @@ class MongoStore:
                 outcomes = await append.run()
         except Refusal as error:
             return [error] * len(requests)
-        with suppress(Refusal, PyMongoError):  # the messages are stored, and upkeep comes back to this
+        with suppress(Refusal, PyMongoError):  # the messages are stored, and maintenance comes back to this
             await appending.announce(bus, append.chains.values())
         return outcomes
 
@@ -165,18 +166,18 @@ class MongoStore:
         found = self._buses.open.get(bus)
         return await topics.listed(found, list(map(found.chain, queues))) if found else {name: {} for name in queues}
 
-    async def upkeep(self) -> bool:
+    async def maintain(self) -> bool:
         """One bus's failure is raised after the others' turns."""
-        if time.monotonic() - self._discovered > _DISCOVERY_INTERVAL:
+        if self._connection.clock.now() - self._discovered > _DISCOVERY_INTERVAL:
             await self.discover()
         buses = [bus for bus in self._buses.open.values() if bus.is_writable]
-        digest_size, more, failures = upkeep.digest_size(buses), False, []
+        digest_size, more, failures = maintenance.digest_size(buses), False, []
         for bus in buses:
             bus.digests_own_links = digest_size < 2 * _DIGEST_SIZE
         for bus in buses:
             try:
                 with self._translating():
-                    more |= await upkeep.tidy(bus, in_a_hurry=digest_size > _DIGEST_SIZE)
+                    more |= await maintenance.maintain(bus, in_a_hurry=digest_size > _DIGEST_SIZE)
             except Unavailable as error:
                 failures.append(error)
         if failures:
