@@ -44,6 +44,7 @@ class Limits:
     buffer: int = setting(100, "Recent messages kept in memory per queue.", "-b", least=0)
     delta: int = setting(0, "How far beyond the head a subscription may start.", "-d", least=0)
     max_share: int = setting(50, "Percent of max_pending and the like for one caller.", most=100)
+    max_unsent: int = setting(256, "MB held for clients that are not reading; past it, they are cut off.")
 
     # Of one request.
     max_body: int = setting(

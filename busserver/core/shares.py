@@ -29,6 +29,9 @@ class Quota:
         """Raise `Unavailable` unless there is room for one more."""
         if self.total >= self.limit:
             raise past_limit(self._setting, f"the server has {self.limit} {self._things}")
+        self.check_share(account)
+
+    def check_share(self, account: str) -> None:
         if account != SERVER and self.held.get(account, 0) >= self.share:
             raise past_limit(self._setting, f"this caller has {self.share} {self._things}", "max_share of")
 

@@ -27,8 +27,6 @@ from .server import Server
 
 log = logging.getLogger("busserver")
 
-# Descriptors that are kept from connections, for the store and for telling further clients that there is no room.
-_SPARE_DESCRIPTORS = 256
 _PROGRESS_PATIENCE = 600  # seconds
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -49,9 +47,8 @@ def _event_loop() -> asyncio.AbstractEventLoop:
 
 
 async def _serve(settings: Settings, load: Callable[[], Settings], warnings: list[str]) -> None:
-    server = Server(settings, make_store(settings.database, not settings.no_fsync, _show_progress), Clock())
-    descriptors = _raise_descriptor_limit()
-    server.listener.limit = min(settings.max_connections, max(descriptors // 2, descriptors - _SPARE_DESCRIPTORS))
+    store = make_store(settings.database, not settings.no_fsync, _show_progress)
+    server = Server(settings, store, Clock(), _raise_descriptor_limit())
     await server.start()
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGTERM, stop.set)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import sys
 
 from busserver.core.clock import Clock
 from busserver.core.errors import CannotStart
@@ -27,20 +28,14 @@ from . import ports
 log = logging.getLogger(__name__)
 
 _TICK = 0.25
+# Descriptors that are kept from connections, for the store and for telling further clients that there is no room.
+_SPARE_DESCRIPTORS = 256
 
 
 def _interfaces(site: Site) -> list[Interface]:
     """Their routes are tried in this order."""
-    interfaces = [
-        Hmb(site),
-        OneLiners(site),
-        Work(site),
-        Topics(site),
-        Waveforms(site),
-        Operations(site),
-        OpenApi(site),
-        Console(site),
-    ]
+    interfaces = [OneLiners(site), Hmb(site), Work(site), Topics(site), Waveforms(site), Operations(site)]
+    interfaces += [OpenApi(site, interfaces), Console(site)]
     # These take a while to load, so a server that does not use them does not.
     if site.settings.nmos:
         from busserver.interfaces.nmos.interface import NmosApis
@@ -56,12 +51,19 @@ def _interfaces(site: Site) -> list[Interface]:
 class Server:
     """One for the process. It owns the hub, the site, the interfaces and the listener."""
 
-    def __init__(self, settings: Settings, store: Store, clock: Clock = Clock()) -> None:
+    def __init__(
+        self, settings: Settings, store: Store, clock: Clock = Clock(), descriptors: int = sys.maxsize
+    ) -> None:
         self.hub = Hub(store, settings, settings.retention_rules(), clock)
         self.site = site = Site(settings, self.hub)
-        self._interfaces = _interfaces(site)
-        self.routes = [route for interface in self._interfaces for route in interface.routes()]
-        self.listener = Listener(Router(site, self.routes), site, ports.tls_context(settings))
+        self.interfaces = _interfaces(site)
+        self.routes = [route for interface in self.interfaces for route in interface.routes()]
+        room = min(settings.max_connections, max(descriptors // 2, descriptors - _SPARE_DESCRIPTORS))
+        self.listener = Listener(Router(site, self.routes).serve, site, ports.tls_context(settings), room)
+        site.gauges["unsent_bytes"] = (
+            "Bytes held for clients that are not reading",
+            lambda: self.listener.unsent.total,
+        )
         site.gauges["connections"] = ("Open connections", lambda: self.listener.connections)
 
     async def start(self) -> None:
@@ -69,11 +71,11 @@ class Server:
         await self.hub.open()
         try:
             self.sockets = ports.bind(settings, settings.port)
-            others = [port for interface in self._interfaces for port in interface.ports()]
+            others = [port for interface in self.interfaces for port in interface.ports()]
             self.other_ports = {port: ports.bind(settings, port.number) for port in others}
             site.listening = [each.getsockname()[:2] for each in self.sockets]
             site.url = ports.url_of(self.sockets[0], settings)
-            for interface in self._interfaces:
+            for interface in self.interfaces:
                 await interface.start()
         except CannotStart:
             await self.hub.close()
@@ -86,7 +88,7 @@ class Server:
     async def _tick(self) -> None:
         while True:
             await self.site.clock.sleep(_TICK)
-            for chore in (self.listener.check_clocks, *[interface.tick for interface in self._interfaces]):
+            for chore in (self.listener.check_clocks, *[interface.tick for interface in self.interfaces]):
                 try:
                     chore()
                 except Exception:  # or nothing would ever time out again
@@ -100,7 +102,7 @@ class Server:
         if self.listener.tls:
             self.listener.tls = ports.tls_context(settings) or self.listener.tls
         site.access.load(settings)
-        for interface in self._interfaces:
+        for interface in self.interfaces:
             interface.check_access()
         for follower in list(site.followers):
             follower.check_access()
@@ -111,7 +113,7 @@ class Server:
         self._ticking.cancel()
         for follower in list(self.site.followers):
             follower.shut_down()
-        for interface in self._interfaces:
+        for interface in self.interfaces:
             await interface.stop()
         await self.hub.publisher.committer.close()
         await briefly_until(lambda: not self.listener.is_answering and not self.site.sockets)

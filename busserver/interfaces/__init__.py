@@ -1,5 +1,5 @@
 """The ways to use the queues. Each only translates: to append, to state, and to a cursor.
 
-No interface imports another. Each package's `interface.py` has its routes. Start with `oneliners`, which is
+No interface imports another. Each package's `interface.py` lists its routes. Start with `oneliners`, which is
 the smallest whole example.
 """

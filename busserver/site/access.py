@@ -5,12 +5,12 @@ import base64
 import hmac
 import logging
 import os
-import time
 from dataclasses import dataclass
 from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 from typing import TypeVar
 
+from busserver.core.clock import Clock
 from busserver.core.errors import Throttled, Unauthenticated
 from busserver.core.grants import Grants
 
@@ -51,7 +51,8 @@ class Identity:
 class Access:
     """The users and their grants. The site owns it, and a reload changes it in place."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, clock: Clock) -> None:
+        self._clock = clock
         self.anonymous = Identity(self)
         self._secret = os.urandom(32)
         self._hashing = asyncio.Lock()
@@ -122,14 +123,14 @@ class Access:
         return hmac.digest(self._secret, authorization.encode(), "sha256")
 
     def _owes_too_much(self, address: str) -> bool:
-        return self._debts.get(address, 0) - time.monotonic() > (_FAILURES - 1) * _FAILURE_INTERVAL
+        return self._debts.get(address, 0) - self._clock.now() > (_FAILURES - 1) * _FAILURE_INTERVAL
 
     def _check_debt(self, address: str) -> None:
         if self._owes_too_much(address):
             raise Throttled("too many wrong passwords from this address; wait a few seconds")
 
     def _add_debt(self, address: str) -> None:
-        now = time.monotonic()
+        now = self._clock.now()
         self._debts = {each: until for each, until in self._debts.items() if until > now}
         if address not in self._debts:
             log.warning("a wrong user name or password from %s", address)

@@ -1,6 +1,5 @@
 """A subscription's options from outside. `/open` and `/sub` have the same ones, and the same errors."""
 
-import re
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -17,11 +16,11 @@ from busserver.core.times import is_duration, now_ms, parse_duration, parse_time
 
 Number = TypeVar("Number", int, float)
 
-_INT64 = 2**63 - 1
+INT64 = 2**63 - 1
 LONGEST_WAIT = 10**8
 
 
-def integer(fields: Mapping[str, Any], name: str, lowest: int = -_INT64, highest: int = _INT64) -> int | None:
+def integer(fields: Mapping[str, Any], name: str, lowest: int = -INT64, highest: int = INT64) -> int | None:
     return None if fields.get(name) is None else whole_number(name, fields[name], lowest, highest)
 
 
@@ -81,7 +80,7 @@ def parse_options(fields: Mapping[str, Any], limits: Limits, topic: str | None =
         endseq=_unless_negative(integer(fields, "endseq")),
         selector=parse_selector(fields, limits, topic),
         qlen=_unless_negative(integer(fields, "qlen")),
-        oowait=_unless_negative(seconds(fields, "oowait", -_INT64)),
+        oowait=_unless_negative(seconds(fields, "oowait", -INT64)),
         keep=boolean(fields, "keep", True),
         seedlink=boolean(fields, "seedlink"),
         wait=boolean(fields, "wait"),
@@ -99,19 +98,14 @@ def parse_boolean(name: str, text: str) -> bool:
     return word in ("true", "1", "yes", "on", "")
 
 
-def from_query(parameters: Mapping[str, str]) -> dict[str, Any]:
-    """The fields that a URL's parameters, or a command's flags, stand for."""
-    fields: dict[str, Any] = dict(parameters)
-    for name, text in parameters.items():
-        if name in ("seq", "endseq", "limit", "expect", "max", "width") and re.fullmatch(r"\s*-?[0-9]{1,19}\s*", text):
-            fields[name] = int(text)
-        elif name in ("keep", "last"):
-            fields[name] = parse_boolean(name, text)
-        elif name == "topics":
-            fields[name] = [pattern.strip() for pattern in text.split(",")] if text else None
-        elif name == "filter":
-            try:
-                fields[name] = load_json(text.encode(errors="replace"))
-            except Invalid as error:
-                raise error.reworded(f"filter: {error}") from None
+def from_query(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """With `topics` and `filter` as the values that their text stands for, in a URL or in a command's flags."""
+    fields = dict(parameters)
+    if "topics" in fields:
+        fields["topics"] = [pattern.strip() for pattern in fields["topics"].split(",")] if fields["topics"] else None
+    if "filter" in fields:
+        try:
+            fields["filter"] = load_json(fields["filter"].encode(errors="replace"))
+        except Invalid as error:
+            raise error.reworded(f"filter: {error}") from None
     return fields

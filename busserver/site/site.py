@@ -38,7 +38,7 @@ class Site:
         self.settings = settings
         self.buses = Buses(hub)
         self.clock = hub.clock
-        self.access = Access(settings)
+        self.access = Access(settings, hub.clock)
         self.started = now_ms()
         self.listening: list[tuple[str, int]] = []  # the addresses and the port, once they are bound
         self.url = ""  # where it listens, once it does
@@ -51,17 +51,23 @@ class Site:
 
     def is_proxy(self, address: str) -> bool:
         try:
-            parsed = ip_address(address)
+            return self.settings.forwarded and any(ip_address(address) in network for network in self._proxies)
         except ValueError:
             return False
-        return self.settings.forwarded and any(parsed in network for network in self._proxies)
 
     def client_address(self, peer: str, forwarded_for: str) -> str:
         """Each proxy appends its peer, so the client is the last address that is not a trusted proxy."""
         hops = [hop.strip() for hop in forwarded_for.split(",")]
         while hops and self.is_proxy(peer):
             try:
-                peer = str(ip_address(hops.pop().partition("%")[0]))
+                peer = str(ip_address(_without_port(hops.pop()).partition("%")[0]))
             except ValueError:
                 break
         return peer
+
+
+def _without_port(hop: str) -> str:
+    """Some gateways write `192.0.2.7:51234`, or `[2001:db8::7]:51234`."""
+    if hop.startswith("["):
+        return hop[1:].partition("]")[0]
+    return hop.partition(":")[0] if hop.count(":") == 1 else hop

@@ -12,7 +12,8 @@ from busserver.core.reading.queue import LARGEST_RUN
 from busserver.core.reading.reader import Delivery, Reader
 from busserver.core.reading.run import Run
 
-from .handler import Handler, Need
+from .declaring import Need
+from .handler import Handler
 
 # A run is written whole. One with a large message in it goes in slices, which all its readers cut from the same bytes.
 _SLICE = 64 * KB
@@ -84,6 +85,7 @@ class Following(Handler):
 
     def on_finish(self) -> None:
         self.site.followers.discard(self)
+        self.exchange.wire.also_holds = 0
 
     def stop(self) -> None:
         """End the response: in good order if it is waiting, and at once if its client is not reading."""
@@ -115,6 +117,7 @@ class Following(Handler):
         """Returns once the socket has taken it all, or False if it never will."""
         wire = self.exchange.wire
         size = self._unwritten = sum(map(len, pieces))
+        wire.also_holds = size + self.reader.fetched_size  # a write is a copy
         for content in pieces if len(pieces) == 1 and size <= LARGEST_RUN else _writes(pieces):
             if self.exchange.has_begun:
                 self.exchange.send(content)
@@ -133,6 +136,8 @@ class Following(Handler):
         """Write what the reader gets until it has ended (True), or the response is stopped. 0 is no heartbeat."""
         reader, turns, wire, now = self.reader, self.turns, self.exchange.wire, self.site.clock.now
         turns.deadline = now() + (heartbeat or math.inf)
+        usual_size, unsent = turns.size, wire.admissions.unsent
+        turns.size = unsent.turn_size(usual_size)
         try:
             async for deliveries in turns:
                 pieces = self.encode(deliveries)
@@ -141,7 +146,7 @@ class Following(Handler):
                 if pieces:
                     if not await self.send(pieces):
                         return False
-                    turns.deadline = now() + (heartbeat or math.inf)
+                    turns.deadline, turns.size = now() + (heartbeat or math.inf), unsent.turn_size(usual_size)
                 del deliveries, pieces  # a waiting reader holds no messages
                 if wire.input_has_ended and not (reader.busy or reader.ended or reader.failure):
                     return False

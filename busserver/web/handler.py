@@ -1,18 +1,18 @@
 """The base of every route. It checks the origin and the caller, and turns refusals into answers.
 
-A route says what it `needs`, and one that does not say needs an admin. A route reaches its bus
+A route declares what it needs, and one that does not say needs an admin. A route reaches its bus
 only through `self.bus`, which checks the grant on each queue.
 """
 
 import logging
 from collections.abc import AsyncIterator, Awaitable
 from contextlib import suppress
-from enum import Enum, auto
 from http.client import responses
 from types import TracebackType
 from typing import Any, ClassVar, cast, final
 from urllib.parse import urlsplit
 
+from tornado.httputil import HTTPHeaders
 from tornado.web import Finish, HTTPError, RequestHandler
 
 from busserver.core.bus import Bus
@@ -21,44 +21,47 @@ from busserver.core.grants import refusal
 from busserver.core.limits import KB
 from busserver.core.messages.intake import Intake
 from busserver.core.messages.jsonio import dump_json
+from busserver.core.names import check_queue
 from busserver.site.access import Identity
 from busserver.site.site import Site
 
 from .connections.exchange import Exchange
+from .declaring import Need, Operation, only_value
 from .refusals import CODE_HEADER, ServerFault, WrongMethod, headers_of, status_of
+from .schemas import JSON
 
 log = logging.getLogger(__name__)
 
-JSON = "application/json"
-BSON = "application/bson"
 # A route that takes no body puts up with one of this size, because some clients always send one.
 _UNWANTED_BODY = 256 * KB
 _WRITTEN_AT_ONCE = 256 * KB
-
-
-class Need(Enum):
-    """What a caller must have to use a route."""
-
-    NOTHING = auto()  # or the route asks for credentials in its own way
-    ANY_GRANT = auto()
-    BUS_GRANT = auto()
-    ADMIN = auto()
+_IN_THE_BUS = (Need.BUS_GRANT, Need.READ, Need.WRITE, Need.WORK)
 
 
 class Handler(RequestHandler):
-    """Tornado makes one for each request. Before its method runs, `caller` and `bus` are set."""
+    """Tornado makes one for each request. Before its method runs, `caller`, `bus` and `query` are set."""
 
-    needs: ClassVar[Need] = Need.ADMIN
+    path: ClassVar[str]  # as `declaring.py` shows
+    operations: ClassVar[dict[str | None, Operation]] = {}  # by method
+    needs: ClassVar[Need] = Need.ADMIN  # for a method that is not declared
     any_origin: ClassVar[bool] = False  # open to every origin, unless --cors-origin narrows it or a password is given
     takes_body: ClassVar[bool] = False
     # What a page of another origin may read.
     exposed_headers: ClassVar[str] = f"Retry-After, Location, Busserver-Warning, Busserver-Head, {CODE_HEADER}"
     caller: Identity
     bus: Bus
+    query: dict[str, Any]
     url_token = ""
     _allowed_origin: str | None = None
 
-    def initialize(self, site: Site, **shared: Any) -> None:
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        methods = {name: getattr(cls, name.lower()) for name in cls.SUPPORTED_METHODS}
+        cls.operations = {name: each.operation for name, each in methods.items() if hasattr(each, "operation")}
+        for declared in cls.operations.values():  # any other method gets 405, once the caller has come this far
+            cls.needs = Need.BUS_GRANT if declared.needs in _IN_THE_BUS else declared.needs
+
+    def initialize(self, site: Site, shared: dict[str, Any]) -> None:
         """Whatever else the route was given becomes an attribute too; a subclass declares its type."""
         self.site = site
         self.exchange = cast(Exchange, self.request.connection)
@@ -88,6 +91,7 @@ class Handler(RequestHandler):
             raise Invalid("access_token: only a read or a socket takes it in the URL; use Authorization: Bearer")
         self.url_token = self.request.query_arguments.pop("access_token")[-1].decode(errors="replace").strip()
         if self.url_token:  # it beats a login that the browser remembers
+            self.request.headers = self.request.headers.copy()
             self.request.headers["Authorization"] = f"Bearer {self.url_token}"
 
     async def _prepare_slowly(self, caller: Identity | None, authorization: str) -> None:
@@ -100,17 +104,41 @@ class Handler(RequestHandler):
 
     def _admit(self, caller: Identity) -> None:
         self.caller = caller
+        account, connection = caller.account(self.address), self.exchange.wire
+        if account != connection.account and self.needs is not Need.NOTHING:
+            self.charge_connection(account)
         if (name := self.bus_name()) is not None:
-            self.bus = self.site.buses.open(name, caller, caller.account(self.address))
-        grants = caller.grants
-        if not (
-            grants.admin
-            or self.needs is Need.NOTHING
-            or (self.needs is Need.ANY_GRANT and grants)
-            or (self.needs is Need.BUS_GRANT and grants.any_in(self.bus.name))
-        ):
-            raise refusal(caller, "use this bus" if self.needs is Need.BUS_GRANT else "use this route")
+            self.bus = self.site.buses.open(name, caller, account)
+        operation = self.operations.get(self.request.method)
+        self._check_grant(operation.needs if operation else self.needs)
         self.admitted()
+        if operation:
+            self.query = operation.parse_query(self.request.query_arguments)
+
+    def charge_connection(self, account: str) -> None:
+        try:
+            self.exchange.wire.admissions.charge(self.exchange.wire, account)
+        except Refusal:
+            self.exchange.keeps_alive = False
+            raise
+
+    def _check_grant(self, needs: Need) -> None:
+        grants = self.caller.grants
+        if needs in _IN_THE_BUS:
+            if not grants.any_in(self.bus.name):
+                raise refusal(self.caller, "use this bus")
+        elif not (needs is Need.NOTHING or grants.admin or (needs is Need.ANY_GRANT and grants)):
+            raise refusal(self.caller, "use this route")
+        if needs is Need.WRITE:
+            self.bus.check_write(check_queue(self.path_kwargs["queue"]))
+        elif needs is Need.READ:
+            for queue in self.queues_in_path():
+                self.bus.readable(queue)
+        elif needs is Need.WORK:
+            self.bus.check_work(self.path_kwargs["queue"])
+
+    def queues_in_path(self) -> list[str]:
+        return [check_queue(self.path_kwargs["queue"])]
 
     def bus_name(self) -> str | None:
         return self.path_kwargs.pop("bus", None)
@@ -137,7 +165,7 @@ class Handler(RequestHandler):
             urlsplit(settings.public_url or "//-").netloc,
         ):
             raise Forbidden(f"a page of the origin {quoted(origin)} may not use this server; see --cors-origin")
-        if self.request.method == "OPTIONS":  # a preflight carries no credentials
+        if self.request.method == "OPTIONS" and (origin or "OPTIONS" not in self.operations):  # it has no credentials
             self.set_header("Access-Control-Allow-Methods", ", ".join(self._methods()))
             self.set_header(
                 "Access-Control-Allow-Headers", headers.get("Access-Control-Request-Headers", "Content-Type, Accept")
@@ -162,11 +190,14 @@ class Handler(RequestHandler):
         names = [
             name for name in self.SUPPORTED_METHODS if getattr(kind, name.lower()) is not getattr(Handler, name.lower())
         ]
-        return [*names, "OPTIONS"]
+        return [*(name for name in names if name != "OPTIONS"), "OPTIONS"]
 
-    def set_default_headers(self) -> None:
-        self.set_header("Server", "busserver")
-        self._set_cors_headers()
+    def clear(self) -> None:
+        """Tornado's own would format the date for each response. The exchange adds that, and `Server`."""
+        self._headers, self._write_buffer = HTTPHeaders(), []
+        self._status_code, self._reason = 200, "OK"
+        if self._allowed_origin:
+            self._set_cors_headers()
 
     def compute_etag(self) -> None:
         return None
@@ -186,18 +217,8 @@ class Handler(RequestHandler):
         return Intake(f"{interface}:{user}" if user else interface, self.site.settings)
 
     def parameters(self, *known: str) -> dict[str, str]:
-        """The query's parameters. One that is misspelt would silently do nothing, so it is refused."""
-        found = {}
-        for name, values in self.request.query_arguments.items():
-            if name not in known:
-                raise Invalid(f"unknown parameter {quoted(name)}; this route takes {', '.join(known) or 'none'}")
-            if len(values) > 1:
-                raise Invalid(f"{name}: given more than once")
-            try:
-                found[name] = values[0].decode()
-            except UnicodeDecodeError:
-                raise Invalid(f"{name}: not valid UTF-8") from None
-        return found
+        """For a route that is not declared, since its parameters are not known beforehand."""
+        return {name: only_value(name, self.request.query_arguments[name]) for name in known}
 
     def decode_argument(self, value: bytes | str | None, name: str | None = None) -> Any:
         try:

@@ -6,11 +6,8 @@ from typing import Any, NamedTuple
 from busserver.site.site import Site
 
 from .connections.accepted import Accepted, Admissions
+from .declaring import pattern_of
 from .handler import Handler
-
-# Parts of routes' patterns. Existing clients add "/open" to a URL that may end in a slash.
-BUS = r"/(?P<bus>[^/]+)/+"
-QUEUE = r"/(?P<queue>[^/]+)"
 
 
 class Route(NamedTuple):
@@ -19,6 +16,11 @@ class Route(NamedTuple):
     pattern: str  # for the whole path, after `--prefix`; its groups are the arguments of the handler's method
     handler: type[Handler]
     arguments: dict[str, Any] = {}  # they become attributes of the handler  # noqa: RUF012
+
+
+def declared(*handlers: type[Handler], **arguments: Any) -> list[Route]:
+    """The routes of handlers that have a `path`."""
+    return [Route(pattern_of(handler.path), handler, arguments) for handler in handlers]
 
 
 class Port(NamedTuple):
@@ -34,6 +36,8 @@ class Interface:
 
     It holds what its requests share, such as sessions. A subclass overrides only the methods that it needs.
     """
+
+    title = ""  # of its routes, in OpenAPI and in the manual
 
     def __init__(self, site: Site) -> None:
         self.site = site

@@ -1,16 +1,18 @@
 """From a request's path to its handler."""
 
+import asyncio
 import re
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
-from tornado.httputil import HTTPServerRequest
 from tornado.web import Application, RequestHandler
 
 from busserver.core.errors import NoSuchRoute, quoted
 from busserver.site.site import Site
 
-from .handler import Handler, Need
+from .connections.request import HttpRequest
+from .declaring import Need
+from .handler import Handler
 from .interface import Route
 
 
@@ -33,19 +35,23 @@ class Router(Application):
     def __init__(self, site: Site, routes: list[Route]) -> None:
         super().__init__()
         self._site = site
+        prefix = re.escape(site.settings.prefix)
         self._table = [
-            (re.compile(re.escape(site.settings.prefix) + pattern).fullmatch, handler, {"site": site, **arguments})
-            for pattern, handler, arguments in routes
+            (re.compile(prefix + pattern if pattern else "(?s).*").fullmatch, handler, arguments)
+            for pattern, handler, arguments in [*routes, Route("", UnknownPath)]
         ]
 
-    def find_handler(self, request: HTTPServerRequest, **options: Any) -> Any:
-        for match, handler, arguments in self._table:
+    def serve(self, request: HttpRequest) -> None:
+        """Make the request's handler, and run it in a task."""
+        for match, kind, arguments in self._table:
             if found := match(request.path):
                 parts: dict[str, Any] = found.groupdict()
                 if "%" in request.path:
                     parts = {name: text and unquote_to_bytes(text) for name, text in parts.items()}
-                return self.get_handler_delegate(request, handler, arguments, None, parts)
-        return self.get_handler_delegate(request, UnknownPath, {"site": self._site})
+                handler = kind(self, request, site=self._site, shared=arguments)
+                # The handler is kept by its connection, or by what it waits for, and so is its task.
+                asyncio.get_running_loop().create_task(handler._execute([], **parts))
+                return
 
     def log_request(self, handler: RequestHandler) -> None:
         """There is no line for each request."""

@@ -222,6 +222,7 @@ class Socket(Handler):
 
     async def send(self, pieces: list[bytes]) -> None:
         """Returns once the socket has taken these frames, or has closed."""
+        self.exchange.wire.also_holds = self.reader.fetched_size
         self.write_frames(pieces)
         if self.exchange.wire.is_behind:
             await self.exchange.wire.drain()

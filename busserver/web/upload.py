@@ -52,14 +52,19 @@ class Upload(Handler):
         if exchange.length > limit:
             raise self._too_large()
         reservation = self.reservation = self.bus.reserve()
-        body = bytearray()  # a list of pieces would take many times the size of a body that trickles in
-        while not exchange.body.is_complete:
-            body += await exchange.read()
+        first = await exchange.read()
+        if exchange.body.is_complete and not is_zipped and len(first) <= limit and reservation.try_cover(len(first)):
+            return first
+        body = bytearray(first)  # a list of pieces would take many times the size of a body that trickles in
+        del first
+        while True:
             if len(body) > (2 * limit if is_zipped else limit):
                 raise self._too_large()
             if not reservation.try_cover(len(body)):
                 await exchange.wait_for_room(reservation, len(body))
-        return await self._unzip(body, limit) if is_zipped else bytes(body)
+            if exchange.body.is_complete:
+                return await self._unzip(body, limit) if is_zipped else bytes(body)
+            body += await exchange.read()
 
     async def _unzip(self, body: bytearray, limit: int) -> bytes:
         """Only once it is whole, so that an upload which stalls holds no more than it has sent."""

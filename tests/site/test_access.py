@@ -27,9 +27,9 @@ PUBLIC = {"Document", "ConsoleFile", "Features", "Health", "Module", "TopicSocke
 
 def examples(pattern):
     """URLs for a route: with and without each optional part."""
-    values = {"bus": "demo", "queue": "a1", "seq": "0"}
+    values = {"bus": "demo", "queue": "a1", "queues": "a1", "seq": "0"}
     text = re.sub(r"\(\?P<(\w+)>((?:\w|\\\.)*)[^()]*\)", lambda group: group[2] or values.get(group[1], "x"), pattern)
-    text = text.replace("/+", "/").replace("/?", "").replace("\\", "").replace("|/)", ")")
+    text = text.replace("/*", "").replace("/?", "").replace("\\", "").replace("|/)", ")")
     shortest = text
     while (shorter := re.sub(r"\(\?:[^()]*\)\?", "", shortest)) != shortest:
         shortest = shorter

@@ -54,7 +54,7 @@ class Servers:
             put = post
 
         site = Site(Settings(), Hub(make_store("memory://"), Settings()))
-        self.listener = Listener(Router(site, [Route(".*", Ours)]), site, None)
+        self.listener = Listener(Router(site, [Route(".*", Ours)]).serve, site, None, 1000)
         self.tornado = HTTPServer(web.Application([(".*", Theirs)], log_function=lambda handler: None))
         sockets = [bind_sockets(0, "127.0.0.1") for _ in range(2)]
         self.ports = [each[0].getsockname()[1] for each in sockets]
@@ -204,11 +204,15 @@ def test_that_holds_for_damaged_requests_too(servers, sent, damage, cuts):
     check(servers, [bytes(raw)], cuts)
 
 
-def test_the_server_uses_no_private_name_of_tornados():
+def test_the_server_uses_only_these_private_names_of_tornados():
+    """They are why `setup.cfg` has an upper bound for it."""
+
     def attributes(path):
         return {node.attr for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute)}
 
     theirs = set().union(*(attributes(ROOT / module.__file__) for module in (web, httputil, http1connection)))
     users = [path for layer in ("web", "interfaces", "daemon") for path in (ROOT / "busserver" / layer).rglob("*.py")]
     assert "_headers_written" in theirs
-    assert {name for path in users for name in attributes(path) & theirs if re.match("_[^_]", name)} == set()
+    assert {name for path in users for name in attributes(path) & theirs if re.match("_[^_]", name)} == {
+        "_execute", "_headers", "_reason", "_status_code", "_write_buffer",
+    }  # fmt: skip

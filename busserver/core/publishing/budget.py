@@ -45,15 +45,17 @@ class Budget:
             reservation.size = size
             return True
         fits = self._fits(reservation, size)
-        if not fits and not self._may_overdraw(reservation):
-            return False
-        if reservation.size:
+        if fits and reservation not in overdrawn:
+            self._held.add(reservation.account, size - reservation.size)
+        elif fits or self._may_overdraw(reservation):
             self.empty(reservation)
-        reservation.size = size
-        if fits:
-            self._held.add(reservation.account, size)
+            if fits:
+                self._held.add(reservation.account, size)
+            else:
+                overdrawn[reservation] = reservation.is_whole
         else:
-            overdrawn[reservation] = reservation.is_whole
+            return False
+        reservation.size = size
         return True
 
     def _may_overdraw(self, reservation: "Reservation") -> bool:

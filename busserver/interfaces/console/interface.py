@@ -4,7 +4,8 @@ from functools import cache
 from importlib.resources import files
 
 from busserver.core.errors import NotFound, quoted
-from busserver.web.handler import Handler, Need
+from busserver.web.declaring import Need
+from busserver.web.handler import Handler
 from busserver.web.interface import Interface, Route
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}

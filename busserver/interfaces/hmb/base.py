@@ -1,7 +1,7 @@
 """What HMB's handlers share."""
 
 from busserver.core.messages.bsonio import looks_like_bson
-from busserver.web.handler import Handler, Need
+from busserver.web.handler import Handler
 from busserver.web.upload import Upload, is_json
 
 from .sessions import Sessions
@@ -9,8 +9,6 @@ from .sessions import Sessions
 
 class SessionHandler(Handler):
     """A route that uses the interface's sessions."""
-
-    needs = Need.BUS_GRANT
 
     sessions: Sessions
 

@@ -14,11 +14,13 @@ from busserver.core.storage.store import Times
 from busserver.core.storage.summary import NEVER_WRITTEN, Summary
 from busserver.core.tasks import paced
 from busserver.core.times import format_ms
-from busserver.site.options import parse_boolean
 from busserver.site.site import Follower
-from busserver.web.handler import Handler, Need
+from busserver.web.declaring import Need, json_answer, operation
+from busserver.web.handler import Handler
+from busserver.web.schemas import fields, flag, mapping, text
 
 from .base import SessionHandler
+from .schemas import FEATURES, QUEUE, STATUS
 from .sessions import Session
 
 CAPABILITIES = ["JSON", "BSON", "INFO", "STREAM", "WINDOW", "FILTER", "REGEX", "OOD"]
@@ -32,8 +34,15 @@ EXTENSIONS = [
 class Features(Handler):
     """What this server can do."""
 
-    needs = Need.NOTHING
+    path = "[/{bus}]/features"
 
+    @operation(
+        "getFeatures getBusFeatures",
+        "Lists what the server can do",
+        Need.NOTHING,
+        json_answer("What it can do", FEATURES),
+        ignores_unknown=True,
+    )
     def get(self) -> None:
         functions = self.site.settings.functions
         standard = {"software": f"busserver {__version__}", "functions": functions, "capabilities": CAPABILITIES}
@@ -45,6 +54,11 @@ class Features(Handler):
 class Status(SessionHandler):
     """The bus's sessions and other readers, as far as the caller may see them."""
 
+    path = "/{bus}/status"
+
+    @operation(
+        "getStatus", "Describes the readers", Need.BUS_GRANT, json_answer("This server's", STATUS), ignores_unknown=True
+    )
     async def get(self) -> None:
         await self.send_in_pieces(self._pieces())
 
@@ -76,10 +90,10 @@ class Status(SessionHandler):
 
 
 async def _with_queues(
-    fields: dict[str, Any], reader: Reader, describe: Callable[[Subscription], dict[str, Any]]
+    members: dict[str, Any], reader: Reader, describe: Callable[[Subscription], dict[str, Any]]
 ) -> AsyncIterator[bytes]:
-    """An object with these fields, and then `queue`."""
-    yield dump_json(fields)[:-1] + b',"queue":{'
+    """An object with these members, and then `queue`."""
+    yield dump_json(members)[:-1] + b',"queue":{'
     async for index, (name, subscription) in paced(enumerate(list(reader.subscriptions.items()))):
         yield _member(index, name, describe(subscription))
     yield b"}}"
@@ -133,13 +147,18 @@ def _subscription_status(subscription: Subscription) -> dict[str, Any]:
 class Info(Handler):
     """Each queue's numbers and times."""
 
-    needs = Need.BUS_GRANT
+    path = "/{bus}/info"
 
+    @operation(
+        "getInfo",
+        "Describes the queues",
+        Need.BUS_GRANT,
+        json_answer("By name", fields({"queue": mapping(QUEUE)})),
+        query={"topics": flag("List each queue's topics", default=True), "queue": text("Only this one")},
+        ignores_unknown=True,
+    )
     async def get(self) -> None:
-        topics, only = (
-            parse_boolean("topics", self.get_query_argument("topics", "true")),
-            self.get_query_argument("queue", None, strip=False),
-        )
+        topics, only = self.query["topics"], self.query.get("queue")
         summaries = await self.bus.summaries(only)
         if only in (None, ANNOUNCEMENT) and self.bus.may_read(ANNOUNCEMENT):
             summaries.setdefault(ANNOUNCEMENT, NEVER_WRITTEN)

@@ -10,7 +10,7 @@ from busserver.core.messages.message import Message
 from busserver.core.reading.queue import LARGEST_RUN
 from busserver.core.reading.run import Run
 from busserver.web.following import joined, on_one_line
-from busserver.web.handler import BSON, JSON
+from busserver.web.schemas import BSON, JSON
 
 
 class BsonFraming:

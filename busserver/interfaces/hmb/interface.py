@@ -1,7 +1,7 @@
 """HMB's routes."""
 
 from busserver.site.site import Site
-from busserver.web.interface import BUS, QUEUE, Interface, Route
+from busserver.web.interface import Interface, Route, declared
 
 from .describing import Features, Info, Status
 from .opening import Open
@@ -9,12 +9,11 @@ from .receiving import Recv, Stream
 from .sending import Send
 from .sessions import Sessions
 
-_SID = r"/(?P<sid>[^/]+)"
-_CURSOR = rf"(?:{QUEUE}/(?P<seq>[^/]+))?/?"
-
 
 class Hmb(Interface):
     """It owns the sessions."""
+
+    title = "HMB"
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
@@ -22,16 +21,7 @@ class Hmb(Interface):
         site.gauges["sessions"] = ("HMB sessions", lambda: len(self._sessions.all))
 
     def routes(self) -> list[Route]:
-        sessions = {"sessions": self._sessions}
-        return [
-            Route(f"{BUS}send{_SID}/?", Send, sessions),
-            Route(f"{BUS}recv{_SID}{_CURSOR}", Recv, sessions),
-            Route(f"{BUS}stream{_SID}{_CURSOR}", Stream, sessions),
-            Route(f"{BUS}open/?", Open, sessions),
-            Route(f"{BUS}status/?", Status, sessions),
-            Route(f"{BUS}info/?", Info),
-            Route(f"(?:{BUS}|/)features/?", Features),
-        ]
+        return declared(Send, Recv, Stream, Open, Status, Info, Features, sessions=self._sessions)
 
     def tick(self) -> None:
         self._sessions.expire()

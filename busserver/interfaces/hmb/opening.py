@@ -24,9 +24,11 @@ from busserver.core.times import format_ms
 from busserver.core.wildcards import follow_new_queues, matching_queues
 from busserver.site.options import boolean, integer, parse_options, seconds
 from busserver.site.warnings import warning_for
-from busserver.web.handler import BSON
+from busserver.web.declaring import Answer, Need, operation
+from busserver.web.schemas import ANYTHING, BSON, JSON
 
 from .base import SessionUpload
+from .schemas import SESSION, SESSION_OPTIONS
 from .sessions import Session
 
 _RECV_LIMIT = 1024
@@ -54,8 +56,17 @@ class _Wanted(NamedTuple):
 class Open(SessionUpload):
     """The session that it makes outlives the request."""
 
+    path = "/{bus}/open"
     _size = 0  # of its selectors
 
+    @operation(
+        "open",
+        "Opens a session",
+        Need.BUS_GRANT,
+        {200: Answer("The session, in the form of the request", {JSON: SESSION, BSON: ANYTHING})},
+        body={JSON: SESSION_OPTIONS, BSON: ANYTHING},
+        ignores_unknown=True,
+    )
     async def post(self) -> None:
         body = await self.body()
         is_bson = self.is_bson(body)

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections.abc import Awaitable
 from copy import copy
 from functools import partial
 
@@ -10,13 +11,21 @@ from busserver.core.messages.message import Gap
 from busserver.core.reading.queue import LARGEST_RUN
 from busserver.core.reading.reader import Delivery
 from busserver.core.reading.run import Run
+from busserver.web.declaring import Answer, Need, operation
 from busserver.web.following import Following, error_fields, gap_notice
+from busserver.web.schemas import (
+    ANYTHING,
+    BSON,
+    JSON,
+)
 
 from .framing import BsonFraming, JsonFraming, with_arrival
+from .schemas import BATCH
 from .sessions import Session, Sessions
 
 # After its latest message, a reply waits this long at most for more that is already being read from the store.
 _GATHERING = 0.02
+_ANSWERS = {200: Answer("Messages, in the form of the session's /open", {JSON: BATCH, BSON: ANYTHING})}
 
 
 class Receiving(Following):
@@ -30,7 +39,7 @@ class Receiving(Following):
     _holding = False  # the cursors have moved over messages that this response has yet to write
     _gathering = False  # and it has not begun to
 
-    async def get(self, sid: str, queue: str | None, seq: str | None) -> None:
+    async def receive(self, sid: str, queue: str | None, seq: str | None) -> None:
         # If the server was busy, the client may have given up already. This lets the connection see that.
         await asyncio.sleep(0)
         session = self._session = self.sessions.enter(sid, self.bus)
@@ -120,6 +129,12 @@ class Receiving(Following):
 class Stream(Receiving):
     """One reply that goes on until every subscription has ended."""
 
+    path = "/{bus}/stream/{sid}[/{queue}/{seq}]"
+
+    @operation("stream streamAfter", "Sends them without end", Need.BUS_GRANT, _ANSWERS, ignores_unknown=True)
+    def get(self, sid: str, queue: str | None, seq: str | None) -> Awaitable[None]:
+        return self.receive(sid, queue, seq)
+
     async def reply(self, session: Session) -> None:
         self.flush()
         if self._notices:
@@ -135,6 +150,12 @@ class Stream(Receiving):
 
 class Recv(Receiving):
     """A long poll: it answers as soon as it has a message, with all that there is then."""
+
+    path = "/{bus}/recv/{sid}[/{queue}/{seq}]"
+
+    @operation("receive receiveAfter", "Waits for its next messages", Need.BUS_GRANT, _ANSWERS, ignores_unknown=True)
+    def get(self, sid: str, queue: str | None, seq: str | None) -> Awaitable[None]:
+        return self.receive(sid, queue, seq)
 
     async def reply(self, session: Session) -> None:
         session.history.begin_reply()

@@ -14,8 +14,24 @@ from busserver.core.names import QueueId
 from busserver.core.publishing.checking import checked, checked_bson
 from busserver.core.storage.store import Numbers
 from busserver.core.tasks import paced
+from busserver.web.declaring import Answer, Need, json_answer, operation
+from busserver.web.schemas import (
+    ANYTHING,
+    BSON,
+    IDEMPOTENCY_KEY,
+    JSON,
+    any_of,
+    array,
+    fields,
+    mapping,
+    one_or_many,
+    or_null,
+    text,
+    whole,
+)
 
 from .base import SessionUpload
+from .schemas import NEW_MESSAGE
 
 _HEARTBEATS_SIZE = 4 * KB
 
@@ -23,6 +39,17 @@ _HEARTBEATS_SIZE = 4 * KB
 class Send(SessionUpload):
     """It checks the whole batch, publishes it, and answers 204 once it is stored."""
 
+    path = "/{bus}/send/{sid}"
+
+    @operation(
+        "send",
+        "Publishes a batch, to any queues",
+        Need.BUS_GRANT,
+        {204: Answer("It is stored")} | json_answer("The same, with Prefer", fields({"seq": array(or_null(whole()))})),
+        headers=IDEMPOTENCY_KEY | {"Prefer": text("Asks for the messages' numbers", enum=["return=representation"])},
+        body={JSON: any_of(one_or_many(NEW_MESSAGE), mapping(NEW_MESSAGE)), BSON: ANYTHING},
+        ignores_unknown=True,
+    )
     async def post(self, sid: str) -> None:
         session = self.sessions.enter(sid, self.bus)
         try:

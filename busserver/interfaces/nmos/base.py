@@ -12,7 +12,9 @@ from busserver.interfaces.nmos.model.shapes import shaped
 from busserver.interfaces.nmos.model.versions import NEW
 from busserver.interfaces.nmos.state.entries import MirrorEntry
 from busserver.interfaces.nmos.state.mirror import Mirror
-from busserver.web.handler import JSON, Handler, Need
+from busserver.web.declaring import Need
+from busserver.web.handler import Handler
+from busserver.web.schemas import JSON
 from busserver.web.upload import Upload
 
 from .service import Nmos

@@ -4,7 +4,7 @@ import re
 from typing import Any
 from urllib.parse import parse_qsl
 
-from busserver.core.errors import Invalid, TooLarge, quoted
+from busserver.core.errors import Invalid, TooLarge
 from busserver.core.limits import Limits
 from busserver.core.messages.jsonio import is_well_formed, load_body
 from busserver.core.messages.text import to_utf8
@@ -23,8 +23,6 @@ class BodyReader:
     """For one request. After `data`, `warning` says if that is probably not what the sender meant."""
 
     def __init__(self, media: str, charset: str | None, form: str | None, limits: Limits) -> None:
-        if form not in (None, "text", "form"):
-            raise Invalid(f"as: expected text or form, not {quoted(form)}")
         if form == "form" and media.startswith("multipart/"):
             raise Invalid("as: a form must be URL-encoded, as curl's -d sends it, and not multipart")
         self.charset = charset

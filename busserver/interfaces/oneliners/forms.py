@@ -19,7 +19,7 @@ from busserver.core.reading.reader import Delivery, Reader
 from busserver.core.reading.run import Run
 from busserver.core.reading.subscription import Subscription
 from busserver.web.following import error_fields, gap_notice, joined, on_one_line
-from busserver.web.handler import BSON
+from busserver.web.schemas import BSON
 
 FINISHED = "end"
 _ARRIVALS = re.compile(r"([0-9]{0,14})(?:-([0-9]{1,15}))?")

@@ -1,20 +1,16 @@
 """The one-liners' routes."""
 
-from busserver.web.interface import BUS, QUEUE, Interface, Route
+from busserver.web.interface import Interface, Route, declared
 
-from .last import Last
+from .last import State, States
 from .publishing import Pub
 from .subscribing import Sub
-
-_TOPIC = r"(?:/(?P<topic>.*))?"
 
 
 class OneLiners(Interface):
     """It keeps nothing between requests."""
 
+    title = "One-liners"
+
     def routes(self) -> list[Route]:
-        return [
-            Route(f"{BUS}pub{QUEUE}{_TOPIC}", Pub),
-            Route(f"{BUS}sub{QUEUE}{_TOPIC}", Sub),
-            Route(f"{BUS}last{QUEUE}{_TOPIC}", Last),
-        ]
+        return declared(Pub, Sub, States, State)

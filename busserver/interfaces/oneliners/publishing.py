@@ -1,6 +1,7 @@
 """`/pub`: the body is the message's `data`."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,46 +13,74 @@ from busserver.core.messages.jsonstream import JsonValues
 from busserver.core.messages.lines import UNDECODABLE, Decoder, Lines
 from busserver.core.messages.message import Draft, size_in_flight
 from busserver.core.messages.text import to_utf8
-from busserver.core.names import check_names, check_queue
+from busserver.core.names import check_names
 from busserver.core.publishing.checking import checked
 from busserver.core.times import parse_time
-from busserver.site.options import from_query, integer, parse_boolean
-from busserver.web.handler import Need
+from busserver.web.declaring import Need, json_answer, operation
+from busserver.web.schemas import (
+    ANYTHING,
+    IDEMPOTENCY_KEY,
+    JSON,
+    LINES,
+    TEXT,
+    TIMES,
+    TIMES_IN_A_URL,
+    flag,
+    text,
+    whole,
+)
 from busserver.web.upload import Upload
 
 from .bodies import BodyReader
+from .schemas import STORED
 
 _LINES_COST = 16  # a byte of short lines takes this many times as long to check as one of a batch
 _STREAMED_AT_ONCE = 16 * KB
+
+_PUBLISH = operation(
+    "publish publishToTopic",
+    "Publishes the body as a message",
+    Need.WRITE,
+    json_answer("It is stored", STORED),
+    query={
+        "type": text("The message's type", default="MSG"),
+        **TIMES_IN_A_URL,
+        "as": text("What the body is, whatever its Content-Type", enum=["text", "form"]),
+        "stream": flag("Store each line as it comes"),
+        "expect": whole("Store it only if it gets this number; otherwise 409", minimum=0, maximum=MAX_SEQ),
+    },
+    headers=IDEMPOTENCY_KEY,
+    body={JSON: {"description": "The data"}, LINES: ANYTHING, TEXT: text(), "application/octet-stream": ANYTHING},
+)
 
 
 class Pub(Upload):
     """It puts an envelope around the body, or around each of its lines, and publishes that."""
 
-    needs = Need.BUS_GRANT
+    path = "/{bus}/pub/{queue}[/{topic}]"
     _first_seq: int | None = None
     _count = 0
 
-    def admitted(self) -> None:
-        self.bus.check_write(check_queue(self.path_kwargs["queue"]))
-
+    @_PUBLISH
     async def post(self, queue: str, topic: str | None) -> None:
-        parameters = self.parameters("type", "starttime", "endtime", "as", "stream", "expect")
-        self._envelope: dict[str, Any] = {"type": parameters.get("type", "MSG"), "queue": queue, "topic": topic}
-        for name in ("starttime", "endtime") if parameters else ():
-            if name in parameters:
-                self._envelope[name] = parse_time(name, parameters[name])
-        check_names(self._envelope["type"], queue, topic)
-        self._reader = BodyReader(*self.content_type(), parameters.get("as"), self.site.settings)
-        is_stream = "stream" in parameters and parse_boolean("stream", parameters["stream"])
-        expect = integer(from_query(parameters), "expect", 0, MAX_SEQ) if "expect" in parameters else None
+        query = self.query
+        self._envelope: dict[str, Any] = {"type": query["type"], "queue": queue, "topic": topic}
+        for name in TIMES:
+            if name in query:
+                self._envelope[name] = parse_time(name, query[name])
+        check_names(query["type"], queue, topic)
+        self._reader = BodyReader(*self.content_type(), query.get("as"), self.site.settings)
+        is_stream, expect = query.get("stream"), query.get("expect")
         if is_stream and expect is not None:
             raise Invalid("expect: it is for one message, and cannot be combined with stream")
+
         await (self._publish_as_it_comes() if is_stream else self._publish_whole(expect))
         answer = {"queue": queue, "seq": self._first_seq, "count": self._count}
         self.send_json(answer | {"warning": self._reader.warning} if self._reader.warning else answer)
 
-    put = post
+    @replace(_PUBLISH, ids="publishByPut publishToTopicByPut")
+    async def put(self, queue: str, topic: str | None) -> None:
+        await self.post(queue, topic)
 
     async def _publish_whole(self, expect: int | None) -> None:
         try:
@@ -73,12 +102,12 @@ class Pub(Upload):
         return [self.intake("pub").message(self._envelope | {"data": self._reader.data(body)})]
 
     def _all_lines(self, body: bytes) -> list[Draft]:
-        limits, text = self.site.settings, to_utf8(body, self._reader.charset)
-        check_containers(text, limits.most_containers)
-        check_batch_size(fewest_lines(text) * size_in_flight(list(self._drafts([None]))), limits)
+        limits, lines = self.site.settings, to_utf8(body, self._reader.charset)
+        check_containers(lines, limits.most_containers)
+        check_batch_size(fewest_lines(lines) * size_in_flight(list(self._drafts([None]))), limits)
         drafts, size, values = [], 0, JsonValues(spread=False)
         try:
-            for draft in self._drafts(values.feed(text.decode(), final=True)):
+            for draft in self._drafts(values.feed(lines.decode(), final=True)):
                 drafts.append(draft)
                 size += size_in_flight([draft])
                 check_batch_size(size, limits)
@@ -138,8 +167,8 @@ class Pub(Upload):
         await self.reservation.cover(self._lines.unfinished_size)
 
     def _values(self, piece: bytes) -> Iterator[Any]:
-        text, bad, _ = self._decoder.decode(piece).partition(UNDECODABLE)
-        for value in self._lines.feed(text[: text.rfind("\n") + 1] if bad else text, final=not piece and not bad):
+        good, bad, _ = self._decoder.decode(piece).partition(UNDECODABLE)
+        for value in self._lines.feed(good[: good.rfind("\n") + 1] if bad else good, final=not piece and not bad):
             yield value if self._reader.has_json_lines else self._reader.data_of_text(value.encode())
         if bad:
             raise Invalid(f"the text is not valid {self._decoder.name}; name the charset in Content-Type")

@@ -10,19 +10,43 @@ from busserver.core.names import check_queue
 from busserver.core.reading.options import Options
 from busserver.core.reading.reader import Delivery, Reader
 from busserver.core.reading.run import Run
-from busserver.core.times import parse_duration
-from busserver.site.options import from_query, integer, parse_boolean, parse_options
+from busserver.site.options import from_query, parse_options
 from busserver.site.warnings import warning_for
 from busserver.web.connections.connection import try_again_later
+from busserver.web.declaring import Answer, Need, operation
 from busserver.web.following import Following
+from busserver.web.schemas import (
+    ANYTHING,
+    BSON,
+    LINES,
+    MESSAGE,
+    NOTICE,
+    SELECTION_IN_A_URL,
+    TIMES_IN_A_URL,
+    any_of,
+    flag,
+    number,
+    text,
+    whole,
+)
 
 from .forms import FINISHED, Documents, Events, Lines, parse_event_id
 
-_PARAMETERS = (
-    "seq", "endseq", "topics", "starttime", "endtime", "filter", "keep", "since", "until", "last", "limit",
-    "heartbeat", "arrival", "position", "lastEventId",
-)  # fmt: skip
-_HEARTBEAT = "15"
+_PARAMETERS = {
+    "seq": whole("Where to start; by default -1, which is the next message, and -2 is the latest"),
+    "endseq": whole("The last number to send"),
+    **SELECTION_IN_A_URL,
+    **TIMES_IN_A_URL,
+    "since": text("By arrival: a time, or how long ago", examples=["10m"]),
+    "until": text("By arrival: a time, or how long ago", examples=["1m"]),
+    "last": flag("Begin with each topic's latest message"),
+    "keep": flag("Wait for new messages", default=True),
+    "limit": whole("End after this many messages", minimum=1),
+    "heartbeat": number("Seconds of silence before one; 0 for none", minimum=0, default=15),
+    "arrival": flag("Add _arrival to each message", default=False),
+    "position": flag("Begin with a POSITION notice, and end in good order after an ERROR notice", default=False),
+    "lastEventId": text("As the header Last-Event-ID"),
+}
 _SHORTEST_HEARTBEAT = 0.1
 _MOST_QUEUES = 1000
 _EVENTS = "text/event-stream"
@@ -40,20 +64,33 @@ def _witness(reader: Reader) -> dict[str, Any] | None:
 class Sub(Following):
     """A reader that lives as long as the request. `Accept` picks the form."""
 
+    path = "/{bus}/sub/{queues}[/{topic}]"
     interface = "sub"
     _left: int | None = None  # of `limit`
     _reads_notices = False  # a client that asks for POSITION is taken to look for ERROR too
 
-    async def get(self, queue: str, topic: str | None) -> None:
-        names = self._readable(queue)
-        parameters = self.parameters(*_PARAMETERS)
-        heartbeat = parse_duration("heartbeat", parameters.pop("heartbeat", _HEARTBEAT))
-        arrival = parse_boolean("arrival", parameters.get("arrival", "false"))
+    @operation(
+        "follow followTopic",
+        "Follows or replays one queue, or several with commas between them",
+        Need.READ,
+        {
+            200: Answer(
+                "A Message or a Notice a line, or as Accept asks",
+                {LINES: any_of(MESSAGE, NOTICE), _EVENTS: ANYTHING, BSON: ANYTHING},
+            ),
+            204: Answer("It had ended already"),
+        },
+        query=_PARAMETERS,
+        headers={"Last-Event-ID": text("Go on after this event")},
+    )
+    async def get(self, queues: str, topic: str | None) -> None:
+        query, names = self.query, self.queues_in_path()
+        self._left, arrival = query.get("limit"), query["arrival"]
         # A polyfill of EventSource gives it in the URL.
-        event_id = self.request.headers.get("Last-Event-ID") or parameters.get("lastEventId", "")
+        event_id = self.request.headers.get("Last-Event-ID") or query.get("lastEventId", "")
         if event_id:  # it has these as they were fixed at the start
-            parameters = {name: text for name, text in parameters.items() if name not in ("since", "until")}
-        options = self._options(from_query(parameters), topic)
+            query = query | {"since": None, "until": None}
+        options = self._options(from_query(query), topic)
         if event_id == FINISHED:
             return self.set_status(204)
         as_bson = not self._accepts(_EVENTS) and self._accepts(Documents.content_type)
@@ -63,7 +100,7 @@ class Sub(Following):
             self._form = events if self._accepts(_EVENTS) else (Documents if as_bson else Lines)(arrival)
             if warning := self._warning(reader):
                 self.set_header("Busserver-Warning", warning)
-            if isinstance(self._form, Lines) and parse_boolean("position", parameters.get("position", "false")):
+            if isinstance(self._form, Lines) and query["position"]:
                 self._reads_notices = True
                 self._form.open_with(
                     {"type": "POSITION", "id": events.id().decode(), "warning": warning, "witness": _witness(reader)}
@@ -71,16 +108,15 @@ class Sub(Following):
             is_finite = (
                 not all(each.options.is_endless for each in reader.subscriptions.values()) or self._left is not None
             )
-            await self._reply(reader, is_finite, bool(event_id), heartbeat)
+            await self._reply(reader, is_finite, bool(event_id), query["heartbeat"])
 
     head = get
 
     def _accepts(self, media: str) -> bool:
         return media in self.request.headers.get("Accept", "").lower()
 
-    def _options(self, fields: dict[str, Any], topic: str | None) -> Options:
-        self._left = integer(fields, "limit", 1)
-        options = parse_options(fields, self.site.settings, topic)
+    def _options(self, asked: dict[str, Any], topic: str | None) -> Options:
+        options = parse_options(asked, self.site.settings, topic)
         has_window = any(each is not None for each in options.selector.bounds)
         return replace(options, wait=True, exact=True, from_oldest=options.from_oldest or has_window)
 
@@ -144,11 +180,11 @@ class Sub(Following):
     def error_notice(self, error: Refusal) -> bytes:
         return self._form.error(error)
 
-    def _readable(self, queues: str) -> list[str]:
-        names = [check_queue(name) for name in dict.fromkeys(queues.split(","))]
+    def queues_in_path(self) -> list[str]:
+        names = [check_queue(name) for name in dict.fromkeys(self.path_kwargs["queues"].split(","))]
         if len(names) > _MOST_QUEUES:
             raise Invalid(f"a request follows at most {_MOST_QUEUES} queues")
-        return [self.bus.readable(name).name for name in names]
+        return names
 
     async def _subscribe(self, reader: Reader, names: list[str], options: Options, event_id: str) -> None:
         each = [options] * len(names)

@@ -1,5 +1,4 @@
-"""`/openapi.json`: the HTTP routes, described in OpenAPI 3.1.
+"""`/openapi.json`: the declared routes, described in OpenAPI 3.1.
 
-Start with `paths.py`, which has each route. `schemas.py` has the bodies, and `parts.py` the shorthand of both.
-A test holds all this to the server's route table, and to its real answers.
+Start at `document.py`. A test holds it to the server's real answers.
 """

@@ -3,7 +3,7 @@
 import asyncio
 
 from busserver.site.site import Site
-from busserver.web.interface import BUS, QUEUE, Interface, Route
+from busserver.web.interface import Interface, Route, declared
 
 from .handlers import BusList, DropBus, DropQueue, Health, MetricsPage, WhoAmI
 from .metrics import Metrics
@@ -11,6 +11,8 @@ from .metrics import Metrics
 
 class Operations(Interface):
     """Its `Metrics` reads the site's counters when it is asked."""
+
+    title = "Operations"
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
@@ -23,11 +25,4 @@ class Operations(Interface):
         self._watching.cancel()
 
     def routes(self) -> list[Route]:
-        return [
-            Route(f"{BUS}queues{QUEUE}/?", DropQueue),
-            Route(f"{BUS}queues/?", DropBus),
-            Route("/buses/?", BusList),
-            Route("/whoami/?", WhoAmI),
-            Route("/healthz/?", Health),
-            Route("/metrics/?", MetricsPage, {"metrics": self._metrics}),
-        ]
+        return declared(DropQueue, DropBus, BusList, WhoAmI, Health, MetricsPage, metrics=self._metrics)

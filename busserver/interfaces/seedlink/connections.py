@@ -4,7 +4,6 @@ import asyncio
 import base64
 import logging
 import math
-import time
 from typing import ClassVar
 
 from busserver.core.errors import Refusal
@@ -31,13 +30,12 @@ class Conversation(Accepted):
     port: int
 
     def __init__(self, site: Site, bus_name: str, admissions: Admissions) -> None:
-        super().__init__(None)
+        super().__init__(admissions, None)
         self.site = site
         self.reader = Reader(site.clock)
         self.created = now_ms()
         self.is_stopped = False
         self._bus_name = bus_name
-        self._admissions = admissions
 
     async def converse(self) -> None:
         raise NotImplementedError
@@ -51,7 +49,7 @@ class Conversation(Accepted):
         self.address, self.port, *_ = transport.get_extra_info("peername") or ("", 0)  # it has none after a reset
         self._become(self.site.access.of_address(self.address))
         self.start_clock()
-        self._task = asyncio.ensure_future(self._run(self._admissions.admit(self)))
+        self._task = asyncio.ensure_future(self._run(self.admissions.admit(self, self.bus.account)))
 
     async def _run(self, why_not: Refusal | None) -> None:
         self.site.followers.add(self)
@@ -70,7 +68,7 @@ class Conversation(Accepted):
 
     async def _linger(self) -> None:
         """To close with unread input would reset the connection, and the client might lose our last bytes."""
-        self.deadline = time.monotonic() + _LINGER
+        self.deadline = self.site.clock.now() + _LINGER
         if not self.is_stopped and await self.drain():
             self.end_output()
             while not self.input_has_ended:
@@ -80,13 +78,13 @@ class Conversation(Accepted):
 
     def connection_lost(self, error: Exception | None) -> None:
         super().connection_lost(error)
-        self._admissions.forget(self)
         self.reader.interrupt()
 
     def on_change(self) -> None:
         self.reader.interrupt()
 
     def _become(self, caller: Identity) -> None:
+        self.admissions.charge(self, caller.account(self.address))
         self.caller = caller
         self.bus = self.site.buses.open(self._bus_name, caller, caller.account(self.address))
 
@@ -100,7 +98,7 @@ class Conversation(Accepted):
         self.site.refusals[status_of(type(refusal))] += 1
 
     def start_clock(self) -> None:
-        self.deadline = time.monotonic() + self.site.settings.request_timeout
+        self.deadline = self.site.clock.now() + self.site.settings.request_timeout
 
     def stop_clock(self) -> None:
         self.deadline = math.inf
@@ -108,6 +106,7 @@ class Conversation(Accepted):
     async def send(self, data: bytes) -> bool:
         """Returns once the socket has taken it, or False if it never will."""
         if data:
+            self.also_holds = len(data) + self.reader.fetched_size
             self.write(data)
         return (not self.is_behind or await self.drain()) and not self.transport.is_closing()
 

@@ -9,6 +9,7 @@ from busserver.core.grants import refusal
 from busserver.core.messages.intake import Intake
 from busserver.core.messages.message import Draft, size_in_flight
 from busserver.core.publishing.budget import Reservation
+from busserver.core.retrying import Backoff
 from busserver.core.tallies import Tally
 from busserver.core.tasks import paced
 from busserver.miniseed.records import read_record
@@ -23,7 +24,6 @@ from .frames import Frame, next_frame
 log = logging.getLogger(__name__)
 
 _MOST_AT_ONCE = 500  # frames
-_RETRY_DELAY = 1.0
 _FOR_READING = {"POSITION", "MATCH", "REJECT", "READ", "STREAM", "ENDSTREAM", "INFO"}
 
 
@@ -67,8 +67,10 @@ class DataLinkConnection(Conversation):
                 self._is_storing = False
                 if self.is_behind:
                     self.start_clock()
-                if some[0].words[0] == "BYE" or not await self.send(b""):
+                if some[-1].words[0] == "BYE" or not await self.send(b""):
                     return
+                if self.input:  # there would be no wait for the next frames, in which others could be served
+                    await asyncio.sleep(0)
                 # A slow station is silent for long. If we closed, a write that asks for no answer would be lost.
                 self.stop_clock() if self._may_write else self.start_clock()
         except Refusal as error:
@@ -78,7 +80,7 @@ class DataLinkConnection(Conversation):
             self._is_storing = False
 
     async def _next_frames(self, reservation: Reservation) -> list[Frame]:
-        """Several writes, or one other command; none if no more will come."""
+        """Several writes, or several other commands; none if no more will come."""
         gathered, needed = b"", 1
         while not self.is_stopped:
             if len(gathered) + len(self.input) >= needed:
@@ -103,11 +105,14 @@ class DataLinkConnection(Conversation):
         self.stop_clock()
         if some[0].words[0] == "WRITE":
             return await self._write(some, reservation)
-        try:
-            return await self._command(some[0])
-        except Refusal as error:
-            self.count(error)
-            return frames.error(error)
+        answers = []
+        for frame in some:
+            try:
+                answers.append(await self._command(frame))
+            except Refusal as error:
+                self.count(error)
+                answers.append(frames.error(error))
+        return b"".join(answers)
 
     async def _command(self, frame: Frame) -> bytes:
         match frame.words:
@@ -153,6 +158,7 @@ class DataLinkConnection(Conversation):
         return draft
 
     async def _store(self, drafts: list[Draft], reservation: Reservation, is_patient: bool) -> list[int | Refusal]:
+        clock, backoff = self.site.clock, Backoff(first=0.5, longest=1.0)
         while drafts:
             try:
                 await reservation.cover_whole(size_in_flight(drafts))
@@ -160,8 +166,14 @@ class DataLinkConnection(Conversation):
             except Unavailable as error:
                 if not is_patient or self.is_stopped or self.transport.is_closing():
                     return [error] * len(drafts)
-            await asyncio.sleep(_RETRY_DELAY)
+            await clock.sleep(backoff.pause(clock.now()))
         return []
+
+
+def _go_together(earlier: Frame, later: Frame) -> bool:
+    """Nothing follows BYE, and the answer to AUTH may take long."""
+    commands = {earlier.words[0], later.words[0]}
+    return commands == {"WRITE"} or commands.isdisjoint(("WRITE", "AUTH", "BYE"))
 
 
 def _whole_frames(input: bytes) -> tuple[list[Frame], int, int]:
@@ -175,7 +187,7 @@ def _whole_frames(input: bytes) -> tuple[list[Frame], int, int]:
             if some:  # they are stored first
                 break
             raise
-        if frame is None or (some and not frame.words[0] == some[0].words[0] == "WRITE"):
+        if frame is None or (some and not _go_together(some[-1], frame)):
             break
         some.append(frame)
         end = needed

@@ -14,7 +14,7 @@ from busserver.core.names import check_queue
 from busserver.core.publishing.checking import checked
 from busserver.site.credentials import hash_token
 from busserver.site.options import integer
-from busserver.web.handler import Need
+from busserver.web.declaring import Need
 from busserver.web.sockets import NORMAL, POLICY, Socket
 
 from . import frames
@@ -33,6 +33,7 @@ _SPARE_IDS = 100_000
 class TopicSocket(Socket):
     """One connection. Once its client has signed in, it holds that token's `Session`, and saves its record."""
 
+    path = "/{bus}/stream"
     needs = Need.NOTHING  # the token comes in the first message
     interface = "socket"
     _session: Session | None = None
@@ -152,6 +153,7 @@ class TopicSocket(Socket):
             raise InvalidToken("the access token is not valid")
         if not caller.grants.any_in(self.bus.name):
             raise Forbidden(f"the user {quoted(caller.name)} may not use this bus")
+        self.charge_connection(caller.account(self.address))
         self.caller, self._token_hash = caller, token_hash
         self.bus = self.site.buses.open(self.bus.name, caller, caller.account(self.address))
         self.reservation.release()

@@ -4,7 +4,7 @@ import asyncio
 
 from busserver.core.tasks import briefly_until
 from busserver.site.site import Site
-from busserver.web.interface import BUS, Interface, Route
+from busserver.web.interface import Interface, Route, declared
 
 from .handler import TopicSocket
 from .records import Records
@@ -18,7 +18,7 @@ class Topics(Interface):
         self._records = Records(site)
 
     def routes(self) -> list[Route]:
-        return [Route(f"{BUS}stream/?", TopicSocket, {"records": self._records})]
+        return declared(TopicSocket, records=self._records)
 
     async def start(self) -> None:
         self._sweeping = asyncio.ensure_future(self._records.run())

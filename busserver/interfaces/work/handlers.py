@@ -1,4 +1,4 @@
-"""The routes of work groups. Each checks the grant `work` before anything else."""
+"""The routes of work groups."""
 
 import asyncio
 from collections.abc import Callable
@@ -17,32 +17,54 @@ from busserver.core.reading.run import Run
 from busserver.core.selection.selector import EVERYTHING
 from busserver.core.tasks import paced
 from busserver.core.times import now_ms
-from busserver.site.options import from_query, integer, parse_boolean
+from busserver.web.declaring import DONE, Answer, Need, json_answer, operation
 from busserver.web.following import Following, gap_notice, on_one_line
-from busserver.web.handler import BSON, Handler, Need
+from busserver.web.handler import Handler
+from busserver.web.schemas import (
+    ANYTHING,
+    BSON,
+    JSON,
+    LINES,
+    NOTICE,
+    Schema,
+    any_of,
+    array,
+    fields,
+    flag,
+    number,
+    one_or_many,
+    whole,
+)
 from busserver.web.upload import Upload
 
 from . import requests
 from .dealing import Hand
 from .group import Group, Take, no_such_group
 from .groups import Groups, description
+from .schemas import EXTENSION, GROUP, GROUP_SETTINGS, JOB, NACK
 from .state import State
 
 T = TypeVar("T")
 
 _LARGEST_BODY = 256 * KB
+_GROUP = Answer("The group", {JSON: GROUP})
+
+
+def _jobs(short_form: Schema) -> dict[str, Schema]:
+    """A body that names jobs. What `take` gave may be sent back as it is."""
+    return {JSON: one_or_many(any_of(short_form, JOB)), LINES: any_of(short_form, JOB, NOTICE)}
 
 
 class _OfOneGroup(Handler):
-    needs = Need.BUS_GRANT
+    """A route with a group in its path."""
+
     groups: Groups
 
     def admitted(self) -> None:
-        self.bus.check_work(self.path_kwargs["queue"])
-        requests.check_names(self.path_kwargs["queue"], self.path_kwargs["name"])
+        requests.check_names(self.path_kwargs["queue"], self.path_kwargs["group"])
 
-    def group(self) -> Group:
-        return self.groups.get(self.bus.name, self.path_kwargs["queue"], self.path_kwargs["name"])
+    def work_group(self) -> Group:
+        return self.groups.get(self.bus.name, self.path_kwargs["queue"], self.path_kwargs["group"])
 
     async def change(self, change: Callable[[State], T]) -> T:
         def if_it_exists(state: State) -> T:
@@ -50,10 +72,12 @@ class _OfOneGroup(Handler):
                 raise no_such_group()
             return change(state)
 
-        return await self.group().change(if_it_exists)
+        return await self.work_group().change(if_it_exists)
 
 
 class _WithBody(_OfOneGroup, Upload):
+    """One that takes JSON."""
+
     async def values(self) -> list[Any]:
         try:
             body = await self.body(min(_LARGEST_BODY, self.site.settings.max_body * KB))
@@ -71,30 +95,46 @@ class _WithBody(_OfOneGroup, Upload):
 class TakeJobs(_OfOneGroup, Following):
     """A long poll for jobs."""
 
+    path = "/{bus}/take/{queue}/{group}"
     interface = "work"
     moves_a_position = True
     _take: Take | None = None
 
-    async def post(self, queue: str, name: str) -> None:
-        parameters = self.parameters("max", "wait", "lease", "create")
-        most = integer(from_query(parameters), "max", 1, requests.MOST_JOBS) or 1
-        wait = requests.milliseconds("wait", parameters.get("wait", requests.WAIT), requests.LONGEST_WAIT)
-        span = requests.milliseconds("lease", parameters.get("lease", requests.LEASE), requests.LONGEST_LEASE)
-        group, as_bson = self.group(), BSON in self.request.headers.get("Accept", "")
+    @operation(
+        "take",
+        "Waits for jobs",
+        Need.WORK,
+        {
+            200: Answer(
+                "A Job a line, after a GAP Notice if some were lost", {LINES: any_of(JOB, NOTICE), BSON: ANYTHING}
+            ),
+            204: Answer("None came"),
+        },
+        query={
+            "max": whole("Jobs in the answer", minimum=1, maximum=1000, default=1),
+            "wait": number("Seconds to wait for the first", minimum=0, maximum=3600, default=30),
+            "lease": requests.LEASE,
+            "create": flag("Make the group if it is missing", default=True),
+        },
+    )
+    async def post(self, queue: str, group: str) -> None:
+        found, as_bson = self.work_group(), BSON in self.request.headers.get("Accept", "")
         if self.exchange.length > len("null"):  # some clients cannot post less than `{}`
             raise Invalid("body: take has none; give max, wait and lease in the URL")
-        if may_create := parse_boolean("create", parameters.get("create", "true")):
-            await group.journal.refresh()  # another server may just have deleted it
-        may_be_missing = group.state.definition is None or group.journal.is_behind
+        if may_create := self.query["create"]:
+            await found.journal.refresh()  # another server may just have deleted it
+        may_be_missing = found.state.definition is None or found.journal.is_behind
         if may_create and may_be_missing:
-            await self.groups.make(self.bus, queue, name, None, requests.default_settings(queue))
+            await self.groups.make(self.bus, queue, group, None, requests.default_settings(queue))
         elif may_be_missing:
             await self.change(lambda state: None)
-        take = self._take = Take(most, span, self.site.clock.now() + wait / 1000)
+        take = self._take = Take(
+            self.query["max"], round(self.query["lease"] * 1000), self.site.clock.now() + self.query["wait"]
+        )
         if self.stopped:
             take.answer.cancel()
-        self.begin_following(Reader(self.site.clock), BSON if as_bson else "application/x-ndjson")
-        group.add_take(take)
+        self.begin_following(Reader(self.site.clock), BSON if as_bson else LINES)
+        found.add_take(take)
         await asyncio.wait([take.answer])
         if take.answer.cancelled():
             self.bus.check_work(queue)
@@ -105,7 +145,7 @@ class TakeJobs(_OfOneGroup, Following):
         pieces = await self._encoded(queue, hand, as_bson)
         self.set_header("Content-Length", sum(map(len, pieces)))
         if self.stopped:
-            group.take_back(hand)
+            found.take_back(hand)
             raise ShuttingDown()
         await self.send(pieces)
 
@@ -133,8 +173,16 @@ class TakeJobs(_OfOneGroup, Following):
 class Ack(_WithBody):
     """These jobs are done."""
 
-    async def post(self, queue: str, name: str) -> None:
-        self.parameters()
+    path = "/{bus}/ack/{queue}/{group}"
+
+    @operation(
+        "ack",
+        "Says that jobs are done",
+        Need.WORK,
+        json_answer("How many were unfinished", fields({"acked": whole()})),
+        body=_jobs(whole("A job's seq", minimum=0)),
+    )
+    async def post(self, queue: str, group: str) -> None:
         numbers = requests.parse_numbers(await self.jobs())
         self.send_json({"acked": await self.change(lambda state: state.ack(numbers))})
 
@@ -142,10 +190,19 @@ class Ack(_WithBody):
 class Nack(_WithBody):
     """These jobs are to come again."""
 
-    async def post(self, queue: str, name: str) -> None:
-        parameters = self.parameters("delay", "tried")
-        leases = requests.parse_leases(await self.jobs(), "delay", parameters, 0)
-        if parse_boolean("tried", parameters.get("tried", "true")):
+    path = "/{bus}/nack/{queue}/{group}"
+
+    @operation(
+        "nack",
+        "Gives jobs back, to come again",
+        Need.WORK,
+        json_answer("They will; a stale attempt gets 409", fields({"nacked": whole()})),
+        query={"delay": requests.DELAY, "tried": flag("With false, the attempt does not count", default=True)},
+        body=_jobs(NACK),
+    )
+    async def post(self, queue: str, group: str) -> None:
+        leases = requests.parse_leases(await self.jobs(), "delay", requests.DELAY, self.query["delay"])
+        if self.query["tried"]:
             self.send_json({"nacked": await self.change(lambda state: state.nack(leases, now_ms()))})
         elif any(each.span for each in leases):
             raise Invalid("delay: a job that has not been tried comes again at once")
@@ -156,31 +213,44 @@ class Nack(_WithBody):
 class Extend(_WithBody):
     """These jobs need more time."""
 
-    async def post(self, queue: str, name: str) -> None:
-        leases = requests.parse_leases(await self.jobs(), "lease", self.parameters("lease"), requests.LEASE)
+    path = "/{bus}/extend/{queue}/{group}"
+
+    @operation(
+        "extend",
+        "Asks for more time",
+        Need.WORK,
+        json_answer("They have it; a stale attempt gets 409", fields({"extended": whole()})),
+        query={"lease": requests.LEASE},
+        body=_jobs(EXTENSION),
+    )
+    async def post(self, queue: str, group: str) -> None:
+        leases = requests.parse_leases(await self.jobs(), "lease", requests.LEASE, self.query["lease"])
         self.send_json({"extended": await self.change(lambda state: state.extend(leases, now_ms()))})
 
 
 class OneGroup(_WithBody):
     """Making, describing and removing a group."""
 
-    async def put(self, queue: str, name: str) -> None:
-        self.parameters()
-        settings = requests.parse_settings(queue, await self.values(), self.site.settings)
-        self.set_status(201 if await self.groups.make(self.bus, queue, name, settings, settings) else 200)
-        await self.get(queue, name)
+    path = "/{bus}/groups/{queue}/{group}"
 
-    async def get(self, queue: str, name: str) -> None:
-        group = self.group()
+    @operation("makeGroup", "Makes a group", Need.WORK, {200: _GROUP, 201: _GROUP}, body={JSON: GROUP_SETTINGS})
+    async def put(self, queue: str, group: str) -> None:
+        settings = requests.parse_settings(queue, await self.values(), self.site.settings)
+        self.set_status(201 if await self.groups.make(self.bus, queue, group, settings, settings) else 200)
+        await self.get(queue, group)
+
+    @operation("getGroup", "Describes it", Need.WORK, {200: _GROUP}, ignores_unknown=True)
+    async def get(self, queue: str, group: str) -> None:
+        found = self.work_group()
         await self.groups.refresh(self.bus.name, queue)
         definition = await self.change(lambda state: state.definition)
         assert definition is not None
-        self.send_json(description(group, definition))
+        self.send_json(description(found, definition))
 
     head = get
 
-    async def delete(self, queue: str, name: str) -> None:
-        self.parameters()
+    @operation("deleteGroup", "Removes it", Need.WORK, DONE)
+    async def delete(self, queue: str, group: str) -> None:
         await self.values()
         await self.change(lambda state: state.define(None, 0))
         self.set_status(204)
@@ -189,11 +259,16 @@ class OneGroup(_WithBody):
 class GroupList(Handler):
     """The bus's groups, on the queues that the caller may read or work on."""
 
-    needs = Need.BUS_GRANT
+    path = "/{bus}/groups"
     groups: Groups
 
+    @operation(
+        "listGroups",
+        "Describes all the groups",
+        Need.BUS_GRANT,
+        json_answer("The groups", fields({"groups": array(GROUP)})),
+    )
     async def get(self) -> None:
-        self.parameters()
         listed = []
         async for group in paced(await self.groups.of_bus(self.bus.name)):
             if definition := group.state.definition:

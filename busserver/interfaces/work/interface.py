@@ -6,19 +6,20 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from busserver.site.site import Site
-from busserver.web.interface import BUS, QUEUE, Interface, Route
+from busserver.web.interface import Interface, Route, declared
 
 from .groups import Groups, figures
 from .handlers import Ack, Extend, GroupList, Nack, OneGroup, TakeJobs
 
 log = logging.getLogger(__name__)
 
-_GROUP = rf"{QUEUE}/(?P<name>[^/]+)/?"
 _UPKEEP_INTERVAL = 1.0
 
 
 class Work(Interface):
     """It owns the groups."""
+
+    title = "Work groups"
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
@@ -36,15 +37,7 @@ class Work(Interface):
         return combine([0, *(figures(each)[name] for each in self._groups.existing())])
 
     def routes(self) -> list[Route]:
-        groups = {"groups": self._groups}
-        return [
-            Route(f"{BUS}take{_GROUP}", TakeJobs, groups),
-            Route(f"{BUS}ack{_GROUP}", Ack, groups),
-            Route(f"{BUS}nack{_GROUP}", Nack, groups),
-            Route(f"{BUS}extend{_GROUP}", Extend, groups),
-            Route(f"{BUS}groups{_GROUP}", OneGroup, groups),
-            Route(f"{BUS}groups/?", GroupList, groups),
-        ]
+        return declared(TakeJobs, Ack, Nack, Extend, OneGroup, GroupList, groups=self._groups)
 
     async def start(self) -> None:
         self._upkeep = asyncio.ensure_future(self._look_after())

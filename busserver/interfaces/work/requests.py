@@ -1,6 +1,5 @@
 """Reading what workers send: names, settings, numbers and leases."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from busserver.core.errors import Invalid, quoted
@@ -9,15 +8,15 @@ from busserver.core.messages.jsonio import dump_json, whole_number
 from busserver.core.messages.jsonstream import JsonValues
 from busserver.core.messages.text import to_utf8
 from busserver.core.names import ANNOUNCEMENT, check_queue, check_text
-from busserver.core.times import parse_duration
 from busserver.site.options import boolean, integer, parse_selector
+from busserver.web.declaring import seconds_within
+from busserver.web.schemas import Schema, number
 
 from .state import Lease, Settings
 
-MOST_JOBS = 1000  # in one take
-LONGEST_LEASE = 12 * 3600  # seconds; also for a delay
-LONGEST_WAIT = 3600
-LEASE, WAIT, _ATTEMPTS, _MOST_ATTEMPTS = 60, 30, 5, 1_000_000
+LEASE = number("Seconds until a job comes again", exclusiveMinimum=0, maximum=12 * 3600, default=60)
+DELAY = number("Seconds before the jobs come again", minimum=0, maximum=12 * 3600, default=0)
+_ATTEMPTS, _MOST_ATTEMPTS = 5, 1_000_000
 
 
 def check_names(queue: str, group: str) -> None:
@@ -25,15 +24,6 @@ def check_names(queue: str, group: str) -> None:
         raise Invalid(f"queue: {ANNOUNCEMENT} cannot have work groups")
     if "/" in check_text("group", group, 120):
         raise Invalid(f"group: {quoted(group)} may not hold /")
-
-
-def milliseconds(name: str, value: object, longest: int) -> int:
-    """From seconds, or from text like `5m`."""
-    if (seconds := parse_duration(name, value)) > longest:
-        raise Invalid(f"{name}: at most {longest} seconds")
-    if name == "lease" and seconds < 0.001:
-        raise Invalid("lease: must be more than zero")
-    return round(seconds * 1000)
 
 
 def values_in(body: bytes, charset: str | None) -> list[Any]:
@@ -76,9 +66,9 @@ def parse_numbers(values: list[Any]) -> list[int]:
     return [whole_number("seq", each.get("seq") if isinstance(each, dict) else each, 0, MAX_SEQ) for each in values]
 
 
-def parse_leases(values: list[Any], name: str, parameters: Mapping[str, str], default: int) -> list[Lease]:
-    """`name` is "lease" or "delay", which may be in each object, or in the URL for all."""
-    common, leases = milliseconds(name, parameters.get(name, default), LONGEST_LEASE), []
+def parse_leases(values: list[Any], name: str, schema: Schema, common: float) -> list[Lease]:
+    """`name` is "lease" or "delay", which may be in each object, and is otherwise `common`, from the URL."""
+    leases = []
     for each in values:
         if not isinstance(each, dict):
             raise Invalid(f'attempt: name each job as in {{"seq": 3, "attempt": 1}}, not as {quoted(each)}')
@@ -88,5 +78,6 @@ def parse_leases(values: list[Any], name: str, parameters: Mapping[str, str], de
             raise Invalid(f"unknown field {quoted(min(unknown))}; a job here has seq, attempt and {name}")
         seq = whole_number("seq", each.get("seq"), 0, MAX_SEQ)
         attempt = whole_number("attempt", each.get("attempt"), 1, _MOST_ATTEMPTS)
-        leases.append(Lease(seq, attempt, milliseconds(name, each[name], LONGEST_LEASE) if name in each else common))
+        seconds = seconds_within(name, each[name], schema) if name in each else common
+        leases.append(Lease(seq, attempt, round(seconds * 1000)))
     return leases

@@ -4,21 +4,21 @@ import asyncio
 import math
 import re
 import ssl
-import time
+from collections.abc import Callable
 from http import HTTPStatus
 from typing import Protocol
 
-from tornado.httputil import HTTPInputError, HTTPServerRequest
-from tornado.web import Application
-
-from busserver.core.errors import Invalid, Refusal, quoted
+from busserver.core.errors import Invalid, Refusal
 from busserver.core.limits import KB, past_limit
+from busserver.core.shares import SERVER
+from busserver.site.access import account_of
 from busserver.site.site import Site
 from busserver.web.refusals import CODE_HEADER, HeadTooLarge, headers_of, status_of
 
 from .accepted import Accepted, Admissions
 from .exchange import Exchange, Peer
-from .head import LARGEST_HEAD, find_end_of_head, parse_head
+from .head import LARGEST_HEAD, Head, find_end_of_head, parse_head
+from .request import HttpRequest
 
 # Closing with input unread would reset the connection, and could discard the answer. So the client gets this long.
 _LINGER = 2.0
@@ -34,8 +34,8 @@ def try_again_later(cause: str) -> bytes:
 class Owner(Admissions, Protocol):
     """The listener, as its connections see it."""
 
-    application: Application
     site: Site
+    serve: Callable[[HttpRequest], None]
 
 
 class Connection(Accepted):
@@ -44,12 +44,13 @@ class Connection(Accepted):
     It waits for a head, hands the request to Tornado, waits until that is answered, and begins again.
     """
 
-    __slots__ = ("_is_lingering", "_owner", "_peer", "_refusal", "_searched", "exchange")
+    __slots__ = ("_head", "_is_lingering", "_owner", "_peer", "_refusal", "_searched", "exchange")
 
     def __init__(self, owner: Owner, tls: ssl.SSLContext | None) -> None:
-        super().__init__(tls)
+        super().__init__(owner, tls)
         self.exchange: Exchange | None = None
         self._owner = owner
+        self._head: Head | None = None  # of the latest request
         self._is_lingering = False
         self._searched = 0  # how much of the input is known not to hold the end of a head
 
@@ -57,11 +58,13 @@ class Connection(Accepted):
         super().connection_made(transport)
         address, port, *_ = transport.get_extra_info("peername") or ("", 0)  # it has none after a reset
         self._peer = Peer(address, port, "https" if self.tls else "http")
-        self._refusal = self._owner.admit(self)
+        # A proxy's connection is nobody's until a request on it says whose.
+        account = SERVER if self._owner.site.is_proxy(address) else account_of(None, address)
+        self._refusal = self._owner.admit(self, account)
         if self._refusal is None:
             self._start_clock()
         else:  # it is told when its request comes, in the form that this asks for
-            self.deadline = time.monotonic() + _LINGER
+            self.deadline = self._owner.site.clock.now() + _LINGER
 
     def on_end_of_input(self) -> None:
         if self.exchange is not None:
@@ -69,7 +72,6 @@ class Connection(Accepted):
 
     def connection_lost(self, error: Exception | None) -> None:
         super().connection_lost(error)
-        self._owner.forget(self)
         exchange, self.exchange = self.exchange, None
         if exchange is not None:
             exchange.notice_close()
@@ -124,19 +126,17 @@ class Connection(Accepted):
 
     def _begin_exchange(self, raw_head: bytes) -> None:
         try:
-            head = parse_head(raw_head)
+            if self._head is None or self._head.raw != raw_head:  # a feeder's requests mostly have the same
+                self._head = parse_head(raw_head)
+            head = self._head
             exchange = Exchange(self, self._peer, head)
-            request = HTTPServerRequest(connection=exchange, start_line=head.start_line, headers=head.headers)
+            request = HttpRequest(head, exchange)
         except Invalid as error:
             self._refuse(error)
-        except (HTTPInputError, ValueError) as error:  # Tornado checks the Host header and the query
-            self._refuse(Invalid(f"not a valid HTTP request: {quoted(str(error), 100)}"))
         else:
             self.exchange = exchange
             self._start_clock()
-            handling = self._owner.application.find_handler(request)
-            handling.headers_received(head.start_line, head.headers)
-            handling.finish()
+            self._owner.serve(request)
 
     def _refuse(self, refusal: Refusal) -> None:
         """Answer where there is no request to give to a handler, and close."""
@@ -170,7 +170,7 @@ class Connection(Accepted):
         self._linger()
 
     def _linger(self) -> None:
-        self._is_lingering, self.deadline = True, time.monotonic() + _LINGER
+        self._is_lingering, self.deadline = True, self._owner.site.clock.now() + _LINGER
         self.leave(b"")
         if self.input_has_ended:
             self.close()
@@ -178,7 +178,7 @@ class Connection(Accepted):
             self.end_output()
 
     def _start_clock(self) -> None:
-        self.deadline = time.monotonic() + self._owner.site.settings.request_timeout
+        self.deadline = self._owner.site.clock.now() + self._owner.site.settings.request_timeout
 
     @property
     def is_answering(self) -> bool:

@@ -1,26 +1,33 @@
 """One request and its response, as a handler has them."""
 
+import time
 from collections.abc import Callable
 from copy import copy
+from functools import lru_cache
 from typing import Any, NamedTuple
 
-from tornado.httputil import HTTPConnection, HTTPHeaders
+from tornado.httputil import HTTPConnection, HTTPHeaders, format_timestamp
 
 from busserver.core.errors import Invalid, Refusal
 from busserver.core.limits import MB
 from busserver.core.publishing.budget import Reservation
 
+from .accepted import Accepted
 from .bodies import Body, BodyOfLength, ChunkedBody, EndlessBody
 from .head import Head
-from .wire import Wire
 
 # A client that is still sending may lose an early answer if we close. So this much of an unwanted body is dropped.
 _MOST_DROPPED = 80 * MB
 _WITHOUT_CONTENT = (101, 204, 304)
 
 
+@lru_cache(1)
+def _common_headers(second: int) -> str:
+    return f"Server: busserver\r\nDate: {format_timestamp(second)}"
+
+
 class Peer(NamedTuple):
-    """The other end of a connection. Tornado reads the first and the last field."""
+    """The other end of a connection."""
 
     remote_ip: str
     port: int
@@ -30,7 +37,7 @@ class Peer(NamedTuple):
 class Exchange(HTTPConnection):
     """The connection makes one for each request. The handler has it as `request.connection`.
 
-    Tornado is told that every request has an empty body of no type, so it parses no forms. A route takes the real one
+    A route takes the body
     from `read`. Tornado calls `set_close_callback`, `write_headers`, `write` and `finish`. It only passes on
     what the writing methods return, so they make no futures; a handler that must wait uses `wire.drain`.
     """
@@ -40,7 +47,7 @@ class Exchange(HTTPConnection):
         "content_type", "context", "has_begun", "is_answered", "is_timed", "keeps_alive", "length", "wire",
     )  # fmt: skip
 
-    def __init__(self, wire: Wire, peer: Peer, head: Head) -> None:
+    def __init__(self, wire: Accepted, peer: Peer, head: Head) -> None:
         self.wire = wire
         self.context = peer
         self.content_type = head.content_type
@@ -50,8 +57,8 @@ class Exchange(HTTPConnection):
         self.has_begun = False  # the response's head is written
         self.is_answered = False  # and so is all the rest
         self.is_timed = True  # the body must arrive within `request_timeout`
-        self._is_head = head.start_line.method == "HEAD"
-        self._is_old = head.start_line.version == "HTTP/1.0"
+        self._is_head = head.method == "HEAD"
+        self._is_old = head.version == "HTTP/1.0"
         self._awaits_continue = head.awaits_continue
         self._chunks_output = False
         self._dropped = 0
@@ -138,7 +145,7 @@ class Exchange(HTTPConnection):
 
     def write_headers(self, start_line: Any, headers: HTTPHeaders, chunk: bytes | None = None) -> Any:
         _, status, reason = start_line
-        lines = [f"HTTP/1.1 {status} {reason}"]
+        lines = [f"HTTP/1.1 {status} {reason}", _common_headers(int(time.time()))]
         lines += map(": ".join, headers.get_all())
         if not (status in _WITHOUT_CONTENT or self._is_head or "Content-Length" in headers):
             if self._is_old:  # it has no chunks, so only closing can end the response

@@ -3,7 +3,7 @@
 import re
 
 import httptools
-from tornado.httputil import HTTPHeaders, RequestStartLine
+from tornado.httputil import HTTPHeaders
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.limits import KB
@@ -13,25 +13,23 @@ find_end_of_head = re.compile(rb"\n\r?\n").search
 
 _MOST_FIELDS = 1000
 _LINE_END = re.compile(rb"\r?\n")
+_WHOLE_URL = re.compile(r"(?i)https?://([^/?]*)/?(.*)")
 _NOT_ASCII = re.compile(rb"[\x80-\xff]")
 
 
 class Head:
-    """What one request says before its body. `parse_head` makes it, and httptools calls its `on_` methods."""
+    """What one request says before its body. `parse_head` makes it, and httptools calls its `on_` methods.
+
+    It never changes afterwards, so requests can share it.
+    """
 
     __slots__ = (
-        "_target",
-        "_values",
-        "awaits_continue",
-        "content_type",
-        "headers",
-        "is_chunked",
-        "keeps_alive",
-        "length",
-        "start_line",
+        "_target", "_values", "awaits_continue", "content_type", "headers", "host", "is_chunked", "keeps_alive",
+        "length", "method", "raw", "target", "version",
     )  # fmt: skip
 
     def __init__(self, raw: bytes) -> None:
+        self.raw = raw
         self._target = b""
         self._values: dict[bytes, bytes] = {}  # by the name in lower case
         parser = httptools.HttpRequestParser(self)
@@ -45,7 +43,10 @@ class Head:
         target = self._target.decode("latin-1")
         if target.partition("?")[2].count("&") >= _MOST_FIELDS:
             raise Invalid(f"the query has more than {_MOST_FIELDS} fields")
-        self.start_line = RequestStartLine(parser.get_method().decode(), target, "HTTP/" + version)
+        self.host = values[b"host"].decode("latin-1") if b"host" in values else None
+        if target[0] != "/" and (url := _WHOLE_URL.fullmatch(target)):  # as a client writes it for a proxy
+            self.host, target = self.host and url[1], "/" + url[2]
+        self.method, self.target, self.version = parser.get_method().decode(), target, "HTTP/" + version
         # llhttp knows this too, but has forgotten it by now if the request has no body.
         options = values[b"connection"].lower().replace(b",", b" ").split() if b"connection" in values else []
         self.keeps_alive = b"close" not in options if version == "1.1" else b"keep-alive" in options
@@ -54,11 +55,11 @@ class Head:
         self.is_chunked = b"transfer-encoding" in values
         if self.is_chunked:
             self._check_encoding()
-        # This one is kept from `headers`, where it could make Tornado look for a form.
         self.content_type = values.pop(b"content-type", b"").decode("latin-1")
         self.headers = HTTPHeaders()
         for name, value in values.items():
             self.headers[name.decode()] = value.decode("latin-1")  # `add` would check again what llhttp has checked
+        values.clear()
 
     def on_url(self, url: bytes) -> None:
         self._target += url

@@ -3,17 +3,16 @@
 import asyncio
 import socket
 import ssl
-import time
 from collections.abc import Callable
 
-from tornado.web import Application
-
 from busserver.core.errors import Refusal
-from busserver.core.limits import past_limit
+from busserver.core.shares import Quota
 from busserver.site.site import Site
 
 from .accepted import Accepted, Admissions
 from .connection import Connection
+from .request import HttpRequest
+from .unsent import Unsent
 
 BACKLOG = 4096
 # Connections past the limit are told so. This many more may be open while they are.
@@ -23,11 +22,15 @@ _MOST_REFUSED = 64
 class Listener:
     """The server owns it. It has every open connection, and keeps their clocks."""
 
-    def __init__(self, application: Application, site: Site, tls: ssl.SSLContext | None) -> None:
-        self.application = application
+    def __init__(
+        self, serve: Callable[[HttpRequest], None], site: Site, tls: ssl.SSLContext | None, limit: int
+    ) -> None:
+        self.serve = serve
         self.site = site
         self.tls = tls  # for new connections; a reload replaces it
-        self.limit = site.settings.max_connections
+        self.limit = limit
+        self.unsent = Unsent(site.settings, site.clock)
+        self._quota = Quota(limit, site.settings.max_share, "connections", "max_connections")
         self._served: set[Accepted] = set()
         self._refused: dict[Accepted, None] = {}  # oldest first
         self._servers: list[asyncio.Server] = []
@@ -42,26 +45,40 @@ class Listener:
         for each in sockets:
             self._servers.append(await listen(make, sock=each, backlog=BACKLOG))
 
-    def admit(self, connection: Accepted) -> Refusal | None:
-        """Returns why not, if there is no place for it."""
-        if len(self._served) < self.limit:
-            self._served.add(connection)
-            return None
-        if len(self._refused) >= _MOST_REFUSED:
-            self._drop(next(iter(self._refused)))
-        self._refused[connection] = None
-        return past_limit("max_connections", f"the server has {self.limit} connections")
+    def admit(self, connection: Accepted, account: str) -> Refusal | None:
+        try:
+            self._quota.check(account)
+        except Refusal as refusal:
+            if len(self._refused) >= _MOST_REFUSED:
+                self._drop(next(iter(self._refused)))
+            self._refused[connection] = None
+            return refusal.with_traceback(None)
+        connection.account = account
+        self._served.add(connection)
+        self._quota.add(account, 1)
+        return None
+
+    def charge(self, connection: Accepted, account: str) -> None:
+        if connection in self._served and account != connection.account:
+            self._quota.check_share(account)
+            self._quota.add(connection.account, -1)
+            self._quota.add(account, 1)
+            connection.account = account
 
     def forget(self, connection: Accepted) -> None:
-        self._served.discard(connection)
+        if connection in self._served:
+            self._served.remove(connection)
+            self._quota.add(connection.account, -1)
         self._refused.pop(connection, None)
+        self.unsent.remove(connection)
 
     def _drop(self, connection: Accepted) -> None:
         self.forget(connection)
         connection.transport.abort()
 
     def check_clocks(self) -> None:
-        now = time.monotonic()
+        self.unsent.make_room()
+        now = self.site.clock.now()
         for connection in [each for each in (*self._served, *self._refused) if each.deadline <= now]:
             connection.time_out()
 

@@ -39,6 +39,10 @@ class Tls:
         """It is encrypted only as the socket takes it, so readers of one large message do not each hold a copy."""
         self._unencrypted.append(memoryview(data))
 
+    @property
+    def queued_size(self) -> int:
+        return sum(map(len, self._unencrypted))
+
     def next_output(self) -> bytes:
         """Nothing once all that was queued has been given out. Raises `ssl.SSLError`."""
         while self._unencrypted and not self._outgoing.pending:

@@ -138,6 +138,10 @@ class Wire(asyncio.Protocol):
         """Whether the socket has yet to take some of what was written, or never will."""
         return self._drained is not None
 
+    @property
+    def unsent_size(self) -> int:
+        return self.transport.get_write_buffer_size() + (self.tls.queued_size if self.tls else 0)
+
     async def drain(self) -> bool:
         """Wait until the socket has taken all that was written. False if it closes first."""
         drained = self._drained

@@ -1,5 +1,6 @@
 """/openapi.json is held to the route table, and to what the real server answers."""
 
+import json
 import re
 
 import jsonschema
@@ -10,21 +11,23 @@ from hypothesis import strategies as st
 from schemathesis.specs.openapi import checks
 
 from busserver.daemon.server import Server
-from busserver.interfaces.openapi.interface import document
+from busserver.interfaces.openapi.document import document
 from busserver.site.settings import Settings
 from busserver.stores import make_store
 from busserver.web.handler import Handler
-from tests.rig import ROOT
+from tests.reference import declared_handlers
 from tests.rig.hmb import message
 from tests.rig.seedlink import wave
 from tests.rig.work import Group
 
-PATHS = document("/")["paths"]
+DOCUMENT = document("/", declared_handlers())
+PATHS = DOCUMENT["paths"]
 OPERATIONS = [(path, method) for path, item in PATHS.items() for method in item if method != "parameters"]
 REAL = {"bus": "demo", "queue": "Q", "queues": "Q", "topic": "t", "group": "g", "sid": "none", "seq": -1}
 LEASE = {"seq": 0, "attempt": 1}
 PLAIN_BODIES = {"send": message(1), "ack": [0], "nack": LEASE, "extend": LEASE}
 NOT_DESCRIBED = ("console", "topics")  # a page, and a WebSocket
+ONLY_TO_REFUSE = ("States", "delete")
 
 
 def test_it_has_every_route_with_every_method_and_nothing_else():
@@ -38,6 +41,7 @@ def test_it_has_every_route_with_every_method_and_nothing_else():
         for route in routes
         for method in ("get", "post", "put", "patch", "delete")
         if getattr(route.handler, method) is not getattr(Handler, method)
+        and (route.handler.__name__, method) != ONLY_TO_REFUSE
         and route.handler.__module__.split(".")[2] not in NOT_DESCRIBED
     }
 
@@ -53,15 +57,17 @@ def test_it_has_each_parameter_that_a_route_says_it_takes(launch):
     assert compared > 15
 
 
-def test_the_manuals_list_has_the_same_routes():
-    listed = re.findall(r"(?m)^\| `([A-Z, ]+) (\S+)`", (ROOT / "docs/routes.md").read_text().partition("## Others")[0])
-    spelled_out = {
-        (each, method.lower())
-        for methods, path in listed
-        for method in methods.split(", ")
-        for each in (re.sub(r"\[.*\]", "", path), re.sub(r"[][]", "", path))
+def test_each_line_of_ndjson_fits_its_schema(any_bus):
+    any_bus.send(message({"n": 1}, topic="t"))
+    answers = {
+        ("/{bus}/sub/{queues}", "get"): any_bus.get("sub/Q", params={"seq": 0, "keep": False, "position": True}),
+        ("/{bus}/take/{queue}/{group}", "post"): any_bus.post("take/Q/g"),
     }
-    assert spelled_out == set(OPERATIONS)
+    for (path, method), answer in answers.items():
+        schema = PATHS[path][method]["responses"]["200"]["content"]["application/x-ndjson"]["schema"]
+        is_valid = jsonschema.Draft202012Validator(schema | {"components": DOCUMENT["components"]}).is_valid
+        lines = list(map(json.loads, answer.text.splitlines()))
+        assert (len(lines) > 0, all(map(is_valid, lines)), is_valid({"seq": 0})) == (True, True, False)
 
 
 def test_it_is_valid_and_names_the_server_under_a_prefix(launch):
@@ -75,7 +81,7 @@ def test_a_job_as_take_gave_it_is_a_valid_body(any_bus, route):
     any_bus.fill(1)
     job = any_bus.post("take/Q/g").json()
     body = PATHS[f"/{{bus}}/{route}/{{queue}}/{{group}}"]["post"]["requestBody"]["content"]["application/json"]
-    is_valid = jsonschema.Draft202012Validator(body["schema"] | {"components": document("/")["components"]}).is_valid
+    is_valid = jsonschema.Draft202012Validator(body["schema"] | {"components": DOCUMENT["components"]}).is_valid
     assert [is_valid(each) for each in (job, [job], {"data": 0})] == [True, True, False]
     assert any_bus.post(f"{route}/Q/g", json=job).status_code == 200
 
