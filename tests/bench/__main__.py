@@ -2,7 +2,7 @@ import argparse
 import platform
 import resource
 
-from . import cluster, mongo, neighbours, network, nmos, seedlink, single, soak, sockets, stations, work
+from . import cluster, mongo, neighbours, network, nmos, seedlink, single, soak, sockets, stations, topics, work
 from .report import Report
 from .workloads import WORKLOADS
 
@@ -16,6 +16,7 @@ SECTIONS = {
     "neighbours": neighbours.beside_costly_requests,
     "cluster": cluster.two_servers,
     "sockets": sockets.against_bare_tornado,
+    "topics": topics.a_topic_each,
     "work": work.against_jetstream,
     "nmos": nmos.large_registry,
     "seedlink": lambda report: seedlink.against_ringserver(report, arguments.ringserver),

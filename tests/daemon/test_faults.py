@@ -65,6 +65,7 @@ def test_a_full_disk_gets_503_and_service_resumes(launch):  # field fault 10
             break
         acknowledged.append(n)
     assert (response.status_code, daemon.http.get("/healthz").status_code) == (503, 503)
+    assert daemon.http.options("/healthz").status_code == 503  # as HAProxy asks
     assert [data[0] for data in payloads(bus.read())] == acknowledged != []
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     assert daemon.http.get("/healthz").status_code == 200

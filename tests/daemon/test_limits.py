@@ -3,13 +3,15 @@
 import gzip
 import json
 import resource
+import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
 
-from tests.rig import eventually
-from tests.rig.hmb import message, payloads
+from tests.rig import PATIENCE, eventually
+from tests.rig.hmb import message, payloads, seqs
+from tests.rig.users import bearer, user
 
 
 def cap_memory():
@@ -23,6 +25,7 @@ def capped(launch):
 
 def refused(response, status, limit):
     assert (response.status_code, limit in response.text) == (status, True), response.text
+    assert response.headers["Busserver-Error"] == limit
 
 
 def test_body_size(capped):
@@ -75,13 +78,48 @@ def test_buses_queues_and_topics(capped, database):
 
 
 def test_connections_and_sessions(capped):
-    daemon = capped("--max-connections", 3, "--max-sessions", 1)
+    daemon = capped("--max-connections", 3, "--max-sessions", 1, "--max-share", 100)
     bus = daemon.bus()
     bus.open()
     refused(bus.post("open"), 503, "max_sessions")
     with bus.stream("sub/Q"), bus.stream("sub/Q"), bus.stream("sub/Q"):
         refused(bus.get("info"), 503, "max_connections")
     eventually(lambda: bus.get("info").status_code == 200)
+
+
+def test_one_caller_cannot_take_all_the_connections(capped):
+    daemon = capped("--max-connections", 6, "-F", config=user("ann", admin=True) + user("bob", admin=True))
+    ann, bob = (daemon.bus("demo", **bearer(name)) for name in ("ann", "bob"))
+    with ann.stream("sub/Q") as first, ann.stream("sub/Q"), ann.stream("sub/Q"):
+        refused(ann.get("info"), 503, "max_connections")
+        bob.pub("Q", "room for me")
+        assert json.loads(next(first.iter_lines()))["data"] == "room for me"
+    eventually(lambda: ann.get("info").status_code == 200)
+
+
+def test_an_address_cannot_take_them_all_with_connections_that_say_nothing(capped):
+    daemon = capped("--max-connections", 6)
+    with ExitStack() as stack:
+        for _ in range(6):
+            stack.enter_context(daemon.connect())
+        refused(daemon.http.get("/healthz"), 503, "max_connections")
+        with socket.create_connection(("127.0.0.1", daemon.port), PATIENCE, ("127.0.0.2", 0)) as other:
+            other.sendall(b"GET /healthz HTTP/1.1\r\nHost: here\r\n\r\n")
+            assert other.recv(12) == b"HTTP/1.1 200"
+
+
+def test_readers_that_stall_are_cut_off_past_their_budget_and_others_read_on(capped):
+    daemon = capped("--max-unsent", 8)
+    bus = daemon.bus("demo")
+    for _ in range(10):
+        bus.send(*[message("x" * 20_000)] * 100)
+    with ExitStack() as stack:
+        for n in range(60):
+            stack.enter_context(daemon.get_raw(f"/demo/sub/Q?seq={n}", receive_buffer=4096))
+        eventually(lambda: "(max_unsent)" in daemon.log)
+        eventually(lambda: 0 < daemon.metric("busserver_unsent_bytes") <= 8 * 2**20)
+        assert seqs(bus.read()) == list(range(1000))
+    eventually(lambda: daemon.metric("busserver_unsent_bytes") == 0)
 
 
 def test_time_to_send_a_request(capped):

@@ -6,7 +6,7 @@ import ssl
 from collections.abc import Callable
 
 from busserver.core.errors import Refusal
-from busserver.core.shares import Quota
+from busserver.core.shares import Quota, share_of
 from busserver.site.site import Site
 
 from .accepted import Accepted, Admissions
@@ -31,6 +31,9 @@ class Listener:
         self.limit = limit
         self.unsent = Unsent(site.settings, site.clock)
         self._quota = Quota(limit, site.settings.max_share, "connections", "max_connections")
+        # Where descriptors lower the limit, a caller keeps the share that the settings give, but for a little room.
+        little_room = (limit - self._quota.share) // 5
+        self._quota.share = min(share_of(site.settings.max_connections, site.settings.max_share), limit - little_room)
         self._served: set[Accepted] = set()
         self._refused: dict[Accepted, None] = {}  # oldest first
         self._servers: list[asyncio.Server] = []

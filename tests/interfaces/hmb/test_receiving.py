@@ -139,6 +139,19 @@ def test_forwarded_addresses_are_believed_only_from_trusted_proxies(launch, flag
     assert bus.get("status").json()["session"][sid]["address"].startswith(address + ":")
 
 
+def test_a_forwarded_address_counts_also_with_a_port(launch):
+    daemon = launch("-F")
+    for given, shown in [
+        ("192.0.2.7:51234", "192.0.2.7"),
+        ("[2001:db8::7]:51234", "[2001:db8::7]"),
+        ("[2001:db8::7]", "[2001:db8::7]"),
+        ("2001:db8::7, 127.0.0.1:80", "[2001:db8::7]"),
+    ]:
+        bus = daemon.bus(headers={"X-Forwarded-For": given})
+        sid = bus.open().sid
+        assert bus.get("status").json()["session"][sid]["address"].rpartition(":")[0] == shown
+
+
 def test_the_example_prints_each_message_as_it_arrives_across_a_restart(launch):
     daemon = launch()
     bus = daemon.bus()

@@ -81,3 +81,11 @@ def test_a_feeder_that_begins_again_further_back_stores_nothing_twice(network):
     assert [network.feeder().write(record(n)) for n in range(3)] == [0, 1, 2]
     feeder = network.feeder()
     assert [feeder.write(raw) for raw in (other, record(1), record(2), record(3))] == [0, 1, 2, 3]
+
+
+def test_many_commands_in_one_write_are_each_answered_in_their_order(any_network):
+    commands = [frame("ID tester"), frame("NOPE"), frame("ID tester")] * 2000
+    feeder = any_network.feeder().say(*commands, write(record(0)), frame("ID tester"), frame("BYE"), write(record(1)))
+    assert ["NOPE" in feeder.answer() for _ in commands] == [False, True, False] * 2000
+    assert (feeder.answer(), "PACKETSIZE" in feeder.answer(), feeder.rest()) == (0, True, b"")
+    assert any_network.bus.info(WLF)["count"] == 1
