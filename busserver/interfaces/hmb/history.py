@@ -16,7 +16,7 @@ from busserver.core.reading.subscription import Subscription
 _LEAST_SIZE = KB
 
 
-class _Entry(msgspec.Struct, gc=False):
+class _Sent(msgspec.Struct, gc=False):
     """What one subscription put into one reply."""
 
     reply: int
@@ -36,7 +36,7 @@ class History:
     def __init__(self, capacity: int) -> None:
         """It remembers the last two replies, and earlier ones up to `capacity` bytes in all."""
         self._capacity = capacity
-        self._entries: deque[_Entry] | None = None  # an empty deque is large, and most sessions are idle
+        self._entries: deque[_Sent] | None = None  # an empty deque is large, and most sessions are idle
         self._size = self._reply = 0
         self._first_seq = 0  # the first number that was ever sent
         self._last: tuple[Subscription, int] | None = None
@@ -59,7 +59,7 @@ class History:
             if self._last is None:
                 self._first_seq = numbers[0]
             self._last = (subscription, numbers[-1])
-        entries.append(_Entry(self._reply, subscription, start_seq, numbers, size, gap))
+        entries.append(_Sent(self._reply, subscription, start_seq, numbers, size, gap))
         self._size += size
         while self._size > self._capacity and entries[0].reply < self._reply - 1:
             self._size -= entries.popleft().size
@@ -95,7 +95,7 @@ class History:
                 if entry:
                     entry.numbers = entry.numbers[: entry.numbers.index(seq) + 1]
                 else:
-                    entries.append(_Entry(self._reply, subscription, seq, (seq,), 0))
+                    entries.append(_Sent(self._reply, subscription, seq, (seq,), 0))
                 subscription.rewind(seq + 1)
                 self._last = (subscription, seq)
                 return
@@ -122,7 +122,7 @@ class History:
             entry.is_resent = True
         return [entry.gap for entry in reversed(notices) if entry.gap], is_news
 
-    def _undo(self, entries: deque[_Entry]) -> None:
+    def _undo(self, entries: deque[_Sent]) -> None:
         entry = entries.pop()
         self._size -= entry.size
         entry.subscription.rewind(entry.start_seq)

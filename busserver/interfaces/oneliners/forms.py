@@ -26,7 +26,7 @@ _ARRIVALS = re.compile(r"([0-9]{0,14})(?:-([0-9]{1,15}))?")
 _PART = re.compile(r"(-1|[0-9]{1,18})(?:~([0-9]{1,18}))?")
 
 
-class Position(NamedTuple):
+class EventIdPart(NamedTuple):
     """One queue's part of an event id."""
 
     seq: int  # the next number
@@ -36,17 +36,17 @@ class Position(NamedTuple):
         return b"%d~%d" % (self.seq - 1, self.state_until) if self.seq < self.state_until else b"%d" % (self.seq - 1)
 
 
-def parse_event_id(text: str, queues: int) -> tuple[list[Position], int | None, int | None]:
+def parse_event_id(text: str, queues: int) -> tuple[list[EventIdPart], int | None, int | None]:
     """Each queue's position, `since` and `until`."""
     positions, _, rest = text.partition("@")
     parts, arrivals = [_PART.fullmatch(part) for part in positions.split(",")], _ARRIVALS.fullmatch(rest)
     if len(parts) != queues or not all(parts) or not arrivals:
         raise Invalid(f"Last-Event-ID: {quoted(text)} is not an id from a stream of {queues} queue(s)")
     since, until = (int(each) if each else None for each in arrivals.groups())
-    return [Position(int(part[1]) + 1, int(part[2] or 0)) for part in parts if part], since, until
+    return [EventIdPart(int(part[1]) + 1, int(part[2] or 0)) for part in parts if part], since, until
 
 
-class Lines:
+class JsonLines:
     """A JSON message a line. A response makes one form, and keeps it."""
 
     content_type = "application/x-ndjson"
@@ -67,7 +67,7 @@ class Lines:
         pieces = []
         for _, _, content in deliveries:
             if isinstance(content, Run):
-                pieces += content.shared((Lines, self._text), self._whole)
+                pieces += content.shared((JsonLines, self._text), self._whole)
             else:
                 pieces.append(self._notice(gap_notice(content)))
         return pieces
@@ -88,7 +88,7 @@ class Lines:
         return []
 
 
-class Documents(Lines):
+class Documents(JsonLines):
     """BSON documents end to end."""
 
     content_type = BSON
@@ -123,7 +123,9 @@ class Events:
 
     def __init__(self, reader: Reader, arrival: bool) -> None:
         self._text = _json_with_arrival if arrival else _json
-        self._parts = {each: bytes(Position(each.cursor, each.state_until)) for each in reader.subscriptions.values()}
+        self._parts = {
+            each: bytes(EventIdPart(each.cursor, each.state_until)) for each in reader.subscriptions.values()
+        }
         selector = next(iter(self._parts)).options.selector
         self._arrivals = b"" if selector.bounds.since is None else b"@%d" % selector.bounds.since
         if selector.until is not None:
@@ -157,7 +159,7 @@ class Events:
     def _own_events(self, subscription: Subscription, run: Run) -> list[bytes]:
         pieces = []
         for message in run.messages:
-            self._parts[subscription] = bytes(Position(message.seq + 1, subscription.state_until))
+            self._parts[subscription] = bytes(EventIdPart(message.seq + 1, subscription.state_until))
             pieces += [b"id: %b\ndata: " % self.id(), self._text(message), b"\n\n"]
         return pieces
 

@@ -30,7 +30,7 @@ from busserver.web.schemas import (
     whole,
 )
 
-from .forms import FINISHED, Documents, Events, Lines, parse_event_id
+from .forms import FINISHED, Documents, Events, JsonLines, parse_event_id
 
 _PARAMETERS = {
     "seq": whole("Where to start; by default -1, which is the next message, and -2 is the latest"),
@@ -97,10 +97,10 @@ class Sub(Following):
         with closing(Reader(self.site.clock, as_bson=as_bson)) as reader:
             await self._subscribe(reader, names, options, event_id)
             events = Events(reader, arrival)
-            self._form = events if self._accepts(_EVENTS) else (Documents if as_bson else Lines)(arrival)
+            self._form = events if self._accepts(_EVENTS) else (Documents if as_bson else JsonLines)(arrival)
             if warning := self._warning(reader):
                 self.set_header("Busserver-Warning", warning)
-            if isinstance(self._form, Lines) and query["position"]:
+            if isinstance(self._form, JsonLines) and query["position"]:
                 self._reads_notices = True
                 self._form.open_with(
                     {"type": "POSITION", "id": events.id().decode(), "warning": warning, "witness": _witness(reader)}

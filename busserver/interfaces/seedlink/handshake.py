@@ -36,7 +36,7 @@ def next_line(input: bytes, start: int) -> tuple[str, int] | None:
 
 
 @dataclass(slots=True)
-class Request:
+class StationRequest:
     """What a client wants of the stations that match one pattern."""
 
     stations: str
@@ -87,13 +87,13 @@ class Handshake:
 
     def __init__(self, reserve: Callable[[], None], count_stations: Callable[[str], int]) -> None:
         self.version = 3
-        self.requests: dict[str, Request] = {}  # by pattern; the first that matches a station is its request
+        self.requests: dict[str, StationRequest] = {}  # by pattern; the first that matches a station is its request
         self.agent = ""
         self.has_begun = False
         self.refusal: Refusal | None = None  # of the latest command
         self._reserve = reserve
         self._count_stations = count_stations
-        self._current: Request | None = None
+        self._current: StationRequest | None = None
         self._wildcards = 0
         self._may_choose_version = True
         self._is_multi_station = False
@@ -199,19 +199,19 @@ class Handshake:
             raise Invalid(f"name one station, as in {example}; * and ? are wildcards")
         if pattern in self.requests:
             # In version 3 selectors add up. In version 4 a station that has been matched is left as it is.
-            self._current = self.requests[pattern] if self.version == 3 else Request(pattern)
+            self._current = self.requests[pattern] if self.version == 3 else StationRequest(pattern)
             return
-        request = Request(pattern)
+        request = StationRequest(pattern)
         if request.is_wildcard and self._wildcards >= MOST_WILDCARDS:
             raise TooLarge(f"at most {MOST_WILDCARDS} STATION commands may have a wildcard")
         self._reserve()
         self._wildcards += request.is_wildcard
         self._current = self.requests[pattern] = request
 
-    def _request(self) -> Request:
+    def _request(self) -> StationRequest:
         """Version 3 without STATION is in uni-station mode, which here means every station."""
         if self._current is None and self.version == 3 and not self._is_multi_station:
-            self._current = self.requests["*"] = Request("*")
+            self._current = self.requests["*"] = StationRequest("*")
         if self._current is None:
             raise Conflict("a STATION must be accepted first")
         return self._current
@@ -258,7 +258,7 @@ class Handshake:
         self._start(request, int(first) if first and first != "ALL" else None, first == "ALL", start_time, end_time)
 
     def _start(
-        self, request: Request, seq: int | None, from_oldest: bool, start_time: str | None, end_time: str | None
+        self, request: StationRequest, seq: int | None, from_oldest: bool, start_time: str | None, end_time: str | None
     ) -> None:
         if seq is not None and request.is_wildcard and self._count_stations(request.stations) > 1:
             raise Invalid("each station has its own numbers, so to resume by number, name each station")

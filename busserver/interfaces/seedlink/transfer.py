@@ -17,7 +17,7 @@ from busserver.core.times import now_ms, to_ms
 from busserver.core.wildcards import follow_new_queues, matching_queues
 from busserver.miniseed.records import WAVE
 
-from .handshake import SEQ_RANGE_3, Request
+from .handshake import SEQ_RANGE_3, StationRequest
 from .streams import Selection, selection
 
 # A window ends when its station has a record that starts after it. Failing that, it ends this long after its end.
@@ -33,7 +33,7 @@ def station_pattern(pattern: str) -> Patterns:
 class Transfer:
     """What one connection follows, and how. `may_see` says whether a queue exists for its client."""
 
-    def __init__(self, version: int, requests: list[Request], may_see: Callable[[str], bool]) -> None:
+    def __init__(self, version: int, requests: list[StationRequest], may_see: Callable[[str], bool]) -> None:
         self._version = version
         self._requests = requests
         self._may_see = may_see
@@ -45,7 +45,7 @@ class Transfer:
         self._selections: dict[str, Selection] = {}  # by queue
         self._began = now_ms()
 
-    def request_for(self, queue: str) -> Request | None:
+    def request_for(self, queue: str) -> StationRequest | None:
         """The first that matches it."""
         first = self._named.get(queue, len(self._requests))
         first = next((place for place, patterns in self._wildcards if place < first and patterns.match(queue)), first)
@@ -84,7 +84,7 @@ class Transfer:
         assert request is not None
         return self._options(request)
 
-    def _options(self, request: Request) -> Options:
+    def _options(self, request: StationRequest) -> Options:
         until, keep = None, not request.is_dial_up
         if request.end_time is not None:
             latest = to_ms(request.end_time) + _LATEST_RECORD_MS
@@ -99,7 +99,7 @@ class Transfer:
             wait=True,
         )
 
-    def _subscription(self, bus: Bus, queue: str, request: Request) -> Subscription:
+    def _subscription(self, bus: Bus, queue: str, request: StationRequest) -> Subscription:
         options = self._options(request)
         subscription = bus.subscribe_refreshed(queue, options)
         if self._version == 3 and request.seq == subscription.cursor % SEQ_RANGE_3 and request.start_time:

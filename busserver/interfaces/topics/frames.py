@@ -43,7 +43,7 @@ class _Payload(msgspec.Struct):
 _payload = msgspec.json.Decoder(_Payload).decode
 
 
-class Request(msgspec.Struct):
+class ClientFrame(msgspec.Struct):
     """What has been read of a client's frame. An error names its `message_id`, if that has been."""
 
     topic: str = ""

@@ -20,7 +20,7 @@ from busserver.web.sockets import NORMAL, POLICY, Socket
 from . import frames
 from .frames import InvalidToken, TimedOut
 from .records import Records
-from .session import Session
+from .session import SocketSession
 from .targets import RESERVED, Target, split_topic
 
 _MOST_RETAINED = 10_000
@@ -31,12 +31,12 @@ _SPARE_IDS = 100_000
 
 
 class TopicSocket(Socket):
-    """One connection. Once its client has signed in, it holds that token's `Session`, and saves its record."""
+    """One connection. Once its client has signed in, it holds that token's `SocketSession`, and saves its record."""
 
     path = "/{bus}/stream"
     needs = Need.NOTHING  # the token comes in the first message
     interface = "socket"
-    _session: Session | None = None
+    _session: SocketSession | None = None
     _token_hash = ""
     _claim = (0, "")
     _could_read = False  # anything in the bus, when the grants were last checked
@@ -80,7 +80,7 @@ class TopicSocket(Socket):
                 await self.send(frames.error(refusal))
 
     async def take(self, frame: str | bytes) -> None:
-        request = frames.Request()
+        request = frames.ClientFrame()
         try:
             if not await self._publish(frame, request):
                 await self._obey(request.topic, request.body)
@@ -89,7 +89,7 @@ class TopicSocket(Socket):
         except Refusal as refusal:
             await self.send(frames.error(refusal, request.message_id))
 
-    async def _publish(self, frame: str | bytes, request: frames.Request) -> bool:
+    async def _publish(self, frame: str | bytes, request: frames.ClientFrame) -> bool:
         """False if the frame is a command."""
         try:
             drafts = await checked(self.reservation, len(frame), partial(self._read, frame, request))
@@ -99,7 +99,7 @@ class TopicSocket(Socket):
         finally:
             self.reservation.release()
 
-    def _read(self, frame: str | bytes, request: frames.Request) -> list[Draft]:
+    def _read(self, frame: str | bytes, request: frames.ClientFrame) -> list[Draft]:
         """Fill in the request. Returns its message, unless it is a command. This may run in a thread."""
         fields = frames.parse(frame, self.site.settings)
         request.topic, request.message_id = fields["topic"], integer(fields, "message_id")
@@ -170,7 +170,7 @@ class TopicSocket(Socket):
         try:
             await self.records.watch_other_servers(self.bus.name)
             record = await self.records.load(*key)
-            session = Session(self.bus, self.reader, record, self.site.settings.socket_resend, self.send)
+            session = SocketSession(self.bus, self.reader, record, self.site.settings.socket_resend, self.send)
             await session.resume()
             self._claim = (record.claim[0] + 1, secrets.token_hex(4))
             await self.records.save(self.bus.name, self._token_hash, session.record(self._claim, _SPARE_IDS))
@@ -234,7 +234,7 @@ class TopicSocket(Socket):
         elif not self._has_its_grants(self._session):
             self._end(POLICY, Forbidden("a grant that this connection uses was taken away"))
 
-    def _has_its_grants(self, session: Session) -> bool:
+    def _has_its_grants(self, session: SocketSession) -> bool:
         grants, could_read = self.caller.grants, self._could_read
         self._could_read = grants.reads_in(self.bus.name)
         if session.targets.wildcards and could_read and not self._could_read:

@@ -24,7 +24,7 @@ from busserver.web.sockets import coalesced
 from . import frames
 from .records import Record
 from .targets import Target, Targets, wildcards_cover
-from .unacked import Position, Unacked
+from .unacked import Unacked, UnackedMessage
 
 MOST_TARGETS = 1000
 # With this many unacknowledged, the cursors wait for acknowledgements. Nothing is lost by that.
@@ -34,7 +34,7 @@ _POLL_SIZE = 512 * KB
 _FROM_THE_HEAD = Options(wait=True)
 
 
-class Session:
+class SocketSession:
     """A socket makes it from the token's record when its client signs in, and keeps it until it closes."""
 
     def __init__(
@@ -250,8 +250,8 @@ class Session:
                     self.unacked.sent(position, now)
         return pieces
 
-    async def _resend(self, positions: list[Position]) -> None:
-        by_queue: dict[str, dict[int, Position]] = {}
+    async def _resend(self, positions: list[UnackedMessage]) -> None:
+        by_queue: dict[str, dict[int, UnackedMessage]] = {}
         for position in positions:
             by_queue.setdefault(position.queue, {})[position.seq] = position
         for queue, wanted in by_queue.items():

@@ -8,7 +8,7 @@ _BATCHING = 0.05  # resends that are due this close together go together
 
 
 @dataclass(slots=True)
-class Position:
+class UnackedMessage:
     """One such message, and when it is next sent."""
 
     id: int
@@ -25,16 +25,16 @@ class Unacked:
     def __init__(self, first_interval: float, next_id: int = 1) -> None:
         self.next_id = next_id
         self.next_due = math.inf
-        self.by_id: dict[int, Position] = {}
+        self.by_id: dict[int, UnackedMessage] = {}
         self._first_interval = first_interval
-        self._by_topic: dict[tuple[str, str], dict[int, Position]] = {}  # oldest first
+        self._by_topic: dict[tuple[str, str], dict[int, UnackedMessage]] = {}  # oldest first
 
-    def add(self, queue: str, topic: str, seq: int, keep: int, id: int | None = None) -> Position:
+    def add(self, queue: str, topic: str, seq: int, keep: int, id: int | None = None) -> UnackedMessage:
         """The topic's oldest is lost if it now has more than `keep`."""
         if id is None:
             id, self.next_id = self.next_id, self.next_id + 1
         same_topic = self._by_topic.setdefault((queue, topic), {})
-        position = same_topic[id] = self.by_id[id] = Position(id, queue, topic, seq)
+        position = same_topic[id] = self.by_id[id] = UnackedMessage(id, queue, topic, seq)
         while len(same_topic) > keep:
             self.remove(next(iter(same_topic)))
         return position
@@ -58,14 +58,14 @@ class Unacked:
         for id in positions[: max(0, len(positions) - keep)]:
             self.remove(id)
 
-    def sent(self, position: Position, now: float) -> None:
+    def sent(self, position: UnackedMessage, now: float) -> None:
         position.interval = min(
             2 * position.interval or self._first_interval, max(_LONGEST_INTERVAL, self._first_interval)
         )
         position.due = now + position.interval
         self.next_due = min(self.next_due, position.due)
 
-    def take_due(self, now: float) -> list[Position]:
+    def take_due(self, now: float) -> list[UnackedMessage]:
         if now < self.next_due:
             return []
         soon = now + _BATCHING

@@ -7,7 +7,7 @@ from busserver.core.limits import MB
 from busserver.core.messages.message import Message
 from busserver.core.tasks import paced
 
-from .source import Page, Source
+from .source import SelectedPage, Source
 from .state import State
 
 _LARGEST_HAND = 4 * MB  # but for its last message
@@ -104,7 +104,7 @@ class Dealer:
             else:
                 state.move_to(self._deal_page(hand, page))
 
-    def _deal_page(self, hand: Hand, page: Page) -> int:
+    def _deal_page(self, hand: Hand, page: SelectedPage) -> int:
         """Returns the first number that it has not dealt with."""
         state, is_ordered = self._state, self._state.settings.ordered
         for index in range(page.index_of(state.totals.position), len(page.messages)):

@@ -16,7 +16,7 @@ from busserver.site.site import Site
 
 from .group import Group
 from .journal import PREFIX, journal_id
-from .state import Definition, Settings, State
+from .state import Definition, GroupSettings, State
 
 _LOADED_AT_ONCE = 20
 
@@ -49,7 +49,9 @@ class Groups:
         async for group in paced((before | self._stored).values()):
             group.look_after()
 
-    async def make(self, bus: Bus, queue: str, name: str, settings: Settings | None, default: Settings) -> bool:
+    async def make(
+        self, bus: Bus, queue: str, name: str, settings: GroupSettings | None, default: GroupSettings
+    ) -> bool:
         """Whether it is new. Without `settings`, one that exists will do whatever it has."""
         group, wanted = self.get(bus.name, queue, name), settings or default
 
@@ -85,7 +87,7 @@ class Groups:
         if sum(1 for each in definitions if each and each.account == account) >= share:
             raise past_limit("max_groups", f"group: one caller may make {share}", "max_share of")
 
-    def _start(self, id: QueueId, settings: Settings) -> int:
+    def _start(self, id: QueueId, settings: GroupSettings) -> int:
         summary = self._buses.own(id.bus).queue(id.name).summary
         if (settings.seq or 0) > summary.head:
             raise Invalid(f"seq: {settings.seq} is beyond the head, which is {summary.head}")
@@ -104,7 +106,7 @@ class Groups:
         return groups
 
 
-def _first_difference(one: Settings, other: Settings) -> str:
+def _first_difference(one: GroupSettings, other: GroupSettings) -> str:
     return next(name for name in one.__struct_fields__ if getattr(one, name) != getattr(other, name))
 
 
@@ -124,7 +126,7 @@ def figures(group: Group) -> dict[str, int]:
 
 
 def description(group: Group, definition: Definition) -> dict[str, Any]:
-    settings = {name: getattr(definition.settings, name) for name in Settings.__struct_fields__}
+    settings = {name: getattr(definition.settings, name) for name in GroupSettings.__struct_fields__}
     settings["filter"] = settings["filter"] and load_json(settings["filter"].encode())
     problem = {"problem": group.problem} if group.problem and group.state.failed else {}
     return {"queue": definition.queue, "group": definition.name, **figures(group), **problem, "settings": settings}

@@ -17,7 +17,7 @@ from busserver.core.names import INTERNAL, QueueId
 from busserver.core.tasks import paced
 from busserver.core.times import now_ms
 
-from .state import Entry, State
+from .state import State, StoredChange
 
 PREFIX = INTERNAL + "group."
 _WHOLE, _CHANGE = "whole", "change"  # topics
@@ -30,7 +30,7 @@ def journal_id(bus: str, queue: str, group: str) -> QueueId:
 
 
 class _Stored(msgspec.Struct):
-    data: Entry | None = None
+    data: StoredChange | None = None
 
 
 class Journal:

@@ -12,7 +12,7 @@ from busserver.site.options import boolean, integer, parse_selector
 from busserver.web.declaring import seconds_within
 from busserver.web.schemas import Schema, number
 
-from .state import Lease, Settings
+from .state import GroupSettings, Lease
 
 LEASE = number("Seconds until a job comes again", exclusiveMinimum=0, maximum=12 * 3600, default=60)
 DELAY = number("Seconds before the jobs come again", minimum=0, maximum=12 * 3600, default=0)
@@ -34,16 +34,16 @@ def values_in(body: bytes, charset: str | None) -> list[Any]:
         raise error.reworded(f"body: {error}") from None
 
 
-def default_settings(queue: str) -> Settings:
-    return Settings(None, None, None, _ATTEMPTS, False, f"{queue}.dead")
+def default_settings(queue: str) -> GroupSettings:
+    return GroupSettings(None, None, None, _ATTEMPTS, False, f"{queue}.dead")
 
 
-def parse_settings(queue: str, values: list[Any], limits: Limits) -> Settings:
+def parse_settings(queue: str, values: list[Any], limits: Limits) -> GroupSettings:
     fields = values[0] if values else {}
     if len(values) > 1 or not isinstance(fields, dict):
         raise Invalid('body: expected one object, such as {"attempts": 3}')
-    if unknown := fields.keys() - set(Settings.__struct_fields__):
-        raise Invalid(f"unknown field {quoted(min(unknown))}; a group has {', '.join(Settings.__struct_fields__)}")
+    if unknown := fields.keys() - set(GroupSettings.__struct_fields__):
+        raise Invalid(f"unknown field {quoted(min(unknown))}; a group has {', '.join(GroupSettings.__struct_fields__)}")
     parse_selector(fields, limits)
     dead = default_settings(queue).dead if fields.get("dead") is None else fields["dead"]
     try:
@@ -51,7 +51,7 @@ def parse_settings(queue: str, values: list[Any], limits: Limits) -> Settings:
             raise Invalid(f"it cannot be {quoted(dead)} itself")
     except Invalid as error:
         raise error.reworded(f"dead: {str(error).removeprefix('queue: ')}") from None
-    return Settings(
+    return GroupSettings(
         integer(fields, "seq", -MAX_SEQ, MAX_SEQ),
         fields.get("topics") or None,
         dump_json(fields["filter"]).decode() if fields.get("filter") else None,

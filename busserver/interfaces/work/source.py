@@ -18,7 +18,7 @@ from .state import Definition
 _KEPT = 4 * MB
 
 
-class Page(NamedTuple):
+class SelectedPage(NamedTuple):
     """Every selected message from `start_seq` up to `stop_seq`."""
 
     start_seq: int
@@ -46,7 +46,7 @@ class Source:
         self.reads = 0  # of pages, so far
         self.unjudged: set[int] = set()  # the filter asks too much of these. They are in the pages, and are to fail.
         self._bus = bus.charged_to(definition.account)
-        self._pages: list[Page] = []
+        self._pages: list[SelectedPage] = []
         self._fills = 0
 
     @cached_property
@@ -58,7 +58,7 @@ class Source:
     def forget(self) -> None:
         self._pages, self.unjudged = [], set()
 
-    async def page(self, seq: int) -> Page | None:
+    async def page(self, seq: int) -> SelectedPage | None:
         """The one with this number, which is below the head. None if retention has taken it."""
         queue = self.queue
         if self._fills != queue.summary.fills:
@@ -77,7 +77,9 @@ class Source:
             by_topic: dict[str, list[Message]] = {}
             for message in messages if self.definition.settings.ordered else ():
                 by_topic.setdefault(message.topic, []).append(message)
-            page = Page(run.start_seq, run.stop_seq, messages, sum([len(each.body) for each in messages]), by_topic)
+            page = SelectedPage(
+                run.start_seq, run.stop_seq, messages, sum([len(each.body) for each in messages]), by_topic
+            )
             self._pages = [*self._pages[-15:], page]
             while len(self._pages) > 1 and sum(each.size for each in self._pages) > _KEPT:
                 del self._pages[0]

@@ -20,7 +20,7 @@ from msgspec.structs import replace
 from busserver.core.errors import Conflict, StaleAttempt
 
 
-class Settings(Struct, frozen=True):
+class GroupSettings(Struct, frozen=True):
     """What a group is made with. They never change."""
 
     seq: int | None
@@ -37,7 +37,7 @@ class Definition(Struct, frozen=True):
     queue: str
     name: str
     account: str  # whose share of `max_groups` it uses
-    settings: Settings
+    settings: GroupSettings
 
 
 class Job(Struct, frozen=True, array_like=True, gc=False):
@@ -69,7 +69,7 @@ class Totals(Struct, frozen=True, array_like=True, gc=False):
     untold: tuple[int, int] | None = None  # the first and last number of a loss that no worker has heard of
 
 
-class Entry(Struct, omit_defaults=True):
+class StoredChange(Struct, omit_defaults=True):
     """A change to a group as it is stored, in which None removes. With a `definition`, it is the whole state."""
 
     totals: Totals
@@ -103,7 +103,7 @@ class State:
         self.commit()
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> GroupSettings:
         assert self.definition is not None
         return self.definition.settings
 
@@ -116,7 +116,7 @@ class State:
 
     def roll_back(self) -> None:
         self.definition = self._old_definition
-        self._apply(Entry(self._old_totals, list(self._old_jobs.items()), list(self._old_backlogs.items())))
+        self._apply(StoredChange(self._old_totals, list(self._old_jobs.items()), list(self._old_backlogs.items())))
 
     @property
     def is_changed(self) -> bool:
@@ -126,14 +126,14 @@ class State:
     def is_redefined(self) -> bool:
         return self.definition is not self._old_definition
 
-    def change(self) -> Entry:
+    def change(self) -> StoredChange:
         jobs = [(seq, self.jobs.get(seq)) for seq in self._old_jobs]
-        return Entry(self.totals, jobs, [(topic, self.backlogs.get(topic)) for topic in self._old_backlogs])
+        return StoredChange(self.totals, jobs, [(topic, self.backlogs.get(topic)) for topic in self._old_backlogs])
 
-    def whole(self) -> Entry:
-        return Entry(self.totals, list(self.jobs.items()), list(self.backlogs.items()), self.definition)
+    def whole(self) -> StoredChange:
+        return StoredChange(self.totals, list(self.jobs.items()), list(self.backlogs.items()), self.definition)
 
-    def load(self, entry: Entry | None, now: int) -> None:
+    def load(self, entry: StoredChange | None, now: int) -> None:
         """Take in what is stored. None is the group's removal."""
         if entry is None or entry.definition is not None:
             self.define(entry.definition if entry else None, 0)
@@ -143,7 +143,7 @@ class State:
             self._apply(entry)
         self.commit()
 
-    def _apply(self, entry: Entry) -> None:
+    def _apply(self, entry: StoredChange) -> None:
         self.totals = entry.totals
         # Removals first, since a topic may pass from one job to the next.
         for seq, job in sorted(entry.jobs, key=lambda pair: pair[1] is not None):
