@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from functools import lru_cache
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
@@ -36,22 +37,25 @@ class Router(Application):
         super().__init__()
         self._site = site
         prefix = re.escape(site.settings.prefix)
-        self._table = [
-            (re.compile(prefix + pattern if pattern else "(?s).*").fullmatch, handler, arguments)
-            for pattern, handler, arguments in [*routes, Route("", UnknownPath)]
-        ]
+        self._table = [(re.compile(prefix + pattern).fullmatch, kind, arguments) for pattern, kind, arguments in routes]
+        self._find = lru_cache(256)(self._look_up)
 
     def serve(self, request: HttpRequest) -> None:
         """Make the request's handler, and run it in a task."""
+        kind, arguments, parts = self._find(request.path)
+        handler = kind(self, request, site=self._site, shared=arguments)
+        # The task is kept by what it waits for.
+        asyncio.get_running_loop().create_task(handler._execute([], **parts))
+
+    def _look_up(self, path: str) -> tuple[type[Handler], dict[str, Any], dict[str, Any]]:
+        """The handler, its route's arguments, and the parts of the path."""
         for match, kind, arguments in self._table:
-            if found := match(request.path):
-                parts: dict[str, Any] = found.groupdict()
-                if "%" in request.path:
-                    parts = {name: text and unquote_to_bytes(text) for name, text in parts.items()}
-                handler = kind(self, request, site=self._site, shared=arguments)
-                # The handler is kept by its connection, or by what it waits for, and so is its task.
-                asyncio.get_running_loop().create_task(handler._execute([], **parts))
-                return
+            if found := match(path):
+                parts = found.groupdict()
+                if "%" in path:
+                    return kind, arguments, {name: text and unquote_to_bytes(text) for name, text in parts.items()}
+                return kind, arguments, parts
+        return UnknownPath, {}, {}
 
     def log_request(self, handler: RequestHandler) -> None:
         """There is no line for each request."""

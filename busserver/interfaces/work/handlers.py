@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import bson
@@ -63,7 +64,7 @@ class _OfOneGroup(Handler):
     def admitted(self) -> None:
         requests.check_names(self.path_kwargs["queue"], self.path_kwargs["group"])
 
-    def work_group(self) -> Group:
+    def named_group(self) -> Group:
         return self.groups.get(self.bus.name, self.path_kwargs["queue"], self.path_kwargs["group"])
 
     async def change(self, change: Callable[[State], T]) -> T:
@@ -72,7 +73,7 @@ class _OfOneGroup(Handler):
                 raise no_such_group()
             return change(state)
 
-        return await self.work_group().change(if_it_exists)
+        return await self.named_group().change(if_it_exists)
 
 
 class _WithBody(_OfOneGroup, Upload):
@@ -118,12 +119,12 @@ class TakeJobs(_OfOneGroup, Following):
         },
     )
     async def post(self, queue: str, group: str) -> None:
-        found, as_bson = self.work_group(), BSON in self.request.headers.get("Accept", "")
+        work_group, as_bson = self.named_group(), BSON in self.request.headers.get("Accept", "")
         if self.exchange.length > len("null"):  # some clients cannot post less than `{}`
             raise Invalid("body: take has none; give max, wait and lease in the URL")
         if may_create := self.query["create"]:
-            await found.journal.refresh()  # another server may just have deleted it
-        may_be_missing = found.state.definition is None or found.journal.is_behind
+            await work_group.journal.refresh()  # another server may just have deleted it
+        may_be_missing = work_group.state.definition is None or work_group.journal.is_behind
         if may_create and may_be_missing:
             await self.groups.make(self.bus, queue, group, None, requests.default_settings(queue))
         elif may_be_missing:
@@ -134,8 +135,9 @@ class TakeJobs(_OfOneGroup, Following):
         if self.stopped:
             take.answer.cancel()
         self.begin_following(Reader(self.site.clock), BSON if as_bson else LINES)
-        found.add_take(take)
-        await asyncio.wait([take.answer])
+        work_group.add_take(take)
+        with suppress(asyncio.CancelledError):
+            await take.answer
         if take.answer.cancelled():
             self.bus.check_work(queue)
             raise ShuttingDown()
@@ -145,7 +147,7 @@ class TakeJobs(_OfOneGroup, Following):
         pieces = await self._encoded(queue, hand, as_bson)
         self.set_header("Content-Length", sum(map(len, pieces)))
         if self.stopped:
-            found.take_back(hand)
+            work_group.take_back(hand)
             raise ShuttingDown()
         await self.send(pieces)
 
@@ -241,11 +243,11 @@ class OneGroup(_WithBody):
 
     @operation("getGroup", "Describes it", Need.WORK, {200: _GROUP}, ignores_unknown=True)
     async def get(self, queue: str, group: str) -> None:
-        found = self.work_group()
+        work_group = self.named_group()
         await self.groups.refresh(self.bus.name, queue)
         definition = await self.change(lambda state: state.definition)
         assert definition is not None
-        self.send_json(description(found, definition))
+        self.send_json(description(work_group, definition))
 
     head = get
 

@@ -5,6 +5,7 @@ after it are far smaller than what retention keeps of an internal queue.
 """
 
 import hashlib
+from functools import lru_cache
 
 import msgspec
 
@@ -25,6 +26,7 @@ _WHOLE, _CHANGE = "whole", "change"  # topics
 _LEAST_CHANGES, _MOST_CHANGES = 64 * KB, MB // 2
 
 
+@lru_cache(1024)
 def journal_id(bus: str, queue: str, group: str) -> QueueId:
     return QueueId(bus, PREFIX + hashlib.sha256(dump_json([queue, group])).hexdigest()[:32])
 

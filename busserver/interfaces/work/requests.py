@@ -1,10 +1,12 @@
 """Reading what workers send: names, settings, numbers and leases."""
 
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.limits import MAX_SEQ, Limits
-from busserver.core.messages.jsonio import dump_json, whole_number
+from busserver.core.messages.jsonio import dump_json, load_json, whole_number
 from busserver.core.messages.jsonstream import JsonValues
 from busserver.core.messages.text import to_utf8
 from busserver.core.names import ANNOUNCEMENT, check_queue, check_text
@@ -19,6 +21,7 @@ DELAY = number("Seconds before the jobs come again", minimum=0, maximum=12 * 360
 _ATTEMPTS, _MOST_ATTEMPTS = 5, 1_000_000
 
 
+@lru_cache(1024)
 def check_names(queue: str, group: str) -> None:
     if check_queue(queue) == ANNOUNCEMENT:
         raise Invalid(f"queue: {ANNOUNCEMENT} cannot have work groups")
@@ -28,6 +31,9 @@ def check_names(queue: str, group: str) -> None:
 
 def values_in(body: bytes, charset: str | None) -> list[Any]:
     """A JSON value, an array of them, or one on each line."""
+    with suppress(Invalid):  # it is usually one value, and this is quicker
+        value = load_json(to_utf8(body, charset))
+        return value if isinstance(value, list) else [value]
     try:
         return list(JsonValues(spread=True).feed(to_utf8(body, charset).decode(), final=True))
     except Invalid as error:

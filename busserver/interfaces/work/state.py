@@ -115,6 +115,8 @@ class State:
         self._old_backlogs: dict[str, Backlog | None] = {}
 
     def roll_back(self) -> None:
+        if not self.is_changed:
+            return
         self.definition = self._old_definition
         self._apply(StoredChange(self._old_totals, list(self._old_jobs.items()), list(self._old_backlogs.items())))
 

@@ -17,7 +17,7 @@ from busserver.web.refusals import CODE_HEADER, HeadTooLarge, headers_of, status
 
 from .accepted import Accepted, Admissions
 from .exchange import Exchange, Peer
-from .head import LARGEST_HEAD, Head, find_end_of_head, parse_head
+from .head import LARGEST_HEAD, find_end_of_head, parse_head
 from .request import HttpRequest
 
 # Closing with input unread would reset the connection, and could discard the answer. So the client gets this long.
@@ -44,13 +44,12 @@ class Connection(Accepted):
     It waits for a head, hands the request to Tornado, waits until that is answered, and begins again.
     """
 
-    __slots__ = ("_head", "_is_lingering", "_owner", "_peer", "_refusal", "_searched", "exchange")
+    __slots__ = ("_is_lingering", "_owner", "_peer", "_refusal", "_searched", "exchange")
 
     def __init__(self, owner: Owner, tls: ssl.SSLContext | None) -> None:
         super().__init__(owner, tls)
         self.exchange: Exchange | None = None
         self._owner = owner
-        self._head: Head | None = None  # of the latest request
         self._is_lingering = False
         self._searched = 0  # how much of the input is known not to hold the end of a head
 
@@ -126,9 +125,7 @@ class Connection(Accepted):
 
     def _begin_exchange(self, raw_head: bytes) -> None:
         try:
-            if self._head is None or self._head.raw != raw_head:  # a feeder's requests mostly have the same
-                self._head = parse_head(raw_head)
-            head = self._head
+            head = parse_head(raw_head)
             exchange = Exchange(self, self._peer, head)
             request = HttpRequest(head, exchange)
         except Invalid as error:

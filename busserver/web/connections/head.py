@@ -1,8 +1,10 @@
 """A request's head. llhttp parses it, strictly; a few harmless forms that it refuses are tidied first."""
 
 import re
+from functools import lru_cache
 
 import httptools
+from tornado.escape import parse_qs_bytes
 from tornado.httputil import HTTPHeaders
 
 from busserver.core.errors import Invalid, quoted
@@ -25,11 +27,10 @@ class Head:
 
     __slots__ = (
         "_target", "_values", "awaits_continue", "content_type", "headers", "host", "is_chunked", "keeps_alive",
-        "length", "method", "raw", "target", "version",
+        "length", "method", "query_arguments", "target", "version",
     )  # fmt: skip
 
     def __init__(self, raw: bytes) -> None:
-        self.raw = raw
         self._target = b""
         self._values: dict[bytes, bytes] = {}  # by the name in lower case
         parser = httptools.HttpRequestParser(self)
@@ -41,8 +42,9 @@ class Head:
         if version not in ("1.1", "1.0"):
             raise Invalid(f"this server speaks HTTP/1.1, and the request is HTTP/{version}")
         target = self._target.decode("latin-1")
-        if target.partition("?")[2].count("&") >= _MOST_FIELDS:
+        if (query := target.partition("?")[2]).count("&") >= _MOST_FIELDS:
             raise Invalid(f"the query has more than {_MOST_FIELDS} fields")
+        self.query_arguments = parse_qs_bytes(query, keep_blank_values=True) if query else {}
         self.host = values[b"host"].decode("latin-1") if b"host" in values else None
         if target[0] != "/" and (url := _WHOLE_URL.fullmatch(target)):  # as a client writes it for a proxy
             self.host, target = self.host and url[1], "/" + url[2]
@@ -75,6 +77,8 @@ class Head:
             raise Invalid("a request has Content-Length or Transfer-Encoding, not both")
 
 
+# A busy client's requests mostly have the same head. The listener empties this at each tick, so no password stays.
+@lru_cache(256)
 def parse_head(raw: bytes) -> Head:
     """From the request line up to and with the empty line. Raises `Invalid`."""
     try:

@@ -11,6 +11,7 @@ from busserver.site.site import Site
 
 from .accepted import Accepted, Admissions
 from .connection import Connection
+from .head import parse_head
 from .request import HttpRequest
 from .unsent import Unsent
 
@@ -81,6 +82,7 @@ class Listener:
 
     def check_clocks(self) -> None:
         self.unsent.make_room()
+        parse_head.cache_clear()
         now = self.site.clock.now()
         for connection in [each for each in (*self._served, *self._refused) if each.deadline <= now]:
             connection.time_out()

@@ -2,7 +2,6 @@
 
 from functools import lru_cache
 
-from tornado.escape import parse_qs_bytes
 from tornado.httputil import HTTPHeaders, HTTPInputError, HTTPServerRequest, RequestStartLine
 
 from busserver.core.errors import Invalid, quoted
@@ -20,7 +19,7 @@ class HttpRequest(HTTPServerRequest):
         self.remote_ip, _, self.protocol = exchange.context
         self.host = _checked_host(head.host, head.version)
         self.path, _, self.query = head.target.partition("?")
-        self.query_arguments = parse_qs_bytes(self.query, keep_blank_values=True) if self.query else {}
+        self.query_arguments = head.query_arguments.copy()
 
     def _parse_body(self) -> None:
         """A route reads its body from the exchange, and never as a form."""
