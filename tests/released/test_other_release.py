@@ -67,12 +67,12 @@ def test_the_python_client_works(mixed):
 def test_our_client_tells_refusals_apart_without_their_codes(launch, earlier):
     bus = launch(**earlier).bus()
     with Client(bus.url) as client:
-        assert client.publish("Q", 1) == 0
+        client.publish("Q", 1)
         bus.daemon.restart()
-        assert client.publish("Q", 2) == 1  # its session is unknown there
+        client.publish("Q", 2)  # its session is unknown there
         with pytest.raises(BusError) as refused:
             client.publish("a/b", 3)
-    assert (refused.value.status, refused.value.code) == (400, None)
+    assert (payloads(bus.read()), refused.value.status, refused.value.code) == ([1, 2], 400, None)
 
 
 @pytest.mark.parametrize("earlier", ["1.1"], indirect=True)

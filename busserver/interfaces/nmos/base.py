@@ -8,7 +8,7 @@ from busserver.core.messages.jsonio import dump_json, load_body
 from busserver.core.messages.text import to_utf8
 from busserver.core.publishing.checking import parsed
 from busserver.core.tasks import paced
-from busserver.interfaces.nmos.model.shapes import shaped
+from busserver.interfaces.nmos.model.checking import shaped
 from busserver.interfaces.nmos.model.versions import NEW
 from busserver.interfaces.nmos.state.entries import MirrorEntry
 from busserver.interfaces.nmos.state.mirror import Mirror
@@ -87,6 +87,10 @@ class NmosHandler(Handler):
             yield b"]" if items else b"[]"
 
         await self.send_in_pieces(pieces())
+
+    def send_encoded(self, json: bytes) -> None:
+        self.set_header("Content-Type", JSON)
+        self.finish(json + b"\n")
 
     def send_listing(self, names: Iterable[str]) -> None:
         self.send_json([f"{name}/" for name in names])

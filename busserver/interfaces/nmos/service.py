@@ -3,22 +3,20 @@
 import asyncio
 import hashlib
 import logging
-import time
 import uuid
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 from typing import Any
 
-import msgspec
-
 from busserver.core.errors import CannotStart, Invalid, Refusal
-from busserver.core.messages.jsonio import dump_json
+from busserver.core.messages.jsonio import dump_json, load_json
 from busserver.core.messages.message import TOMBSTONE, Draft, server_draft
 from busserver.core.names import QueueId
 from busserver.core.retrying import Backoff
 from busserver.core.tasks import paced
 from busserver.core.threads import FairQueue
+from busserver.interfaces.nmos.model.checking import aside_if_large
 from busserver.interfaces.nmos.model.rules import (
     ADVERTISED,
     EVENTS,
@@ -112,10 +110,8 @@ class Nmos:
                 await self.catch_up([OWN_QUEUE])
         batch: dict[tuple[str, str], Any] = {}  # what the messages before each have made of the state
         async for index, draft in paced(enumerate(drafts)):
-            data = None if draft.tombstone else msgspec.json.decode(draft.numbered(0, 0).json()).get("data")
             try:
-                if not draft.tombstone:
-                    check_shape(queue, draft.topic, data)
+                data = await aside_if_large(len(draft.body), partial(_checked_data, queue, draft))
                 if data and queue in (TYPES, EVENTS) and not draft.topic.endswith(STATUS):
                     check_same_type(queue, data, *self._type_and_state(draft.topic, batch))
             except Invalid as error:
@@ -174,7 +170,7 @@ class Nmos:
 
     async def _keep_expiring(self) -> None:
         while True:
-            began = time.monotonic()
+            began = self.site.clock.now()
             await self.site.clock.sleep(_TICK)
             if not await _unless_refused(partial(self._expire, began + _STALL)):
                 self.liveness.forgive()
@@ -184,7 +180,7 @@ class Nmos:
             self.liveness.hear(id)
         await self.liveness.tell_others()
         await self.mirror.catch_up(["nodes", OWN_QUEUE])
-        if time.monotonic() > deadline:
+        if self.site.clock.now() > deadline:
             self.liveness.forgive()
         resources, subscriptions = registry.mortal(self.mirror), self._fleeting()
         silent = sorted(self.liveness.silent([*resources, *subscriptions]))
@@ -195,6 +191,13 @@ class Nmos:
         )
         if nodes := [id for id in silent if resources.get(id) == "nodes"]:
             log.info("NMOS: removed %d silent node(s), among them %s", len(nodes), nodes[0])
+
+
+def _checked_data(queue: str, draft: Draft) -> Any:
+    if draft.tombstone:
+        return None
+    check_shape(queue, draft.topic, data := load_json(draft.numbered(0, 0).json()).get("data"))
+    return data
 
 
 async def _unless_refused(chore: Callable[[], Awaitable[None]]) -> bool:

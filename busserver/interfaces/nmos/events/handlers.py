@@ -1,18 +1,15 @@
 """The Events API and the events socket."""
 
-import time
-from functools import lru_cache
 from typing import Any
-
-import msgspec
 
 from busserver.core.errors import Invalid, Refusal
 from busserver.core.messages.jsonio import dump_json, load_body
 from busserver.core.publishing.checking import parsed
 from busserver.interfaces.nmos.base import Readable
+from busserver.interfaces.nmos.model.checking import shaped
 from busserver.interfaces.nmos.model.event_shapes import Health, Subscribe
 from busserver.interfaces.nmos.model.rules import EVENTS, STATUS, TYPES
-from busserver.interfaces.nmos.model.shapes import shaped, tai_now
+from busserver.interfaces.nmos.model.shapes import tai_now
 from busserver.interfaces.nmos.node.advertising import event_sources
 from busserver.interfaces.nmos.outbox import MirrorSocket
 from busserver.interfaces.nmos.state.entries import MirrorEntry
@@ -27,17 +24,12 @@ def _with_flow(event: Any, flow_id: str | None) -> Any:
     return event | {"identity": identity | ({"flow_id": flow_id} if flow_id else {})}
 
 
-@lru_cache(256)
-def _on_the_socket(event: bytes, flow_id: str) -> bytes:
-    return dump_json(_with_flow(msgspec.json.decode(event), flow_id))
-
-
 class Sources(Readable):
     """The event sources, and each one's state and type."""
 
     async def get(self, id: str | None, part: str | None) -> None:
         if id and part == "type":
-            return self.send_json((await self.entry(TYPES, id)).data)
+            return self.send_encoded((await self.entry(TYPES, id)).json)
         if id and part == "state":
             return self.send_json(_with_flow((await self.entry(EVENTS, id.partition("/")[0])).data, None))
         await self.entries(EVENTS)
@@ -60,18 +52,16 @@ class EventsSocket(MirrorSocket[bytes]):
         if id != self.nmos.node.device_id:
             raise self.not_found(id)
         self._flows: dict[str, str | None] = {}  # the subscribed sources, each with its flow once that is needed
-        self._healthy_at = time.monotonic()
+        self._healthy_at = self.site.clock.now()
         await super().get()
 
     async def serve(self) -> None:
         with self.listening(EVENTS, self._on_event):
-            while (left := self._healthy_at + self.site.settings.nmos_expiry - time.monotonic()) > 0:
+            while (left := self._healthy_at + self.site.settings.nmos_expiry - self.site.clock.now()) > 0:
                 events = [self.waiting.popleft() for _ in range(min(len(self.waiting), _FRAMES_AT_ONCE))]
                 self.site.delivered += len(events)
                 await (
-                    self.send([piece for event in events for piece in text_frame(event)])
-                    if events
-                    else self.reader.wait(left)
+                    self.send([piece for event in events for piece in text_frame(event)]) if events else self.rest(left)
                 )
         self.close(NORMAL, "no health command came in time")
 
@@ -79,8 +69,10 @@ class EventsSocket(MirrorSocket[bytes]):
         if after and (source := topic.removesuffix(STATUS)) in self._flows:
             if is_a_nodes(self.mirror, source):  # the bus has no flow for it
                 return self.enqueue(after.json)
-            flow_id = self._flows[source] = self._flows[source] or self.nmos.node.flow_id(source)
-            self.enqueue(_on_the_socket(after.json, flow_id))
+            if after.on_the_socket is None:
+                flow_id = self._flows[source] = self._flows[source] or self.nmos.node.flow_id(source)
+                after.on_the_socket = dump_json(_with_flow(after.data, flow_id))
+            self.enqueue(after.on_the_socket)
 
     async def _command(self, frame: str | bytes) -> Any:
         text = frame.encode() if isinstance(frame, str) else frame
@@ -97,7 +89,7 @@ class EventsSocket(MirrorSocket[bytes]):
         try:
             command = await self._command(frame)
             if isinstance(command, Health):
-                self._healthy_at = time.monotonic()
+                self._healthy_at = self.site.clock.now()
                 timing = {"origin_timestamp": command.timestamp, "creation_timestamp": tai_now()}
                 return await self.send(text_frame(dump_json({"timing": timing, "message_type": "health"})))
             await self.mirror.catch_up([EVENTS])

@@ -1,4 +1,4 @@
-"""What IS-04 and IS-07 allow. All of it is pure.
+"""What IS-04 and IS-07 allow.
 
 Start at `rules.py`, which says what each queue may hold.
 """

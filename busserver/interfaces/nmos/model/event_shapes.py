@@ -4,7 +4,8 @@ from typing import Annotated, Any, Generic, Literal, TypeVar
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 
-from .shapes import Id, Timestamp, shaped
+from .checking import check_as, shaped
+from .shapes import Id, Timestamp
 
 T = TypeVar("T")
 _Positive = Annotated[int, Meta(ge=1)]
@@ -94,13 +95,13 @@ def base_type(event: dict[str, Any]) -> str:
 
 def check_type(data: Any) -> None:
     base = shaped("data", data, _Type).type
-    shaped("data", data, _ENUMS[base] if "values" in data else _TYPES[base])
+    check_as("data", data, _ENUMS[base] if "values" in data else _TYPES[base])
 
 
 def check_event(data: Any) -> None:
-    shaped("data", data, _Event)
-    shaped("data.payload", data["payload"], _PAYLOADS[base_type(data)])
+    check_as("data", data, _Event)
+    check_as("data.payload", data["payload"], _PAYLOADS[base_type(data)])
 
 
 def check_status(data: Any) -> None:
-    shaped("data", data, _Status)
+    check_as("data", data, _Status)

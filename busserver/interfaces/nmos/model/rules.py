@@ -4,8 +4,9 @@ from typing import Any
 
 from busserver.core.errors import Invalid, quoted
 
+from .checking import shaped
 from .event_shapes import base_type, check_event, check_status, check_type
-from .shapes import RESOURCES, Id, check_resource, shaped
+from .shapes import RESOURCES, Id, check_resource
 
 TYPES, EVENTS = "event_types", "events"
 PUBLIC_QUEUES = (*RESOURCES, TYPES, EVENTS)

@@ -8,6 +8,8 @@ from msgspec import Meta, Struct, field
 
 from busserver.core.errors import Invalid, quoted
 
+from .checking import check_as
+
 T = TypeVar("T")
 
 # From each resource's queue to its parent's, and the field that names the parent.
@@ -47,16 +49,6 @@ _Some = Annotated[list[T], Meta(min_length=1)]
 def tai_now() -> str:
     seconds, nanoseconds = divmod(time.time_ns(), 10**9)
     return f"{seconds + LEAP_SECONDS}:{nanoseconds}"
-
-
-def shaped(what: str, value: object, kind: Any) -> Any:
-    """`value` as a `kind`, or an error that names the field."""
-    try:
-        return msgspec.convert(value, kind)
-    except msgspec.ValidationError as error:
-        cause, _, place = str(error).partition(" - at `$")
-        cause = cause if cause.isprintable() and len(cause) < 200 else quoted(cause, 200)
-        raise Invalid(f"{what}{place.removesuffix('`')}: {cause[0].lower()}{cause[1:]}") from None
 
 
 def count_in(name: str, text: str) -> int:
@@ -244,23 +236,23 @@ _SHAPES = dict(zip(RESOURCES, (_Node, _Device, _Source, _Flow, _Sender, _Receive
 
 
 def check_resource(queue: str, data: Any) -> None:
-    shaped("data", data, _SHAPES[queue])
+    check_as("data", data, _SHAPES[queue])
     media = data.get("media_type")
     match queue, str(data.get("format")).rpartition(":")[2]:
         case "sources", "audio":
-            shaped("data", data, _AudioSource)
+            check_as("data", data, _AudioSource)
         case "flows", "video":
-            shaped("data", data, _VideoFlow)
+            check_as("data", data, _VideoFlow)
             if media == "video/raw":
-                shaped("data", data, _RawVideoFlow)
+                check_as("data", data, _RawVideoFlow)
         case "flows", "audio":
-            shaped("data", data, _AudioFlow)
+            check_as("data", data, _AudioFlow)
             if media.startswith("audio/L") and media[7:].isdigit():
-                shaped("data", data, _RawAudioFlow)
+                check_as("data", data, _RawAudioFlow)
         case "flows", "data" if media == "video/smpte291":
-            shaped("data", data, _AncillaryFlow)
+            check_as("data", data, _AncillaryFlow)
         case "receivers", ("video" | "audio") as kind:
-            shaped(
+            check_as(
                 "data.caps.media_types",
                 data["caps"].get("media_types", []),
                 list[_VideoMedia] if kind == "video" else list[_AudioMedia],

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
-from .shapes import shaped
+from .checking import check_as
 
 OLD, NEW = VERSIONS = ("v1.2", "v1.3")
 # The field of a message, or of a stored subscription, that names its version. Without it, that is NEW.
@@ -43,9 +43,9 @@ class _OldReceiver(Struct):
 def check_old(queue: str, data: Any) -> None:
     """What v1.2 asks of a resource beyond v1.3, which it has passed: fewer values are allowed."""
     if shape := {"devices": _OldDevice, "senders": _OldSender, "receivers": _OldReceiver}.get(queue):
-        shaped("data", data, shape)
+        check_as("data", data, shape)
     elif queue == "flows" and data["format"] == "urn:x-nmos:format:video":
-        shaped("data", data, _OldVideoFlow)
+        check_as("data", data, _OldVideoFlow)
 
 
 def translated(queue: str, data: Any) -> Any:

@@ -23,9 +23,9 @@ class OwnResources(Readable):
         if id is None:
             entries = paced(list((await self.entries(queue)).values()))
             return await self.send_list([each.json async for each in entries if node.owns(queue, each.data)])
-        if not node.owns(queue, data := (await self.entry(queue, id)).data):
+        if not node.owns(queue, (entry := await self.entry(queue, id)).data):
             raise self.not_found(id)
-        self.send_json(data)
+        self.send_encoded(entry.json)
 
 
 class Senders(Readable):

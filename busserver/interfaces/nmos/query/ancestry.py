@@ -5,7 +5,8 @@ from typing import Any
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.steps import spend
-from busserver.interfaces.nmos.model.shapes import Id, count_in, shaped
+from busserver.interfaces.nmos.model.checking import shaped
+from busserver.interfaces.nmos.model.shapes import Id, count_in
 
 PARAMETERS = _ID, _TYPE, _GENERATIONS = ("query.ancestry_id", "query.ancestry_type", "query.ancestry_generations")
 _DEFAULT_GENERATIONS, _MOST_GENERATIONS = 20, 100

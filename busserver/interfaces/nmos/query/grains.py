@@ -42,7 +42,7 @@ class Grains(WithSubscriptions, MirrorSocket[_Change]):
         self._noted: deque[tuple[str, MirrorEntry | None, MirrorEntry | None]] = deque()
         self._shown: dict[str, MirrorEntry] = {}
         self._needs_review = False
-        self._review_from = self._flush_from = 0.0  # by the monotonic clock
+        self._review_from = self._flush_from = 0.0  # by the site's clock
         await self.entries(self.queue)
         await super().get()
 
@@ -69,17 +69,17 @@ class Grains(WithSubscriptions, MirrorSocket[_Change]):
             self.nmos.watched -= Counter([self._id])
 
     async def _take_a_step(self) -> None:
-        now = time.monotonic()
+        now = self.site.clock.now()
         if self.waiting and now >= self._flush_from:
             await self._flush()
-            self._flush_from = time.monotonic() + self._interval
+            self._flush_from = self.site.clock.now() + self._interval
         elif self._noted:
             await self._judge_noted()
         elif self._needs_review and now >= self._review_from:
             await self._review()
         else:
             due = [self._flush_from] * bool(self.waiting) + [self._review_from] * self._needs_review
-            await self.reader.wait(min(due) - now if due else None)
+            await self.rest(min(due) - now if due else None)
 
     async def _judge_noted(self) -> None:
         query = self._query
@@ -94,7 +94,7 @@ class Grains(WithSubscriptions, MirrorSocket[_Change]):
             began = time.monotonic()
             async for entry in paced(entries):
                 self._tell(entry.topic, self._shown.get(entry.topic), self._query.shown(entry), is_sync)
-        self._review_from = time.monotonic() + (time.monotonic() - began) * _REST_AFTER_REVIEW
+        self._review_from = self.site.clock.now() + (time.monotonic() - began) * _REST_AFTER_REVIEW
 
     def _on_subscription(self, id: str, before: MirrorEntry | None, after: MirrorEntry | None) -> None:
         if id == self._id and after is None:
@@ -114,7 +114,7 @@ class Grains(WithSubscriptions, MirrorSocket[_Change]):
             self._shown[id] = post
         else:
             self._shown.pop(id, None)
-        if pre is not post and (pre and pre.data) != (post and post.data):
+        if pre is not post and not (pre and post and pre.holds(post.data, post.json)):
             pre = post if is_sync else pre
             self.enqueue((id, pre.json if pre else None, post.json if post else None))
 

@@ -49,7 +49,7 @@ class Resources(Querying, Readable):
             entry = await self.entry(queue, id)
             if (shown := query.at_version(entry)) is None:
                 raise self.at_another_version(entry.version)
-            return self.send_json(shown.data)
+            return self.send_encoded(shown.json)
         await self.entries(queue)
         if query.generations is not None:
             self.set_header("X-Ancestry-Generations", query.generations)

@@ -7,7 +7,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 
 from busserver.core.errors import Forbidden, Invalid
 from busserver.core.limits import KB
-from busserver.core.messages.jsonio import check_value, dump_json
+from busserver.core.messages.jsonio import check_value, dump_json, has_more_values
 from busserver.core.messages.message import TOMBSTONE, server_draft
 from busserver.interfaces.nmos.base import JsonUpload, Readable
 from busserver.interfaces.nmos.model.versions import NEW, VERSION_FIELD
@@ -75,8 +75,9 @@ class Subscriptions(WithSubscriptions, Readable, JsonUpload):
     async def post(self) -> None:
         request = await self.json_body(_SubscriptionRequest)
         self.bus.readable(request.resource_path[1:])
-        check_value(request.params, 1)
-        if len(dump_json(request.params)) > _LARGEST_QUERY:
+        if not (is_huge := has_more_values(request.params, _LARGEST_QUERY)):
+            check_value(request.params, 1)
+        if is_huge or len(dump_json(request.params)) > _LARGEST_QUERY:
             raise Invalid(f"params: larger than {_LARGEST_QUERY // KB} KB")
         query = await self.query_on(request.resource_path[1:], request.params)
         wanted = {name: getattr(request, name) for name in ("max_update_rate_ms", "persist", "resource_path", "params")}

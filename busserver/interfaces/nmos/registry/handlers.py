@@ -7,9 +7,10 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from busserver.core.grants import refusal
-from busserver.core.publishing.checking import SMALL_BODY
-from busserver.core.threads import in_thread
+from busserver.core.limits import past_limit
+from busserver.core.messages.jsonio import dump_json
 from busserver.interfaces.nmos.base import JsonUpload, Readable
+from busserver.interfaces.nmos.model.checking import aside_if_large
 from busserver.interfaces.nmos.model.shapes import LEAP_SECONDS, RESOURCES, check_resource
 from busserver.interfaces.nmos.model.versions import NEW, VERSION_FIELD, check_old
 from busserver.interfaces.nmos.state.entries import CREATED_FIELD, MirrorEntry
@@ -21,7 +22,17 @@ class _Registration(Struct):
     """The body that registers a resource."""
 
     type: Literal["node", "device", "source", "flow", "sender", "receiver"]
-    data: dict[str, Any]
+    data: Any
+
+
+def _checked_json(queue: str, data: Any, version: str) -> bytes:
+    check_resource(queue, data)
+    if version != NEW:
+        check_old(queue, data)
+    try:
+        return dump_json(data)
+    except RecursionError:
+        raise past_limit("max_nesting", "the JSON is nested too deeply") from None
 
 
 class Register(JsonUpload):
@@ -33,27 +44,24 @@ class Register(JsonUpload):
         request = await self.json_body(_Registration)
         queue, data = request.type + "s", request.data
         self.bus.check_write(queue)
-        check_resource(queue, data)
-        if self.version != NEW:
-            check_old(queue, data)
+        json = await aside_if_large(self.reservation.size, partial(_checked_json, queue, data, self.version))
         await self.mirror.catch_up(RESOURCES, everywhere=False)
         await self.mirror.catch_up([queue] if resources.has_parent(self.mirror, queue, data) else RESOURCES)
         before = resources.replaced_by(self.mirror, queue, data["id"])
         if before and before.version != self.version:
             raise self.at_another_version(before.version, f"/{queue}/{data['id']}")
         resources.check_registration(self.mirror, queue, data, self.version)
-        if before is None or (before.type, before.data) != (resources.REGISTERED, data):
+        if before is None or before.type != resources.REGISTERED or not before.holds(data, json):
             fields = {"type": resources.REGISTERED, "queue": queue, "topic": data["id"], "data": data}
             fields |= {VERSION_FIELD: self.version} if self.version != NEW else {}
             fields |= {CREATED_FIELD: before.created} if before else {}
-            check = partial(self.intake("nmos").message, fields)
-            draft = check() if self.reservation.size <= SMALL_BODY else await in_thread(check)
+            draft = await aside_if_large(len(json), partial(self.intake("nmos").message, fields))
             await self.bus.publish([draft])
         if queue == "nodes":
             self.nmos.liveness.hear(data["id"])
         self.set_status(200 if before else 201)
         self.set_header("Location", f"{self.request.path.rstrip('/')}/{queue}/{data['id']}")
-        self.send_json(data)
+        self.send_encoded(json)
 
 
 class _OfOneResource(Readable):
@@ -71,7 +79,7 @@ class Registered(_OfOneResource):
 
     async def get(self, queue: str, id: str) -> None:
         await self.entries(queue)
-        self.send_json(self.registered(queue, id).data)
+        self.send_encoded(self.registered(queue, id).json)
 
     async def delete(self, queue: str, id: str) -> None:
         self.bus.check_write(queue)

@@ -5,6 +5,7 @@ from typing import Any
 
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import Message
+from busserver.core.publishing.checking import SMALL_BODY
 from busserver.interfaces.nmos.model.shapes import LEAP_SECONDS
 from busserver.interfaces.nmos.model.versions import NEW, OLD, translated
 
@@ -26,6 +27,11 @@ class MirrorEntry:
     created: int  # stamps
     updated: int
     _translation: "MirrorEntry | None" = None
+    on_the_socket: bytes | None = None  # an event's JSON with its flow, once a socket has needed it
+
+    def holds(self, data: Any, json: bytes) -> bool:
+        """Large data counts as the same only if it is spelled the same, since comparing it takes long."""
+        return self.json == json or (len(json) <= SMALL_BODY and self.data == data)
 
     def for_version(self, version: str) -> "MirrorEntry":
         """As a client of that version is shown it."""

@@ -7,19 +7,20 @@ itself, without waiting in between, neither misses a change nor sees one twice.
 import asyncio
 import logging
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
-
-import msgspec
 
 from busserver.core.buses import OwnBus
 from busserver.core.errors import Invalid, Refusal
-from busserver.core.messages.jsonio import dump_json
+from busserver.core.messages.jsonio import dump_json, load_json
 from busserver.core.messages.message import Message
 from busserver.core.names import INTERNAL
+from busserver.core.publishing.checking import SMALL_BODY
 from busserver.core.reading.options import Options
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
 from busserver.core.retrying import Backoff
+from busserver.interfaces.nmos.model.checking import aside_if_large
 from busserver.interfaces.nmos.model.rules import ADVERTISED, PUBLIC_QUEUES, check_shape
 from busserver.interfaces.nmos.model.versions import NEW, OLD, VERSION_FIELD
 
@@ -44,6 +45,7 @@ class Mirror:
         self._reader = Reader()
         self._dropped: dict[str, int] = {}
         self._unconfirmed: dict[str, set[str]] = {}  # of a queue whose state is being read, the topics not yet seen
+        self._is_taking = False  # the cursors are then ahead of the entries
         self._progress = asyncio.Event()
 
     def data(self, queue: str, topic: str) -> Any:
@@ -73,7 +75,9 @@ class Mirror:
                 await clock.sleep(backoff.pause(clock.now()))
                 continue
             backoff.reset()
-            self._step()
+            self._is_taking = True
+            await self._step()
+            self._is_taking = False
             self._progress.set()
             self._progress = asyncio.Event()
             if all(map(self._intact, self.entries)):
@@ -82,28 +86,29 @@ class Mirror:
     def _intact(self, queue: str) -> bool:
         return self._dropped[queue] == self._reader.subscriptions[queue].queue.dropped
 
-    def _step(self) -> None:
+    async def _step(self) -> None:
         for subscription, _, content in self._reader.poll():
             queue = subscription.queue.id.name
             if isinstance(content, Run):
                 for message in content.messages:
-                    self._take(queue, message)
+                    await self._take(queue, message)
             else:  # changes were lost to retention, so the state is read again, as after a drop
                 self._dropped[queue] = -1
         for queue in [queue for queue in self._unconfirmed if not self._reader.subscriptions[queue].lag]:
             for topic in self._unconfirmed.pop(queue):
                 self._set(queue, topic, None)
 
-    def _take(self, queue: str, message: Message) -> None:
+    async def _take(self, queue: str, message: Message) -> None:
         self._unconfirmed.get(queue, set()).discard(message.topic)
         before = self.entries[queue].get(message.topic)
         if before is None or before.seq != message.seq:
-            self._set(queue, message.topic, self._entry(queue, message, before))
+            after = await aside_if_large(len(message.body), partial(self._entry, queue, message, before))
+            self._set(queue, message.topic, after)
 
     def _entry(self, queue: str, message: Message, before: MirrorEntry | None) -> MirrorEntry | None:
         if message.tombstone:
             return None
-        fields = msgspec.json.decode(message.json())
+        fields = load_json(message.json())
         try:
             if queue != OWN_QUEUE:  # it may be from before --nmos was given
                 check_shape(queue, message.topic, fields.get("data"))
@@ -111,19 +116,21 @@ class Mirror:
             log.warning("%s/%s: message %d is not NMOS, and is left out: %s", self._bus.name, queue, message.seq, error)
             return None
         data, version = fields["data"], OLD if fields.get(VERSION_FIELD) == OLD else NEW
-        updated = self.latest[queue] = stamp(message, self.latest[queue])
+        updated = stamp(message, self.latest[queue])
         created = fields.get(CREATED_FIELD)
         if type(created) is not int or not 0 < created < updated:
             is_update = before is not None and (before.type != ADVERTISED or fields["type"] == ADVERTISED)
             created = before.created if before and is_update else updated
-        return MirrorEntry(
-            queue, message.topic, message.seq, fields["type"], data, dump_json(data), version, created, updated
-        )
+        json = dump_json(data)
+        entry = MirrorEntry(queue, message.topic, message.seq, fields["type"], data, json, version, created, updated)
+        if len(json) > SMALL_BODY:
+            entry.for_version(OLD)  # now, in the thread, and not when a client asks
+        return entry
 
     def _set(self, queue: str, topic: str, after: MirrorEntry | None) -> None:
         before = self.entries[queue].pop(topic, None)
         if after is not None:
-            self.entries[queue][topic] = after
+            self.entries[queue][topic], self.latest[queue] = after, after.updated
         if before or after:
             for listener in list(self.listeners[queue]):
                 listener(topic, before, after)
@@ -138,5 +145,9 @@ class Mirror:
             if refresh:
                 await self._bus.refresh([queue])
             head = subscriptions[queue].queue.head
-            while subscriptions[queue].cursor < head or queue in self._unconfirmed or not self._intact(queue):
+            while subscriptions[queue].cursor < head or not self._is_current(queue):
                 await self._progress.wait()
+
+    def _is_current(self, queue: str) -> bool:
+        """Whether its entries are as of its cursor."""
+        return self._intact(queue) and queue not in self._unconfirmed and not self._is_taking
