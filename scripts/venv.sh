@@ -88,8 +88,11 @@ prepare_tests() {
     unset PYTHONDONTWRITEBYTECODE # or each start of a server would include compiling it
 }
 
-# Without arguments, the whole suite. The tests mostly wait, so there are more workers than a small machine has cores.
+# The tests mostly wait, so there are more workers than a small machine has cores.
 run_pytest() {
-    [ $# -gt 0 ] || set -- --numprocesses 5 --dist loadfile --no-loadscope-reorder
+    case $* in
+    '') set -- --numprocesses 5 --dist loadfile --no-loadscope-reorder ;;
+    --quick) set -- --quick --numprocesses 3 --dist loadfile --no-loadscope-reorder ;;
+    esac
     exec python -m pytest "$@"
 }

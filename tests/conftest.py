@@ -6,7 +6,7 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
-from .rig import releases
+from .rig import reaper, releases
 from .rig.daemon import Daemon
 from .rig.mongod import Mongod, ReplicaSet
 
@@ -18,10 +18,40 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 _SLOWEST = tuple(f"tests/{each}" for each in ("daemon/", "stores/", "core/messages/", "core/selection/", "test_"))
+_COSTLY = {"mongod", "replica_set", "browser", "old", "earlier"}  # fixtures
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="run a broad part of the tests, in under a minute")
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # a worker is among what its run has started
+        config.reaper = reaper.start()
+    if config.getoption("quick"):
+        settings.register_profile("quick", settings.get_profile("seeded"), max_examples=20)
+        settings.load_profile("quick")
+
+
+def _quick(items):
+    """Of those that need only SQLite: all that start no server of their own, and each file's first that does."""
+    files_with_a_server = set()
+    for item in items:
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        stores = {parameters.get(name, "sqlite") for name in ("bus", "database")}
+        if stores & {"mongodb", "replica"} or _COSTLY & set(item.fixturenames) or item.get_closest_marker("slow"):
+            continue
+        if "launch" not in item.fixturenames:
+            yield item
+        elif item.path not in files_with_a_server:
+            files_with_a_server.add(item.path)
+            yield item
+
+
+def pytest_collection_modifyitems(config, items):
     """The slowest files begin first, so that the workers of a parallel run end together."""
+    if config.getoption("quick"):
+        items[:] = _quick(items)
     items.sort(key=lambda item: not item.nodeid.startswith(_SLOWEST))
     gc.freeze()  # or each full collection would go over all that the tests have imported
     gc.set_threshold(20_000)  # and the tests read large answers, which hold no cycles
