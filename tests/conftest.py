@@ -18,7 +18,13 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 _SLOWEST = tuple(f"tests/{each}" for each in ("daemon/", "stores/", "core/messages/", "core/selection/", "test_"))
-_COSTLY = {"mongod", "replica_set", "browser", "old", "earlier"}  # fixtures
+_RUNNING_COMMANDS = ("tests/cli/", "tests/client/test_environment.py", "tests/client/test_work.py")
+# A test is left out of a quick run if one of these is its mark, fixture, parameter, file or folder.
+_NOT_QUICK = {
+    *("slow", "cold_start"),
+    *("mongod", "mongodb", "replica", "replica_set", "url_with_roles", "browser", "old", "earlier"),
+    *("history", "test_against_tornado.py", "test_costs.py", "test_fuzz.py", "test_kills.py", "test_openapi.py"),
+}
 
 
 def pytest_addoption(parser):
@@ -34,17 +40,17 @@ def pytest_configure(config):
 
 
 def _quick(items):
-    """Of those that need only SQLite: all that start no server of their own, and each file's first that does."""
-    files_with_a_server = set()
+    """Every test that starts no process of its own, and from each file the first that does."""
+    sampled_files = set()
     for item in items:
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
-        stores = {parameters.get(name, "sqlite") for name in ("bus", "database")}
-        if stores & {"mongodb", "replica"} or _COSTLY & set(item.fixturenames) or item.get_closest_marker("slow"):
+        words = {*item.fixturenames, *item.keywords, *(each for each in parameters.values() if isinstance(each, str))}
+        if words & _NOT_QUICK:
             continue
-        if "launch" not in item.fixturenames:
+        if "launch" not in item.fixturenames and not item.nodeid.startswith(_RUNNING_COMMANDS):
             yield item
-        elif item.path not in files_with_a_server:
-            files_with_a_server.add(item.path)
+        elif item.path not in sampled_files:
+            sampled_files.add(item.path)
             yield item
 
 

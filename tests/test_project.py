@@ -8,8 +8,11 @@ import subprocess
 import sys
 import time
 import zipfile
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
+
+import pytest
 
 from .rig import ROOT
 
@@ -121,11 +124,17 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(TopologicalSorter(graph).static_order()) >= set(MODULES)  # it raises for a circle
 
 
+def test_no_folder_has_more_than_twenty_modules():
+    sizes = Counter(path.parent for path in MODULES.values())
+    assert {folder: size for folder, size in sizes.items() if size > 20} == {}
+
+
 def test_every_package_says_where_to_start():
     packages = [path for path in PACKAGE.rglob("__init__.py") if path.parent != PACKAGE]
     assert [path for path in packages if "start" not in ast.get_docstring(ast.parse(path.read_text())).lower()] == []
 
 
+@pytest.mark.slow
 def test_the_tests_have_the_same_ids_whenever_they_are_collected():
     """The workers of a parallel run each collect the tests, and refuse to start unless they agree."""
 
@@ -153,6 +162,7 @@ def test_the_docs_links_lead_somewhere_and_the_readme_lists_every_page():
             ], (page.name, anchor)
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_file_of_the_package(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "busserver", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("setup.cfg", "pyproject.toml", "README.md"):

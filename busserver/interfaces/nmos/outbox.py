@@ -45,15 +45,6 @@ class MirrorSocket(NmosHandler, Socket, Generic[T]):
             self.waiting.append(item)
             self.reader.interrupt()
 
-    async def rest(self, seconds: float | None) -> None:
-        """Until the reader is interrupted, or that long by the site's clock."""
-        timer = None if seconds is None else self.site.clock.call_later(seconds, self.reader.interrupt)
-        try:
-            await self.reader.wait()
-        finally:
-            if timer:
-                timer.cancel()
-
     def check_access(self) -> None:
         if not self.bus.may_read(self.queue):
             self.close(POLICY, "the grant was taken away")

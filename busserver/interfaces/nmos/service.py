@@ -34,7 +34,7 @@ from busserver.interfaces.nmos.state.entries import MirrorEntry
 from busserver.interfaces.nmos.state.mirror import OWN_QUEUE, Mirror
 from busserver.site.site import Site
 
-from .registry import resources as registry
+from .registry import resources
 from .state import notes
 
 log = logging.getLogger(__name__)
@@ -182,14 +182,14 @@ class Nmos:
         await self.mirror.catch_up(["nodes", OWN_QUEUE])
         if self.site.clock.now() > deadline:
             self.liveness.forgive()
-        resources, subscriptions = registry.mortal(self.mirror), self._fleeting()
-        silent = sorted(self.liveness.silent([*resources, *subscriptions]))
-        drafts = registry.removal(self.mirror, [(resources[id], id) for id in silent if id in resources])
-        drafts += [server_draft(OWN_QUEUE, TOMBSTONE, id) for id in silent if id not in resources]
+        mortal, subscriptions = resources.mortal(self.mirror), self._fleeting()
+        silent = sorted(self.liveness.silent([*mortal, *subscriptions]))
+        drafts = resources.removal(self.mirror, [(mortal[id], id) for id in silent if id in mortal])
+        drafts += [server_draft(OWN_QUEUE, TOMBSTONE, id) for id in silent if id not in mortal]
         await self.write(
             drafts, once=[(each.topic, self.mirror.entries[each.queue][each.topic].seq) for each in drafts]
         )
-        if nodes := [id for id in silent if resources.get(id) == "nodes"]:
+        if nodes := [id for id in silent if mortal.get(id) == "nodes"]:
             log.info("NMOS: removed %d silent node(s), among them %s", len(nodes), nodes[0])
 
 

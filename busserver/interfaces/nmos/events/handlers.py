@@ -60,9 +60,8 @@ class EventsSocket(MirrorSocket[bytes]):
             while (left := self._healthy_at + self.site.settings.nmos_expiry - self.site.clock.now()) > 0:
                 events = [self.waiting.popleft() for _ in range(min(len(self.waiting), _FRAMES_AT_ONCE))]
                 self.site.delivered += len(events)
-                await (
-                    self.send([piece for event in events for piece in text_frame(event)]) if events else self.rest(left)
-                )
+                frames = [piece for event in events for piece in text_frame(event)]
+                await (self.send(frames) if frames else self.reader.wait(left))
         self.close(NORMAL, "no health command came in time")
 
     def _on_event(self, topic: str, before: MirrorEntry | None, after: MirrorEntry | None) -> None:

@@ -59,6 +59,8 @@ def count_in(name: str, text: str) -> int:
 
 
 class _Resource(Struct):
+    """What every resource has."""
+
     id: Id
     version: Timestamp
     label: str
@@ -67,12 +69,16 @@ class _Resource(Struct):
 
 
 class _Link(Struct):
+    """A node's service, or a device's control."""
+
     href: _Uri
     type: _Uri
     authorization: bool = False
 
 
 class _Endpoint(Struct):
+    """One address of a node's API."""
+
     host: _Word
     port: Annotated[int, Meta(ge=1, le=65535)]
     protocol: Literal["http", "https"]
@@ -80,15 +86,21 @@ class _Endpoint(Struct):
 
 
 class _Api(Struct):
+    """Where a node's API is, and its versions."""
+
     versions: list[Annotated[str, Meta(pattern=r"\Av[0-9]+\.[0-9]+\Z")]]
     endpoints: list[_Endpoint]
 
 
 class _InternalClock(Struct, tag_field="ref_type", tag="internal"):
+    """A node's clock that has no outside reference."""
+
     name: _ClockName
 
 
 class _PtpClock(Struct, tag_field="ref_type", tag="ptp"):
+    """A node's clock that follows a PTP grandmaster."""
+
     name: _ClockName
     traceable: bool
     version: Literal["IEEE1588-2008"]
@@ -97,11 +109,15 @@ class _PtpClock(Struct, tag_field="ref_type", tag="ptp"):
 
 
 class _Attachment(Struct):
+    """The port of the switch that an interface is plugged into."""
+
     chassis_id: _Line
     port_id: _Line
 
 
 class _Interface(Struct):
+    """A node's network interface."""
+
     chassis_id: _Line | None
     port_id: Annotated[str, Meta(pattern=r"\A([0-9a-f]{2}-){5}[0-9a-f]{2}\Z")]
     name: str
@@ -109,6 +125,8 @@ class _Interface(Struct):
 
 
 class _Node(_Resource):
+    """A host on the network."""
+
     href: _Uri
     caps: dict[str, Any]
     api: _Api
@@ -119,6 +137,8 @@ class _Node(_Resource):
 
 
 class _Device(_Resource):
+    """A unit of function within a node."""
+
     type: Annotated[str, Meta(pattern=r"\A(urn:x-nmos:device:|(?!urn:x-nmos:)[A-Za-z][A-Za-z0-9+.-]*:)")]
     node_id: Id
     senders: list[Id]
@@ -127,11 +147,15 @@ class _Device(_Resource):
 
 
 class _Rate(Struct):
+    """So many a second, as a fraction."""
+
     numerator: int
     denominator: int = 1
 
 
 class _Source(_Resource):
+    """Where some content originates."""
+
     caps: dict[str, Any]
     device_id: Id
     parents: list[Id]
@@ -142,15 +166,21 @@ class _Source(_Resource):
 
 
 class _Channel(Struct):
+    """One channel of an audio source."""
+
     label: str
     symbol: _Symbol = "C"
 
 
 class _AudioSource(Struct):
+    """What a source of audio has besides."""
+
     channels: _Some[_Channel]
 
 
 class _Flow(_Resource):
+    """A source's content in one encoding."""
+
     source_id: Id
     device_id: Id
     parents: list[Id]
@@ -161,6 +191,8 @@ class _Flow(_Resource):
 
 
 class _VideoFlow(Struct):
+    """What a flow of video has besides."""
+
     media_type: _VideoMedia
     frame_width: int
     frame_height: int
@@ -170,6 +202,8 @@ class _VideoFlow(Struct):
 
 
 class _Component(Struct):
+    """One plane of a raw picture."""
+
     name: Literal["Y", "Cb", "Cr", "I", "Ct", "Cp", "A", "R", "G", "B", "DepthMap"]
     width: int
     height: int
@@ -177,33 +211,47 @@ class _Component(Struct):
 
 
 class _RawVideoFlow(Struct):
+    """What uncompressed video has besides."""
+
     components: _Some[_Component]
 
 
 class _AudioFlow(Struct):
+    """What a flow of audio has besides."""
+
     media_type: _AudioMedia
     sample_rate: _Rate
 
 
 class _RawAudioFlow(Struct):
+    """What uncompressed audio has besides."""
+
     bit_depth: int
 
 
 class _AncillaryWords(Struct):
+    """The two words that name a kind of SDI ancillary data."""
+
     DID: _Byte = "0x00"
     SDID: _Byte = "0x00"
 
 
 class _AncillaryFlow(Struct):
+    """What a flow of SDI ancillary data has besides."""
+
     DID_SDID: list[_AncillaryWords] = field(default_factory=list)
 
 
 class _Sending(Struct):
+    """Whether a sender is sending, and to which receiver."""
+
     receiver_id: Id | None
     active: bool
 
 
 class _Sender(_Resource):
+    """What puts a flow on the network."""
+
     flow_id: Id | None
     transport: _Transport
     device_id: Id
@@ -214,16 +262,22 @@ class _Sender(_Resource):
 
 
 class _Receiving(Struct):
+    """Whether a receiver is receiving, and from which sender."""
+
     sender_id: Id | None
     active: bool
 
 
 class _Caps(Struct):
+    """What a receiver can take."""
+
     media_types: _Some[_Media] = field(default_factory=list)
     event_types: _Some[str] = field(default_factory=list)
 
 
 class _Receiver(_Resource):
+    """What takes a flow from the network."""
+
     device_id: Id
     transport: _Transport
     interface_bindings: list[str]

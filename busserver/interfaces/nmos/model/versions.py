@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta
 
 from .checking import check_as
 
@@ -20,32 +20,25 @@ _ADDED = {
 _OldTransport = Annotated[
     str, Meta(pattern=r"\A(urn:x-nmos:transport:(rtp|rtp\.ucast|rtp\.mcast|dash)\Z|(?!urn:x-nmos:))")
 ]
-
-
-class _OldDevice(Struct):
-    type: Annotated[str, Meta(pattern=r"\A(urn:x-nmos:device:(generic|pipeline)\Z|(?!urn:x-nmos:))")]
-
-
-class _OldVideoFlow(Struct):
-    colorspace: Literal["BT601", "BT709", "BT2020", "BT2100"]
-    transfer_characteristic: Literal["SDR", "HLG", "PQ"] = "SDR"
-
-
-class _OldSender(Struct):
-    transport: _OldTransport
-    manifest_href: str
-
-
-class _OldReceiver(Struct):
-    transport: _OldTransport
+_OldDeviceType = Annotated[str, Meta(pattern=r"\A(urn:x-nmos:device:(generic|pipeline)\Z|(?!urn:x-nmos:))")]
+# By queue, the fields in which v1.2 allows fewer values. Of flows, only those of video have any.
+_NARROWER: dict[str, dict[str, Any]] = {
+    "devices": {"type": _OldDeviceType},
+    "flows": {
+        "colorspace": Literal["BT601", "BT709", "BT2020", "BT2100"],
+        "transfer_characteristic": Literal["SDR", "HLG", "PQ"],
+    },
+    "senders": {"transport": _OldTransport, "manifest_href": str},
+    "receivers": {"transport": _OldTransport},
+}
 
 
 def check_old(queue: str, data: Any) -> None:
-    """What v1.2 asks of a resource beyond v1.3, which it has passed: fewer values are allowed."""
-    if shape := {"devices": _OldDevice, "senders": _OldSender, "receivers": _OldReceiver}.get(queue):
-        check_as("data", data, shape)
-    elif queue == "flows" and data["format"] == "urn:x-nmos:format:video":
-        check_as("data", data, _OldVideoFlow)
+    """What v1.2 asks of a resource beyond v1.3, which it has passed."""
+    if queue != "flows" or data["format"] == "urn:x-nmos:format:video":
+        for name, kind in _NARROWER.get(queue, {}).items():
+            if name in data:
+                check_as(f"data.{name}", data[name], kind)
 
 
 def translated(queue: str, data: Any) -> Any:

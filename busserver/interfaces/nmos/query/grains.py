@@ -1,5 +1,6 @@
 """A subscription's WebSocket."""
 
+import math
 import time
 from collections import Counter, deque
 from contextlib import ExitStack
@@ -79,7 +80,7 @@ class Grains(WithSubscriptions, MirrorSocket[_Change]):
             await self._review()
         else:
             due = [self._flush_from] * bool(self.waiting) + [self._review_from] * self._needs_review
-            await self.rest(min(due) - now if due else None)
+            await self.reader.wait_until(min(due, default=math.inf))
 
     async def _judge_noted(self) -> None:
         query = self._query

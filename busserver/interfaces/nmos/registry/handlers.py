@@ -65,6 +65,8 @@ class Register(JsonUpload):
 
 
 class _OfOneResource(Readable):
+    """The base of the routes that have a registered resource's id in their path."""
+
     def registered(self, queue: str, id: str) -> MirrorEntry:
         """A node uses one version of the API, for all that it does."""
         if (entry := self.mirror.entries[queue].get(id)) is None:
