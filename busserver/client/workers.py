@@ -15,16 +15,20 @@ from .protocol import Steps
 from .working import Job, Working
 
 
-class Worker:
-    """Of a `Client`. `unfinished` is the client's, which calls what is in it before it closes."""
+class _Looping:
+    """What the two kinds share. `unfinished` is the client's, which calls what is in it before it closes."""
 
     def __init__(
-        self, begin: Callable[[], Working], run: Callable[[Steps[Any]], Any], unfinished: set[Callable[[], None]]
+        self, begin: Callable[[], Working], run: Callable[[Steps[Any]], Any], unfinished: set[Callable[[], Any]]
     ) -> None:
         begin()  # wrong arguments are refused now
         self._begin = begin
         self._run = run
         self._unfinished = unfinished
+
+
+class Worker(_Looping):
+    """Of a `Client`."""
 
     def __iter__(self) -> Iterator[Job]:
         working, stopped = self._begin(), threading.Event()
@@ -63,19 +67,8 @@ class _IfAwaited:
         return self._work().__await__()
 
 
-class AsyncWorker:
-    """The same, of an `AsyncClient`."""
-
-    def __init__(
-        self,
-        begin: Callable[[], Working],
-        run: Callable[[Steps[Any]], Awaitable[Any]],
-        unfinished: set[Callable[[], Awaitable[None]]],
-    ) -> None:
-        begin()
-        self._begin = begin
-        self._run = run
-        self._unfinished = unfinished
+class AsyncWorker(_Looping):
+    """Of an `AsyncClient`."""
 
     async def __aiter__(self) -> AsyncIterator[Job]:
         working, finishing = self._begin(), asyncio.Lock()
