@@ -129,6 +129,12 @@ def test_no_folder_has_more_than_twenty_modules():
     assert {folder: size for folder, size in sizes.items() if size > 20} == {}
 
 
+def test_every_class_says_what_it_is():
+    nodes = [(name, node) for name, path in MODULES.items() for node in ast.walk(ast.parse(path.read_text()))]
+    classes = [(name, node) for name, node in nodes if isinstance(node, ast.ClassDef)]
+    assert [f"{name}.{node.name}" for name, node in classes if not ast.get_docstring(node)] == [] != classes
+
+
 def test_every_package_says_where_to_start():
     packages = [path for path in PACKAGE.rglob("__init__.py") if path.parent != PACKAGE]
     assert [path for path in packages if "start" not in ast.get_docstring(ast.parse(path.read_text())).lower()] == []

@@ -76,6 +76,8 @@ class Caller(Protocol):
 
 
 class _TheServer(NamedTuple):
+    """The server itself as a caller, who may do anything."""
+
     name: str | None = None
     grants: Grants = Grants(admin=True)
 

@@ -32,6 +32,8 @@ def journal_id(bus: str, queue: str, group: str) -> QueueId:
 
 
 class _Stored(msgspec.Struct):
+    """A message of a group's journal, as far as it is read back."""
+
     data: StoredChange | None = None
 
 
