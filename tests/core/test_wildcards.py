@@ -19,7 +19,7 @@ def test_a_reader_waits_for_queues_that_match_until_it_is_closed(caplog):
         hub = Hub(make_store("memory://"), Limits())
         await hub.open()
         bus = Bus(hub, "demo", SimpleNamespace(name=None, grants=Grants(admin=True)))
-        with closing(Reader()) as reader:
+        with closing(Reader(bus.clock)) as reader:
             follow_new_queues(bus, reader, lambda name: name.startswith("a"), Options())
             follow_new_queues(bus, reader, lambda name: 1 / len(name.strip("x")) and name.startswith("b"), Options())
             assert not reader.ended

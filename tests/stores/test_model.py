@@ -95,7 +95,7 @@ class Machine(RuleBasedStateMachine):
         self.runner.close()
 
     async def reader(self, options):
-        reader = Reader()
+        reader = Reader(self.hub.clock)
         reader.add(await self.bus.subscribe(self.queue.name, options))
         return reader
 
@@ -104,7 +104,7 @@ class Machine(RuleBasedStateMachine):
         while reader.busy:
             received += [m for d in reader.poll(200) if isinstance(d.content, Run) for m in d.content.messages]
             if reader.busy:
-                await reader.wait()
+                await reader.wait_until()
         assert [json.loads(each.json()) for each in received] == [bson.decode(each.bson()) for each in received]
         return [each.document() for each in received]
 

@@ -43,7 +43,7 @@ class Reader:
         "failure", "is_kept_open", "own_sender", "preparing", "subscriptions", "unfinished",
     )  # fmt: skip
 
-    def __init__(self, clock: Clock = Clock(), own_sender: str | None = None, as_bson: bool | None = None) -> None:
+    def __init__(self, clock: Clock, own_sender: str | None = None, as_bson: bool | None = None) -> None:
         self.clock = clock
         self.own_sender = own_sender
         self.as_bson = as_bson  # the format that its owner will ask the messages for, if it will
@@ -129,9 +129,6 @@ class Reader:
                 size_left -= _GAP_SIZE
             deliveries.append(Delivery(subscription, start_seq, content))
         return deliveries
-
-    def wait(self, timeout: float | None = None) -> Awaitable[None]:
-        return self.wait_until(math.inf if timeout is None else self.clock.now() + timeout)
 
     def wait_until(self, deadline: float = math.inf, rest: bool = False) -> Awaitable[None]:
         """Until `poll` may have more, `interrupt` is called, or the clock reaches `deadline`.

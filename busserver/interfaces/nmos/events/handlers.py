@@ -57,11 +57,11 @@ class EventsSocket(MirrorSocket[bytes]):
 
     async def serve(self) -> None:
         with self.listening(EVENTS, self._on_event):
-            while (left := self._healthy_at + self.site.settings.nmos_expiry - self.site.clock.now()) > 0:
+            while (deadline := self._healthy_at + self.site.settings.nmos_expiry) > self.site.clock.now():
                 events = [self.waiting.popleft() for _ in range(min(len(self.waiting), _FRAMES_AT_ONCE))]
                 self.site.delivered += len(events)
                 frames = [piece for event in events for piece in text_frame(event)]
-                await (self.send(frames) if frames else self.reader.wait(left))
+                await (self.send(frames) if frames else self.reader.wait_until(deadline))
         self.close(NORMAL, "no health command came in time")
 
     def _on_event(self, topic: str, before: MirrorEntry | None, after: MirrorEntry | None) -> None:

@@ -16,8 +16,9 @@ from busserver.core.messages.jsonio import dump_json, load_json
 from busserver.core.messages.message import Message
 from busserver.core.names import INTERNAL
 from busserver.core.publishing.checking import SMALL_BODY
+from busserver.core.reading.following import Turns
 from busserver.core.reading.options import Options
-from busserver.core.reading.reader import Reader
+from busserver.core.reading.reader import Delivery, Reader
 from busserver.core.reading.run import Run
 from busserver.core.retrying import Backoff
 from busserver.interfaces.nmos.model.checking import aside_if_large
@@ -42,7 +43,7 @@ class Mirror:
         self.latest = dict.fromkeys(self.entries, 0)  # each queue's highest stamp; its entries are in their order
         self.listeners: dict[str, set[Listener]] = {queue: set() for queue in self.entries}
         self._bus = bus
-        self._reader = Reader()
+        self._reader = Reader(bus.clock)
         self._dropped: dict[str, int] = {}
         self._unconfirmed: dict[str, set[str]] = {}  # of a queue whose state is being read, the topics not yet seen
         self._is_taking = False  # the cursors are then ahead of the entries
@@ -66,28 +67,24 @@ class Mirror:
 
     async def run(self) -> None:
         clock, backoff = self._bus.clock, Backoff(longest=1)
-        while True:
-            try:
-                for queue, subscription in list(self._reader.subscriptions.items()):
-                    if self._dropped[queue] != subscription.queue.dropped:
-                        await self._follow(queue)
-            except Refusal:
-                await clock.sleep(backoff.pause(clock.now()))
-                continue
-            backoff.reset()
+        async for deliveries in Turns(self._reader):
             self._is_taking = True
-            await self._step()
+            await self._step(deliveries)
             self._is_taking = False
             self._progress.set()
             self._progress = asyncio.Event()
-            if all(map(self._intact, self.entries)):
-                await self._reader.wait()
+            while broken := [queue for queue in self.entries if not self._intact(queue)]:
+                try:
+                    await self._follow(broken[0])
+                    backoff.reset()
+                except Refusal:
+                    await clock.sleep(backoff.pause(clock.now()))
 
     def _intact(self, queue: str) -> bool:
         return self._dropped[queue] == self._reader.subscriptions[queue].queue.dropped
 
-    async def _step(self) -> None:
-        for subscription, _, content in self._reader.poll():
+    async def _step(self, deliveries: list[Delivery]) -> None:
+        for subscription, _, content in deliveries:
             queue = subscription.queue.id.name
             if isinstance(content, Run):
                 for message in content.messages:
