@@ -10,6 +10,7 @@ from itertools import islice
 import pytest
 
 from tests.rig import eventually
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import message, payloads, seqs
 from tests.rig.mongod import Mongod
 from tests.rig.nginx import nginx
@@ -115,7 +116,7 @@ def test_an_insert_that_ends_in_doubt_is_stored_once(launch, mongod, failure):
 
 
 def test_clients_that_vanish_leave_nothing_behind(launch):  # field fault 11
-    daemon = launch("-t", 2)
+    daemon = launch(program=STEPPED)
     bus = daemon.bus("demo")
     bus.fill(1)
 
@@ -144,14 +145,18 @@ def test_clients_that_vanish_leave_nothing_behind(launch):  # field fault 11
                     client = stack.enter_context(daemon.connect(request.encode()))
                     client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", n % 3 > 0, 0))
 
-    eventually(lambda: daemon.metric("busserver_sessions") == 0)
-    before = footprint()
+    def footprint_once_idle_sessions_expire():
+        daemon.advance(121)
+        return footprint()
+
+    before = footprint_once_idle_sessions_expire()
+    assert daemon.metric("busserver_sessions") == 0
     for _ in range(3):
         wave()
     warm = daemon.memory_mb()
     for _ in range(10):
         wave()
-    eventually(lambda: footprint() == before)
+    eventually(lambda: footprint_once_idle_sessions_expire() == before)
     assert daemon.memory_mb() - warm < 20
     assert bus.post("pub/Q", b"x" * 10_000_000).status_code == 200
 

@@ -9,7 +9,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.rig import PATIENCE, eventually
+from tests.rig import PATIENCE, eventually, is_quiet
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import message, payloads, seqs
 from tests.rig.users import bearer, user
 
@@ -109,29 +110,36 @@ def test_an_address_cannot_take_them_all_with_connections_that_say_nothing(cappe
 
 
 def test_readers_that_stall_are_cut_off_past_their_budget_and_others_read_on(capped):
-    daemon = capped("--max-unsent", 8)
+    daemon = capped("--max-unsent", 8, program=STEPPED)
     bus = daemon.bus("demo")
     for _ in range(10):
         bus.send(*[message("x" * 20_000)] * 100)
     with ExitStack() as stack:
         for n in range(60):
             stack.enter_context(daemon.get_raw(f"/demo/sub/Q?seq={n}", receive_buffer=4096))
-        eventually(lambda: "(max_unsent)" in daemon.log)
-        eventually(lambda: 0 < daemon.metric("busserver_unsent_bytes") <= 8 * 2**20)
+        eventually(lambda: daemon.metric("busserver_unsent_bytes") > 8 * 2**20)
+        daemon.advance(1.75)
+        assert "(max_unsent)" not in daemon.log
+        daemon.advance(0.5)
+        assert "(max_unsent)" in daemon.log
+        eventually(lambda: daemon.advance(1) or 0 < daemon.metric("busserver_unsent_bytes") <= 8 * 2**20)
         assert seqs(bus.read()) == list(range(1000))
     eventually(lambda: daemon.metric("busserver_unsent_bytes") == 0)
 
 
 def test_time_to_send_a_request(capped):
-    daemon = capped("--request-timeout", 1)
+    daemon = capped(program=STEPPED)
     bus = daemon.bus("demo")
     with bus.stream("sub/Q") as stream, ExitStack() as stack:
         starts = (b"", b"GET /healthz HT", b"POST /demo/pub/Q HTTP/1.1\r\nHost: here\r\nContent-Length: 9\r\n\r\n1")
         idle, *slow = (stack.enter_context(daemon.connect(start)) for start in starts)
+        daemon.advance(59)
+        assert all(map(is_quiet, [idle, *slow]))
+        daemon.advance(2)
         assert all(b"408" in (answer := each.recv(999)) and b"request_timeout" in answer for each in slow)
         assert idle.recv(1) == b""
         bus.pub("Q", "later")
-        assert json.loads(next(stream.iter_lines()))["data"] == "later"
+        assert json.loads(next(filter(str.strip, stream.iter_lines())))["data"] == "later"
 
 
 def test_publishers_that_outrun_the_store_wait_and_then_get_503(capped, mongod):

@@ -1,6 +1,7 @@
 """Real servers for the tests, all on loopback."""
 
 import os
+import select
 import shutil
 import socket
 import time
@@ -46,6 +47,11 @@ def free_port():
 
 def new_name():
     return "t" + uuid.uuid4().hex[:12]
+
+
+def is_quiet(connection):
+    """Whether the other side has neither sent anything that is unread, nor closed."""
+    return not select.select([connection], [], [], 0)[0]
 
 
 def eventually(condition, patience=PATIENCE):

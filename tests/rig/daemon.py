@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import httpx
@@ -14,12 +15,14 @@ from .hmb import Bus
 
 BUSSERVER = [sys.executable, "-m", "busserver"]
 HURRIED = [sys.executable, "-P", Path(__file__).with_name("hurried.py")]
+STEPPED = [sys.executable, "-P", Path(__file__).with_name("stepped.py")]
 
 
 class Daemon:
     """`busserver serve`, as a process. It keeps its port across restarts.
 
     With `fork`, it starts sooner (see `forking.py`), unless it has another program or options for `Popen`.
+    With `program=STEPPED`, its time stands still except in `advance`.
     """
 
     def __init__(self, folder, database, *flags, config=None, prefix="", program=BUSSERVER, fork=False, **popen):
@@ -28,6 +31,8 @@ class Daemon:
         self.url = f"http://127.0.0.1:{self.port}{prefix}"
         self.log_file = folder / f"log-{self.port}"
         self.config_file = folder / f"settings-{self.port}.toml"
+        if self._is_stepped:
+            self._clock_port, self.time_of_day = free_port(), int(time.time())
         if prefix:
             self.flags += ["--prefix", prefix]
         if config is not None:
@@ -35,15 +40,21 @@ class Daemon:
             self.flags += ["--config", self.config_file]
         self.start()
 
+    @property
+    def _is_stepped(self):
+        return STEPPED[-1] in self.program
+
     def start(self):
         self.begin_start()
         self.finish_start()
 
     def begin_start(self):
         arguments = ["serve", "-P", str(self.port), "-D", self.database, *self.flags]
-        if self.fork and not self.popen and self.program in (BUSSERVER, HURRIED):
+        if self._is_stepped:
+            arguments = [str(self._clock_port), str(self.time_of_day), *arguments]
+        if self.fork and not self.popen and self.program in (BUSSERVER, HURRIED, STEPPED):
             self.log_file.touch()
-            script = HURRIED[-1] if self.program == HURRIED else ROOT / "busserver" / "__main__.py"
+            script = ROOT / "busserver" / "__main__.py" if self.program == BUSSERVER else self.program[-1]
             self.process = Forked(script, arguments, self.folder, self.log_file)
             return
         with open(self.log_file, "ab") as log:
@@ -70,6 +81,16 @@ class Daemon:
     @property
     def log(self):
         return self.log_file.read_text()
+
+    def advance(self, seconds):
+        """Returns once the timers that are then due have fired. What they have asked of the store may be under way.
+
+        It is one leap, so a periodic chore runs once. Deadlines are looked at by one that is due every 0.25 s.
+        """
+        self.time_of_day += seconds
+        with socket.create_connection(("127.0.0.1", self._clock_port), PATIENCE) as clock:
+            clock.sendall(str(seconds).encode())
+            assert clock.makefile("rb").read() == b"done", self.log
 
     def bus(self, name=None, **options):
         return Bus(self, name or new_name(), **options)

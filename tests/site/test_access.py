@@ -13,6 +13,7 @@ from busserver.site.settings import Settings
 from busserver.stores import make_store
 from tests.cli import output
 from tests.rig import eventually, tool
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import message, payloads
 from tests.rig.sockets import bodies, topic_socket
 from tests.rig.users import bearer, cheap_password, user
@@ -118,7 +119,7 @@ def test_passwords_and_tokens_from_the_commands_work_and_stay_out_of_the_log(lau
 
 
 def test_wrong_passwords_are_throttled_and_a_known_one_is_not_hashed_again(launch):
-    daemon = launch(config=QUICKLY_HASHED)
+    daemon = launch(config=QUICKLY_HASHED, program=STEPPED)
 
     def status(password):
         return daemon.http.get("/buses", auth=("ann", password)).status_code
@@ -126,20 +127,23 @@ def test_wrong_passwords_are_throttled_and_a_known_one_is_not_hashed_again(launc
     assert status("right") == 200
     with ThreadPoolExecutor(8) as pool:
         answers = list(pool.map(status, map(str, range(40))))
-    assert (set(answers), 10 <= answers.count(401) < 20) == ({401, 429}, True)
+    assert (set(answers), answers.count(401)) == ({401, 429}, 10)
     assert status("right") == 200  # hashing is refused to this address now
+    daemon.advance(2.75)
+    assert status("wrong") == 429
+    daemon.advance(0.5)
+    assert [status("wrong"), status("wrong")] == [401, 429]
 
 
 def test_a_throttled_address_learns_nothing_from_a_guess(launch):  # field fault 40
-    daemon = launch("-F", config=QUICKLY_HASHED + ADMIN)
+    daemon = launch("-F", config=QUICKLY_HASHED + ADMIN, program=STEPPED)
 
     def status(password, address):
         return daemon.http.get("/buses", auth=("ann", password), headers={"X-Forwarded-For": address}).status_code
 
     assert status("right", "2001:db8:1::1") == status("right", "2001:db8:2::1") == 200
     eventually(lambda: status("wrong", "2001:db8:2::2") == 429)
-    # One guess in three seconds is let through, so of several, some are not.
-    assert 429 in [status("right", f"2001:db8:2::{n}") for n in range(3, 6)]
+    assert status("right", "2001:db8:2::3") == 429
     assert status("right", "2001:db8:2::1") == status("right", "2001:db8:3::1") == 200
 
 

@@ -11,7 +11,8 @@ import httpx
 import pytest
 from websockets.exceptions import ConnectionClosed
 
-from tests.rig import eventually, tool
+from tests.rig import eventually, is_quiet, tool
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import message, payloads
 from tests.rig.nginx import nginx
 from tests.rig.sockets import TopicClient, bodies, open_socket, topic_socket
@@ -212,7 +213,7 @@ def test_uploads_and_sockets_pass_through_nginx(launch, tmp_path):
 
 
 def test_over_tls_there_are_sockets_slow_readers_and_a_limit_on_the_handshake(launch, certificate):
-    daemon = launch(*certificate.flags, "--request-timeout", 2, "--no-fsync")
+    daemon = launch(*certificate.flags, "--no-fsync", program=STEPPED)
     daemon.http = httpx.Client(base_url=daemon.url.replace("http", "https"), verify=certificate.trust)
     bus = daemon.bus()
     bus.url = bus.url.replace("http", "https")
@@ -228,6 +229,9 @@ def test_over_tls_there_are_sockets_slow_readers_and_a_limit_on_the_handshake(la
             assert until_closed(slow).count(b'"seq"') == 60
         bus.pub("R", "over TLS")
         assert bodies(client.take(1)) == [("R", "over TLS")]
+        daemon.advance(59)
+        assert is_quiet(silent)
+        daemon.advance(2)
         with suppress(ConnectionResetError):
             assert silent.recv(1) == b""
     eventually(lambda: daemon.metric("busserver_connections") == 1)

@@ -11,18 +11,20 @@ import httpx
 import pytest
 
 from tests.rig import eventually
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import message, payloads, seqs
 
 from .test_connections import post, request, statuses, stored, until_closed
 
-WITHOUT_UVLOOP = [sys.executable, "-c", "import sys; sys.modules['uvloop'] = None; import busserver.__main__"]
+HIDE_UVLOOP = "import runpy, sys; sys.modules['uvloop'] = None; del sys.argv[0]; runpy.run_path(sys.argv[0])"
+WITHOUT_UVLOOP = [sys.executable, "-c", HIDE_UVLOOP, STEPPED[-1]]
 
 
 @pytest.fixture(params=["plain", "TLS", "plain, asyncio", "TLS, asyncio"])
 def bus(request, launch, certificate):
     """Its `connect` gives a socket that speaks whatever the server does."""
-    has_tls, options = "TLS" in request.param, {"program": WITHOUT_UVLOOP} if "asyncio" in request.param else {}
-    daemon = launch(*(certificate.flags if has_tls else ()), "--no-fsync", "--request-timeout", 3, **options)
+    has_tls, program = "TLS" in request.param, WITHOUT_UVLOOP if "asyncio" in request.param else STEPPED
+    daemon = launch(*(certificate.flags if has_tls else ()), "--no-fsync", program=program)
     bus = daemon.bus()
     bus.connect = daemon.connect
     if has_tls:
@@ -93,13 +95,15 @@ def test_connections_that_time_out_or_vanish_are_gone_and_the_clocks_go_on(bus):
         idle, *unfinished = [stack.enter_context(bus.connect()) for _ in range(40)]
         for connection in unfinished:
             connection.sendall(b"GET /hea")
+        bus.daemon.advance(61)
         assert statuses(unfinished[0].recv(999)) == [408]
         for connection in unfinished:
             connection.close()
-        eventually(lambda: bus.daemon.metric("busserver_connections") == 1, patience=10)
+        eventually(lambda: bus.daemon.advance(1) or bus.daemon.metric("busserver_connections") == 1)
         assert idle.recv(1) == b""
     with bus.connect() as late:
         late.sendall(b"GET /hea")
+        bus.daemon.advance(61)
         assert statuses(late.recv(999)) == [408]
 
 

@@ -1,3 +1,4 @@
+import json
 import re
 
 import pytest
@@ -37,6 +38,19 @@ def test_a_refusal_has_its_code_in_a_header(any_bus, method, path, body, status,
 def test_so_has_one_that_reaches_no_route(any_bus, request_, code):
     with any_bus.daemon.connect(request_) as connection:
         assert re.search(rb"Busserver-Error: (\w+)", connection.recv(999))[1] == code
+
+
+@pytest.mark.parametrize("topics", ["*", "ann"], ids=["every topic", "one topic"])
+def test_a_reader_whose_filter_asks_too_much_has_the_code_in_its_error_notice(launch, topics):
+    bus = launch("--max-filter-steps", 1000).bus()
+    costly = {"$or": [{"data": -n} for n in range(1, 10)] + [{"data": 0}]}
+    query = {"topics": topics, "filter": json.dumps(costly), "position": True}
+    session = bus.open({"Q": {"wait": True, "topics": [topics], "filter": costly}})
+    with session.stream() as stream, bus.stream("sub/Q", params=query) as sub:
+        bus.pub("Q/bob", 1)
+        bus.pub("Q/ann", [1] * 30_000)
+        notices = [list(stream)[-1], json.loads(list(sub.iter_lines())[-1])]
+    assert [(each["type"], each["code"]) for each in notices] == [("ERROR", "max_filter_steps")] * 2
 
 
 def test_a_page_of_another_origin_may_read_the_code(launch):

@@ -7,7 +7,8 @@ from itertools import islice
 
 import pytest
 
-from tests.rig import ROOT, eventually
+from tests.rig import ROOT
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import message, payloads, seqs
 
 
@@ -17,17 +18,21 @@ def test_recv_keeps_to_about_its_limit(bus):
     assert 3 <= len(session.recv()) <= 6
 
 
-def test_a_stream_has_heartbeats_and_ends_as_a_json_document(any_bus):
-    any_bus.fill(1)
-    session = any_bus.open({"Q": {"seq": 0, "endseq": 1}}, heartbeat=1)
-    with any_bus.stream(session.path("stream")) as response:
+def test_a_stream_has_heartbeats_and_ends_as_a_json_document(launch):
+    bus = launch(program=STEPPED).bus()
+    bus.fill(1)
+    session = bus.open({"Q": {"seq": 0, "endseq": 2}}, heartbeat=30)
+    with bus.stream(session.path("stream")) as response:
         assert (response.headers["X-Accel-Buffering"], response.headers["Cache-Control"]) == ("no", "no-store")
         lines = response.iter_lines()
-        seen = list(islice(lines, 2))
-        any_bus.fill(1)
+        seen = [next(lines)]
+        for seconds in (29, 31):
+            bus.daemon.advance(seconds)
+            bus.fill(1)
+            seen.append(next(lines))
         document = json.loads("".join([*seen, *lines]))
     types = [document[str(n)]["type"] for n in range(len(document))]
-    assert (types[:2], types[-2:]) == (["T", "HEARTBEAT"], ["T", "EOF"])
+    assert types == ["T", "T", "HEARTBEAT", "T", "EOF"]
 
 
 @pytest.mark.parametrize("form", ["json", "bson"])
@@ -108,10 +113,13 @@ def test_a_new_request_ends_the_one_before(launch):
 
 
 def test_a_session_expires_only_while_idle(launch):
-    bus = launch("-t", 1).bus()
+    bus = launch(program=STEPPED).bus()
     idle, busy = bus.open(), bus.open({"Q": {"wait": True}})
     with busy.stream():
-        eventually(lambda: list(bus.get("status").json()["session"]) == [busy.sid])
+        bus.daemon.advance(119)
+        assert bus.get("status").json()["session"].keys() == {idle.sid, busy.sid}
+        bus.daemon.advance(2)
+        assert list(bus.get("status").json()["session"]) == [busy.sid]
     assert busy.send({"type": "HEARTBEAT"}).status_code == 204
     response = idle.send(message())
     assert (response.status_code, "unknown session" in response.text) == (400, True)

@@ -1,9 +1,9 @@
-import time
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 
 import pytest
 
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import at, message, payloads, seqs
 
 
@@ -128,7 +128,7 @@ def test_a_window_finds_late_messages_in_a_long_queue(bus):
 
 def test_a_live_window_ends_when_a_later_message_comes(bus):
     bus.send(message("first", starttime=at(1)))
-    session = bus.open({"Q": {"seq": 0, "starttime": at(0), "endtime": at(10)}}, heartbeat=1)
+    session = bus.open({"Q": {"seq": 0, "starttime": at(0), "endtime": at(10)}}, heartbeat=0.1)
     assert payloads(session.recv()) == ["first"]
     assert session.recv() == [{"type": "HEARTBEAT"}]
     bus.send(message("after", starttime=at(11)), message("late", starttime=at(2)))
@@ -164,11 +164,16 @@ def test_oowait_waits_for_a_hole_to_fill(bus):
     assert seqs(hasty.recv()) == [4]
 
 
-def test_oowait_goes_on_by_itself(bus):
+def test_oowait_goes_on_by_itself(start):
+    bus = start(program=STEPPED).bus()
     bus.send(message(seq=0), message(seq=2))
-    started = time.monotonic()
-    assert seqs(bus.open({"Q": {"seq": 1, "oowait": 1}}).recv()) == [2]
-    assert time.monotonic() - started >= 1
+    with bus.open({"Q": {"seq": 1, "oowait": 20}, "R": {"wait": True}}).stream() as stream:
+        for seconds in (0, 19):
+            bus.daemon.advance(seconds)
+            bus.pub("R", "meanwhile")
+            assert next(stream)["queue"] == "R"
+        bus.daemon.advance(2)
+        assert next(stream).items() >= {"queue": "Q", "seq": 2}.items()
 
 
 def test_a_hole_filled_ahead_of_a_resting_reader_is_delivered(bus):

@@ -1,11 +1,11 @@
 import json
-import time
 import uuid
 
 import pytest
 from websockets.exceptions import ConnectionClosedError, ConnectionClosedOK
 
 from tests.rig import PATIENCE
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import message
 from tests.rig.nmos import Nmos, family, valid
 
@@ -118,16 +118,16 @@ def test_the_socket_sends_states_then_events_of_its_sources_only(nmos):
 
 
 def test_health_is_answered_and_silence_closes_the_socket(launch):
-    nmos = Nmos(launch("--nmos", "plant", "--nmos-expiry", 2))
+    nmos = Nmos(launch("--nmos", "plant", program=STEPPED))
     add_source(nmos)
     with nmos.socket(transport(nmos)[1]["connection_uri"]) as socket:
         for n in range(6):
-            with pytest.raises(TimeoutError):
-                socket.recv(0.5)
+            nmos.daemon.advance(11)
             socket.send(json.dumps({"command": "health", "timestamp": f"{n}:0"}))
             timing = valid("is-07/message_health", json.loads(socket.recv(PATIENCE)))["timing"]
             assert timing["origin_timestamp"] == f"{n}:0"
-        assert 30 < int(timing["creation_timestamp"].partition(":")[0]) - time.time() <= 37  # TAI
+        assert timing["creation_timestamp"] == f"{nmos.daemon.time_of_day + 37}:0"  # TAI
+        nmos.daemon.advance(13)
         with pytest.raises(ConnectionClosedOK):
             socket.recv(PATIENCE)
 

@@ -10,6 +10,7 @@ from websockets.exceptions import ConnectionClosedOK, InvalidStatus
 from busserver.core.errors import Invalid
 from busserver.interfaces.nmos.model.shapes import RESOURCES, check_resource
 from tests.rig import PATIENCE, eventually
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import message, payloads
 from tests.rig.nmos import Nmos, family, validator
 from tests.rig.users import bearer, user
@@ -166,7 +167,7 @@ def test_the_update_rate_is_honoured(nmos):
 
 
 def test_only_a_persistent_subscription_lasts_and_can_be_deleted(start):
-    nmos = Nmos(start("--nmos", "plant", "--nmos-expiry", 2))
+    nmos = Nmos(start("--nmos", "plant", program=STEPPED))
     for field in ("secure", "authorization"):
         assert field in nmos.subscribe("flows", 400, {field: True})
     assert "resource_path" in nmos.subscribe("things", 400)
@@ -182,7 +183,10 @@ def test_only_a_persistent_subscription_lasts_and_can_be_deleted(start):
 
     with nmos.grains(watched):
         nmos.call("DELETE", f"query/v1.3/subscriptions/{unused['id']}", 403)
-        eventually(lambda: listed() == [lasting, watched])
+        for _ in range(11):  # a server that misses more time at once forgives the silence
+            nmos.daemon.advance(1)
+        assert len(listed()) == 3
+        eventually(lambda: nmos.daemon.advance(1) or listed() == [lasting, watched])
         nmos.daemon.restart()
     assert listed() == [lasting]
     with nmos.grains(lasting) as changes, pytest.raises(ConnectionClosedOK):

@@ -1,13 +1,13 @@
 """What browsers, shells and wrong clocks do to /pub and /sub."""
 
 import json
-import time
 from datetime import UTC, datetime, timedelta
 
 import httpx
 import pytest
 
-from tests.rig import eventually
+from tests.rig import eventually, is_quiet
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import at, message, payloads, seqs
 from tests.rig.nginx import nginx
 from tests.rig.sockets import open_socket, topic_socket
@@ -83,19 +83,24 @@ def test_a_filter_compares_the_two_times_as_times(any_bus, operand):  # field fa
     assert seqs(any_bus.read(form="bson", filter={"starttime": datetime(2026, 1, 1, 0, 0, 40)})) == [1]
 
 
-def test_until_selects_by_arrival_and_ends(bus):  # field fault 62
+def test_until_selects_by_arrival_and_ends(start):  # field fault 62
+    bus = start(program=STEPPED).bus()
     for n in range(3):
         bus.pub("Q", n)
-        time.sleep(0.002)  # so that their arrivals differ
+        bus.daemon.advance(1)
     arrivals = [each["_arrival"] for each in lines(bus, "sub/Q", seq=0, keep=False, arrival=True)]
     assert seqs(lines(bus, "sub/Q", until=arrivals[1])) == [0, 1]
     assert seqs(lines(bus, "sub/Q", since=arrivals[1], until=arrivals[1])) == [1]
     assert "before since" in bus.get("sub/Q", params={"since": arrivals[1], "until": arrivals[0]}).text
     first_id = bus.get("sub/Q", params={"until": arrivals[1]}, headers=EVENTS).text.split()[1]
     assert seqs(lines(bus, "sub/Q", since="0s", until="1h", lastEventId=first_id)) == [0, 1]
-    soon = (datetime.now(UTC) + timedelta(seconds=0.3)).isoformat()
+    soon = datetime.fromtimestamp(bus.daemon.time_of_day + 60.5, UTC).isoformat()
     session = bus.open({"Q": {"until": soon}})
-    assert (seqs(session.until_eof()), session.answer["queue"]["Q"]["until"][:21]) == ([0, 1, 2], soon[:21])
+    bus.daemon.advance(60)
+    bus.pub("Q", 3)
+    assert (seqs(session.take(4)), session.answer["queue"]["Q"]["until"][:21]) == ([0, 1, 2, 3], soon[:21])
+    bus.daemon.advance(5)
+    assert session.until_eof() == []
 
 
 def test_limit_ends_a_stream_after_so_many_messages(any_bus):
@@ -190,10 +195,13 @@ def upload(daemon, path, *headers):
 
 
 def test_a_stream_is_stored_line_by_line_with_no_limit_of_time_or_size(launch):  # field fault 68
-    bus = launch("--request-timeout", 0.3, "-p", 1).bus("demo")
+    bus = launch("-p", 1, program=STEPPED).bus("demo")
     with upload(bus.daemon, "/demo/pub/Q?stream=true") as wire, upload(bus.daemon, "/demo/pub/R") as whole:
         wire.sendall(chunk(b'\xef\xbb\xbf{"n": 0}\r\n\r\nplain \xc3'))
         eventually(bus.info)
+        bus.daemon.advance(59)
+        assert is_quiet(whole)
+        bus.daemon.advance(2)
         assert b"stream=true" in whole.recv(999)
         wire.sendall(chunk(b"\xbc\n" + b"1\n" * 1000 + b"2") + chunk(b""))
         assert wire.makefile("rb").read().endswith(b'{"queue":"Q","seq":0,"count":1003}\n')

@@ -1,8 +1,10 @@
 import signal
+from functools import partial
 
 import pymseed
 
-from tests.rig import eventually
+from tests.rig import eventually, is_quiet
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import at, payloads
 from tests.rig.seedlink import Network, frame, record, write
 
@@ -46,7 +48,7 @@ def test_a_record_names_its_kind_and_a_corrupt_name_is_escaped(any_network):
 
 
 def test_reading_gets_a_clear_error_and_what_is_not_datalink_is_closed(launch):
-    network = Network(launch, "--request-timeout", 0.5)
+    network = Network(partial(launch, program=STEPPED))
     feeder = network.feeder()
     for command in (frame("MATCH 2", b".*"), frame("POSITION SET EARLIEST"), frame("STREAM"), frame("INFO STREAMS")):
         assert "read them by SeedLink or HTTP" in feeder.say(command).answer()
@@ -56,7 +58,11 @@ def test_reading_gets_a_clear_error_and_what_is_not_datalink_is_closed(launch):
         (frame("WRITE x 0 0 A 9999999"), b"1 MB"),
     ]:
         assert cause in network.feeder().say(sent).rest()
-    assert network.feeder().rest() == network.feeder().say(write(record())[:100]).rest() == b""
+    silent, halting = network.feeder(), network.feeder().say(write(record())[:100])
+    network.daemon.advance(59)
+    assert is_quiet(silent.socket) and is_quiet(halting.socket)
+    network.daemon.advance(2)
+    assert silent.rest() == halting.rest() == b""
     assert feeder.write(record()) == 0  # it has been silent for as long
 
 

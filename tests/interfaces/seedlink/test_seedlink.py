@@ -1,10 +1,13 @@
 import json
+import socket
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import jsonschema
 import pytest
 
-from tests.rig import ROOT, eventually
+from tests.rig import ROOT, eventually, is_quiet
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import at, message
 from tests.rig.seedlink import Network, record, samples_in, wave
 
@@ -213,12 +216,17 @@ def test_a_bad_command_gets_an_error_and_the_connection_goes_on(any_network):
 
 
 def test_an_endless_line_and_a_silent_client_are_closed_and_a_follower_is_not(launch):
-    network = Network(launch, "--request-timeout", 0.5)
+    network = Network(partial(launch, program=STEPPED))
     follower, ended = network.link(STATION[3]).say("END"), network.link().say("FETCH")
     endless = network.link(version=4)
     endless.socket.sendall(b"x" * 300)
     assert endless.rest().startswith(b"ERROR LIMIT")
-    assert (network.link().rest(), ended.rest()) == (b"", b"END")
+    silent = network.link()
+    assert ended.socket.recv(3, socket.MSG_PEEK | socket.MSG_WAITALL) == b"END"
+    network.daemon.advance(59)
+    assert is_quiet(silent.socket)
+    network.daemon.advance(2)
+    assert (silent.rest(), ended.rest()) == (b"", b"END")
     network.send(wave(0))
     assert follower.packet().seq == 0
 

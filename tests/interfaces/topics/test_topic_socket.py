@@ -6,7 +6,8 @@ import time
 import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
-from tests.rig import ROOT, eventually
+from tests.rig import PATIENCE, ROOT, eventually
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import message, payloads
 from tests.rig.sockets import bodies, topic_socket
 from tests.rig.users import bearer, user
@@ -127,16 +128,19 @@ def test_a_client_that_was_away_gets_the_last_of_each_topic_after_a_restart(star
 
 
 def test_resending_goes_on_at_growing_intervals_until_it_is_acknowledged(start):
-    bus = start("--socket-resend", 0.2).bus()
+    bus = start(program=STEPPED).bus()
     with topic_socket(bus) as client:
         client.subscribe("Q", 1)
-        began = time.monotonic()
         bus.pub("Q", 0)
-        copies = client.take(4)
-        assert (copies, time.monotonic() - began > 0.15 + 0.35 + 0.75) == ([copies[0]] * 4, True)
-        client.acknowledge(copies[0])
-        with pytest.raises(TimeoutError):
-            client.socket.recv(2)
+        first = client.receive()
+        for interval in (2, 4, 8):
+            bus.daemon.advance(interval - 0.25)
+            client.acknowledge()  # whose answer would come after a copy
+            bus.daemon.advance(0.5)
+            assert client.receive() == first
+        client.acknowledge(first)
+        bus.daemon.advance(25)
+        client.acknowledge()
 
 
 def test_more_unacknowledged_than_the_limit_wait_in_the_log(launch):
@@ -202,11 +206,14 @@ def test_grants_apply_and_a_revoked_token_loses_its_session(start):
 
 
 def test_an_unused_session_is_deleted(launch):
-    daemon = launch("--socket-session-age", 0.5)
+    daemon = launch(program=STEPPED)
     bus = daemon.bus()
     with topic_socket(bus) as client:
         client.subscribe("Q", 1)
-    eventually(lambda: daemon.metric("busserver_published_messages_total") == 3)  # two records, and a tombstone
+    eventually(lambda: daemon.metric("busserver_published_messages_total") == 2)  # its record, at each end
+    daemon.advance(29 * 86400)
+    assert daemon.metric("busserver_published_messages_total") == 2
+    eventually(lambda: daemon.advance(86400) or daemon.metric("busserver_published_messages_total") == 3)  # a tombstone
     bus.pub("Q", 1)
     with topic_socket(bus) as client:
         client.subscribe("R")
@@ -215,9 +222,14 @@ def test_an_unused_session_is_deleted(launch):
 
 
 def test_silence_size_origin_and_shutdown_close_it(launch):
-    daemon = launch("--socket-auth-timeout", 1, "-p", 100)
+    daemon = launch("-p", 100, program=STEPPED)
     bus = daemon.bus()
     with topic_socket(bus, None) as silent, topic_socket(bus, "a") as large, topic_socket(bus, "b") as last:
+        daemon.advance(19)
+        assert silent.socket.ping().wait(PATIENCE)
+        with pytest.raises(TimeoutError):
+            silent.socket.recv(0)
+        daemon.advance(2)
         assert (silent.receive()["body"]["error_id"], close_code(silent)) == (5000, 1008)
         large.send("Q", "x" * 110_000)
         assert (close_code(large), payloads(bus.read("ANNOUNCEMENT"))) == (1009, [])
@@ -228,7 +240,7 @@ def test_silence_size_origin_and_shutdown_close_it(launch):
 
 
 def test_a_client_that_stops_reading_costs_bounded_memory_and_is_found_by_ping(launch):
-    daemon = launch("--no-fsync", "--socket-ping", 3)
+    daemon = launch("--no-fsync", program=STEPPED)
     bus = daemon.bus()
     with topic_socket(bus, max_queue=1) as client:
         client.subscribe("Q", 2)
@@ -237,6 +249,10 @@ def test_a_client_that_stops_reading_costs_bounded_memory_and_is_found_by_ping(l
             if round == 20:
                 early = daemon.memory_mb()
         assert daemon.memory_mb() - early < 30
+        for seconds in (30, 30, 4):  # until the ping, for its answer, and most of the time for the closing handshake
+            daemon.advance(seconds)
+            assert daemon.metric('busserver_readers{interface="socket"}') == 1
+        daemon.advance(2)
         daemon.wait_for_readers(0, "socket")
 
 

@@ -5,6 +5,7 @@ import bson
 import pytest
 
 from tests.rig import eventually
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import message, payloads, seqs
 from tests.rig.users import bearer, user
 from tests.rig.work import Group
@@ -183,6 +184,23 @@ def test_a_hole_that_is_filled_behind_the_position_is_not_delivered(bus):
     assert group.take(max=9) == [(0, 1), (2, 1)]
     bus.send(message(seq=1))
     assert [seqs(bus.read()), group.take()] == [[0, 1, 2], []]
+
+
+def test_a_lease_its_extension_and_a_delay_each_last_as_long_as_was_asked(start):
+    bus = start(program=STEPPED).bus()
+    bus.fill(1)
+    group = Group(bus)
+
+    def taken_just_before_and_after(seconds):
+        bus.daemon.advance(seconds - 1)
+        before = group.take()
+        bus.daemon.advance(2)
+        return before, group.take()
+
+    assert (group.take(), taken_just_before_and_after(60)) == ([(0, 1)], ([], [(0, 2)]))
+    assert group.post("extend", {"seq": 0, "attempt": 2}, lease=600).status_code == 200
+    assert taken_just_before_and_after(600) == ([], [(0, 3)])
+    assert (group.nack(0, 3, delay=3600), taken_just_before_and_after(3600)) == (200, ([], [(0, 4)]))
 
 
 def test_groups_and_leases_are_bounded(launch):
