@@ -13,11 +13,7 @@ from busserver.core.reading.reader import Delivery
 from busserver.core.reading.run import Run
 from busserver.web.declaring import Answer, Need, operation
 from busserver.web.following import Following, error_fields, gap_notice
-from busserver.web.schemas import (
-    ANYTHING,
-    BSON,
-    JSON,
-)
+from busserver.web.schemas import ANYTHING, BSON, JSON
 
 from .framing import BsonFraming, JsonFraming, with_arrival
 from .schemas import BATCH

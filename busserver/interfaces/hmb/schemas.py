@@ -1,28 +1,13 @@
 """The JSON of HMB's routes."""
 
-from busserver.web.schemas import (
-    CONTENT,
-    MESSAGE,
-    NOTICE,
-    SELECTION,
-    SEQ,
-    TIMES,
-    Named,
-    array,
-    fields,
-    flag,
-    mapping,
-    number,
-    or_null,
-    text,
-    whole,
-)
+from busserver.web import schemas
+from busserver.web.schemas import Named, array, fields, flag, mapping, number, or_null, text, whole
 
 _QUEUE_OPTIONS = {
     "seq": whole("Where to start; -1 is the next message, and -2 the latest", default=-1),
     "endseq": whole("The last number wanted"),
-    **SELECTION,
-    **TIMES,
+    **schemas.SELECTION,
+    **schemas.TIMES,
     "keep": flag("Wait for new messages", default=True),
     "qlen": whole("Skip ahead, to stay this close to the last message"),
     "oowait": number("Seconds to wait at a missing number"),
@@ -36,9 +21,12 @@ _QUEUE_OPTIONS = {
 _POSITIONS = mapping(fields({"seq": whole(), "lag": whole()}), "By queue")
 
 NEW_MESSAGE = Named(
-    "NewMessage", fields({"type": text(examples=["MSG"]), "queue": text(examples=["quakes"])}, {**CONTENT, "seq": SEQ})
+    "NewMessage",
+    fields(
+        {"type": text(examples=["MSG"]), "queue": text(examples=["quakes"])}, {**schemas.CONTENT, "seq": schemas.SEQ}
+    ),
 )
-BATCH = Named("Batch", mapping({"anyOf": [MESSAGE, NOTICE]}, 'With the keys "0", "1" and so on'))
+BATCH = Named("Batch", mapping({"anyOf": [schemas.MESSAGE, schemas.NOTICE]}, 'With the keys "0", "1" and so on'))
 QUEUE_OPTIONS = Named("QueueOptions", fields({}, _QUEUE_OPTIONS))
 SESSION_OPTIONS = Named(
     "SessionOptions",
@@ -71,16 +59,16 @@ QUEUE = Named(
     "Queue",
     fields(
         {
-            "startseq": SEQ,
+            "startseq": schemas.SEQ,
             "endseq": whole("The next number"),
-            **TIMES,
+            **schemas.TIMES,
             "count": whole(),
             "size": whole("In bytes"),
             "first_arrival": or_null(text()),
             "arrival": or_null(text("Of the last message")),
             "readers": whole("On this server"),
         },
-        {"topics": mapping(fields(TIMES)), "topic": mapping(fields(TIMES), "The same as topics")},
+        {"topics": mapping(fields(schemas.TIMES)), "topic": mapping(fields(schemas.TIMES), "The same as topics")},
     ),
 )
 STATUS = Named(

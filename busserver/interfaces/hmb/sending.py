@@ -14,11 +14,11 @@ from busserver.core.names import QueueId
 from busserver.core.publishing.checking import checked, checked_bson
 from busserver.core.storage.store import Numbers
 from busserver.core.tasks import paced
+from busserver.web import schemas
 from busserver.web.declaring import Answer, Need, json_answer, operation
 from busserver.web.schemas import (
     ANYTHING,
     BSON,
-    IDEMPOTENCY_KEY,
     JSON,
     any_of,
     array,
@@ -46,7 +46,8 @@ class Send(SessionUpload):
         "Publishes a batch, to any queues",
         Need.BUS_GRANT,
         {204: Answer("It is stored")} | json_answer("The same, with Prefer", fields({"seq": array(or_null(whole()))})),
-        headers=IDEMPOTENCY_KEY | {"Prefer": text("Asks for the messages' numbers", enum=["return=representation"])},
+        headers=schemas.IDEMPOTENCY_KEY
+        | {"Prefer": text("Asks for the messages' numbers", enum=["return=representation"])},
         body={JSON: any_of(one_or_many(NEW_MESSAGE), mapping(NEW_MESSAGE)), BSON: ANYTHING},
         ignores_unknown=True,
     )

@@ -16,16 +16,9 @@ from busserver.core.names import QueueId
 from busserver.core.retrying import Backoff
 from busserver.core.tasks import paced
 from busserver.core.threads import FairQueue
+from busserver.interfaces.nmos.model import rules
 from busserver.interfaces.nmos.model.checking import aside_if_large
-from busserver.interfaces.nmos.model.rules import (
-    ADVERTISED,
-    EVENTS,
-    PUBLIC_QUEUES,
-    STATUS,
-    TYPES,
-    check_same_type,
-    check_shape,
-)
+from busserver.interfaces.nmos.model.rules import EVENTS, TYPES
 from busserver.interfaces.nmos.model.shapes import RESOURCES
 from busserver.interfaces.nmos.node.advertising import OwnNode, as_drafts
 from busserver.interfaces.nmos.query.subscriptions import SUBSCRIPTION, SubscriptionIndex
@@ -64,7 +57,7 @@ class Nmos:
     async def start(self) -> None:
         mirror = self.mirror
         self.liveness = Liveness(self._own_bus, mirror, self.site.settings.nmos_expiry)
-        for queue in PUBLIC_QUEUES:
+        for queue in rules.PUBLIC_QUEUES:
             self._own_bus.guard(queue, partial(self._check, queue))
             mirror.listeners[queue].add(partial(self._on_change, queue))
         try:
@@ -112,8 +105,8 @@ class Nmos:
         async for index, draft in paced(enumerate(drafts)):
             try:
                 data = await aside_if_large(len(draft.body), partial(_checked_data, queue, draft))
-                if data and queue in (TYPES, EVENTS) and not draft.topic.endswith(STATUS):
-                    check_same_type(queue, data, *self._type_and_state(draft.topic, batch))
+                if data and queue in (TYPES, EVENTS) and not draft.topic.endswith(rules.STATUS):
+                    rules.check_same_type(queue, data, *self._type_and_state(draft.topic, batch))
             except Invalid as error:
                 raise error.reworded(f"queue {queue!r}, message {index}: {error}") from None
             batch[queue, draft.topic] = data
@@ -133,9 +126,9 @@ class Nmos:
         if queue not in RESOURCES:
             is_outdated = not (before and after)
         elif topic in self.mirror.entries[EVENTS]:
-            is_outdated = after is None or after.type not in (ADVERTISED, before and before.type)
+            is_outdated = after is None or after.type not in (rules.ADVERTISED, before and before.type)
         else:
-            is_outdated = before is not None and before.type == ADVERTISED and after is None
+            is_outdated = before is not None and before.type == rules.ADVERTISED and after is None
         if is_outdated:
             self._outdated.set()
 
@@ -196,7 +189,7 @@ class Nmos:
 def _checked_data(queue: str, draft: Draft) -> Any:
     if draft.tombstone:
         return None
-    check_shape(queue, draft.topic, data := load_json(draft.numbered(0, 0).json()).get("data"))
+    rules.check_shape(queue, draft.topic, data := load_json(draft.numbered(0, 0).json()).get("data"))
     return data
 
 

@@ -9,14 +9,7 @@ from busserver.site.options import from_query, parse_selector
 from busserver.web.declaring import Answer, Need, json_answer, operation
 from busserver.web.following import Following
 from busserver.web.handler import Handler
-from busserver.web.schemas import (
-    ANYTHING,
-    BSON,
-    JSON,
-    MESSAGE,
-    SELECTION_IN_A_URL,
-    mapping,
-)
+from busserver.web.schemas import ANYTHING, BSON, JSON, MESSAGE, SELECTION_IN_A_URL, mapping
 
 from .schemas import STORED
 

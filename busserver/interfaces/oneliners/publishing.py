@@ -16,19 +16,9 @@ from busserver.core.messages.text import to_utf8
 from busserver.core.names import check_names
 from busserver.core.publishing.checking import checked
 from busserver.core.times import parse_time
+from busserver.web import schemas
 from busserver.web.declaring import Need, json_answer, operation
-from busserver.web.schemas import (
-    ANYTHING,
-    IDEMPOTENCY_KEY,
-    JSON,
-    LINES,
-    TEXT,
-    TIMES,
-    TIMES_IN_A_URL,
-    flag,
-    text,
-    whole,
-)
+from busserver.web.schemas import ANYTHING, JSON, LINES, TEXT, flag, text, whole
 from busserver.web.upload import Upload
 
 from .bodies import BodyReader
@@ -44,12 +34,12 @@ _PUBLISH = operation(
     json_answer("It is stored", STORED),
     query={
         "type": text("The message's type", default="MSG"),
-        **TIMES_IN_A_URL,
+        **schemas.TIMES_IN_A_URL,
         "as": text("What the body is, whatever its Content-Type", enum=["text", "form"]),
         "stream": flag("Store each line as it comes"),
         "expect": whole("Store it only if it gets this number; otherwise 409", minimum=0, maximum=MAX_SEQ),
     },
-    headers=IDEMPOTENCY_KEY,
+    headers=schemas.IDEMPOTENCY_KEY,
     body={JSON: {"description": "The data"}, LINES: ANYTHING, TEXT: text(), "application/octet-stream": ANYTHING},
 )
 
@@ -65,7 +55,7 @@ class Pub(Upload):
     async def post(self, queue: str, topic: str | None) -> None:
         query = self.query
         self._envelope: dict[str, Any] = {"type": query["type"], "queue": queue, "topic": topic}
-        for name in TIMES:
+        for name in schemas.TIMES:
             if name in query:
                 self._envelope[name] = parse_time(name, query[name])
         check_names(query["type"], queue, topic)

@@ -12,31 +12,19 @@ from busserver.core.reading.reader import Delivery, Reader
 from busserver.core.reading.run import Run
 from busserver.site.options import from_query, parse_options
 from busserver.site.warnings import warning_for
+from busserver.web import schemas
 from busserver.web.connections.connection import try_again_later
 from busserver.web.declaring import Answer, Need, operation
 from busserver.web.following import Following
-from busserver.web.schemas import (
-    ANYTHING,
-    BSON,
-    LINES,
-    MESSAGE,
-    NOTICE,
-    SELECTION_IN_A_URL,
-    TIMES_IN_A_URL,
-    any_of,
-    flag,
-    number,
-    text,
-    whole,
-)
+from busserver.web.schemas import ANYTHING, BSON, LINES, any_of, flag, number, text, whole
 
 from .forms import FINISHED, Documents, Events, JsonLines, parse_event_id
 
 _PARAMETERS = {
     "seq": whole("Where to start; by default -1, which is the next message, and -2 is the latest"),
     "endseq": whole("The last number to send"),
-    **SELECTION_IN_A_URL,
-    **TIMES_IN_A_URL,
+    **schemas.SELECTION_IN_A_URL,
+    **schemas.TIMES_IN_A_URL,
     "since": text("By arrival: a time, or how long ago", examples=["10m"]),
     "until": text("By arrival: a time, or how long ago", examples=["1m"]),
     "last": flag("Begin with each topic's latest message"),
@@ -76,7 +64,7 @@ class Sub(Following):
         {
             200: Answer(
                 "A Message or a Notice a line, or as Accept asks",
-                {LINES: any_of(MESSAGE, NOTICE), _EVENTS: ANYTHING, BSON: ANYTHING},
+                {LINES: any_of(schemas.MESSAGE, schemas.NOTICE), _EVENTS: ANYTHING, BSON: ANYTHING},
             ),
             204: Answer("It had ended already"),
         },

@@ -21,20 +21,10 @@ from busserver.core.threads import FairQueue
 from busserver.core.times import now_ms, parse_duration, parse_time
 from busserver.miniseed.library import HOW_TO_INSTALL
 from busserver.site.options import from_query, parse_selector
+from busserver.web import schemas
 from busserver.web.declaring import Answer, Need, json_answer, operation
 from busserver.web.following import Following
-from busserver.web.schemas import (
-    ANYTHING,
-    JSON,
-    SELECTION_IN_A_URL,
-    TEXT,
-    TIMES,
-    TIMES_IN_A_URL,
-    array,
-    fields,
-    text,
-    whole,
-)
+from busserver.web.schemas import ANYTHING, JSON, TEXT, array, fields, text, whole
 
 from . import window
 from .schemas import PICTURE, RECORD_HEADER
@@ -42,7 +32,11 @@ from .window import Window, microseconds, time_at
 
 T = TypeVar("T")
 
-_WINDOW = TIMES_IN_A_URL | {"span": text("The window's length, without starttime", default="10m")} | SELECTION_IN_A_URL
+_WINDOW = (
+    schemas.TIMES_IN_A_URL
+    | {"span": text("The window's length, without starttime", default="10m")}
+    | schemas.SELECTION_IN_A_URL
+)
 _NO_EXTRA = {501: Answer("The server lacks the extra mseed", {TEXT: text()})}
 _MSEED = "application/vnd.fdsn.mseed"
 _BATCH = 512 * KB
@@ -87,7 +81,7 @@ class _Decoding(Following):
     async def window(self, queue: str) -> Window:
         """Without an end, it ends with the newest record. For a time from a wrong clock, the last arrival stands in."""
         summary, now = await self.summary(queue), 1000 * now_ms()
-        times = {name: microseconds(parse_time(name, self.query[name])) for name in TIMES if name in self.query}
+        times = {name: microseconds(parse_time(name, self.query[name])) for name in schemas.TIMES if name in self.query}
         span = round(parse_duration("span", self.query["span"]) * 1e6)
         extents = await self._extents(queue)
         ends = [end if end < now + _CLOCK_TOLERANCE else 1000 * summary.last_arrival for _, end in extents.values()]

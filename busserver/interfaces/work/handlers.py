@@ -18,24 +18,11 @@ from busserver.core.reading.run import Run
 from busserver.core.selection.selector import EVERYTHING
 from busserver.core.tasks import paced
 from busserver.core.times import now_ms
+from busserver.web import schemas
 from busserver.web.declaring import DONE, Answer, Need, json_answer, operation
 from busserver.web.following import Following, gap_notice, on_one_line
 from busserver.web.handler import Handler
-from busserver.web.schemas import (
-    ANYTHING,
-    BSON,
-    JSON,
-    LINES,
-    NOTICE,
-    Schema,
-    any_of,
-    array,
-    fields,
-    flag,
-    number,
-    one_or_many,
-    whole,
-)
+from busserver.web.schemas import BSON, JSON, LINES, any_of, array, fields, flag, number, one_or_many, whole
 from busserver.web.upload import Upload
 
 from . import requests
@@ -51,9 +38,9 @@ _LARGEST_BODY = 256 * KB
 _GROUP = Answer("The group", {JSON: GROUP})
 
 
-def _jobs(short_form: Schema) -> dict[str, Schema]:
+def _jobs(short_form: schemas.Schema) -> dict[str, schemas.Schema]:
     """A body that names jobs. What `take` gave may be sent back as it is."""
-    return {JSON: one_or_many(any_of(short_form, JOB)), LINES: any_of(short_form, JOB, NOTICE)}
+    return {JSON: one_or_many(any_of(short_form, JOB)), LINES: any_of(short_form, JOB, schemas.NOTICE)}
 
 
 class _OfOneGroup(Handler):
@@ -107,7 +94,8 @@ class TakeJobs(_OfOneGroup, Following):
         Need.WORK,
         {
             200: Answer(
-                "A Job a line, after a GAP Notice if some were lost", {LINES: any_of(JOB, NOTICE), BSON: ANYTHING}
+                "A Job a line, after a GAP Notice if some were lost",
+                {LINES: any_of(JOB, schemas.NOTICE), BSON: schemas.ANYTHING},
             ),
             204: Answer("None came"),
         },
