@@ -83,7 +83,7 @@ class Server:
         await self.listener.start(self.sockets)
         for port, sockets in self.other_ports.items():
             await self.listener.start(sockets, port.accept)
-        self._ticking = asyncio.ensure_future(self._tick())
+        self._tasks = [asyncio.ensure_future(run()) for run in (self._tick, *(each.run for each in self.interfaces))]
 
     async def _tick(self) -> None:
         while True:
@@ -110,7 +110,8 @@ class Server:
     async def stop(self) -> None:
         """Stop accepting, end the streams, commit what is waiting, and let its publishers hear of it."""
         self.listener.stop_accepting()
-        self._ticking.cancel()
+        for task in self._tasks:
+            task.cancel()
         for follower in list(self.site.followers):
             follower.shut_down()
         for interface in self.interfaces:

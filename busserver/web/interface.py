@@ -52,6 +52,9 @@ class Interface:
     async def start(self) -> None:
         """The store is open, and no request has come yet. It may raise `CannotStart`."""
 
+    async def run(self) -> None:
+        """Its work between requests. The daemon runs it as a task from `start` on, and cancels that before `stop`."""
+
     def tick(self) -> None:
         """Called four times a second."""
 

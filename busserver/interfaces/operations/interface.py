@@ -1,7 +1,5 @@
 """The operator's routes."""
 
-import asyncio
-
 from busserver.site.site import Site
 from busserver.web.interface import Interface, Route, declared
 
@@ -18,11 +16,8 @@ class Operations(Interface):
         super().__init__(site)
         self._metrics = Metrics(site)
 
-    async def start(self) -> None:
-        self._watching = asyncio.ensure_future(self._metrics.watch_the_loop())
-
-    async def stop(self) -> None:
-        self._watching.cancel()
+    async def run(self) -> None:
+        await self._metrics.watch_the_loop()
 
     def routes(self) -> list[Route]:
         return declared(DropQueue, DropBus, BusList, WhoAmI, Health, MetricsPage, metrics=self._metrics)

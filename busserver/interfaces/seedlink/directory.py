@@ -1,6 +1,5 @@
 """The queue STATION_CONFIG, in which wavefeed's set-up gives stations a description and an access list."""
 
-import asyncio
 import logging
 from collections.abc import Callable
 from contextlib import closing
@@ -47,10 +46,10 @@ class Directory:
             await self._follow(Options(from_oldest=True, keep=False))
             if summary.floor > summary.dropped:
                 log.warning("retention has taken messages of %s; an access list that had no topic is gone", _QUEUE)
-        self._following = asyncio.ensure_future(self._follow(Options(seq=summary.head if summary else 0, wait=True)))
+        self._read_until = summary.head if summary else 0
 
-    def stop(self) -> None:
-        self._following.cancel()
+    async def run(self) -> None:
+        await self._follow(Options(seq=self._read_until, wait=True))
 
     async def _follow(self, options: Options) -> None:
         with closing(Reader(self._bus.clock)) as reader:

@@ -39,12 +39,12 @@ class SeedLink(Interface):
     async def start(self) -> None:
         await self._directory.start()
 
+    async def run(self) -> None:
+        await self._directory.run()
+
     def tick(self) -> None:
         self._refused.log_if_due()
         self._repacker.left_out.log_if_due()
-
-    async def stop(self) -> None:
-        self._directory.stop()
 
     def _check_station(self, queue: str) -> None:
         """Its access list may have changed."""

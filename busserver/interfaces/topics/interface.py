@@ -1,7 +1,5 @@
 """The topic socket's route, and its work between connections."""
 
-import asyncio
-
 from busserver.core.tasks import briefly_until
 from busserver.site.site import Site
 from busserver.web.interface import Interface, Route, declared
@@ -20,8 +18,8 @@ class Topics(Interface):
     def routes(self) -> list[Route]:
         return declared(TopicSocket, records=self._records)
 
-    async def start(self) -> None:
-        self._sweeping = asyncio.ensure_future(self._records.run())
+    async def run(self) -> None:
+        await self._records.run()
 
     def tick(self) -> None:
         self._records.end_needless_watches()
@@ -30,5 +28,4 @@ class Topics(Interface):
         self._records.sweep_soon()
 
     async def stop(self) -> None:
-        self._sweeping.cancel()
         await briefly_until(lambda: not self._records.connected)  # each socket is saving its session

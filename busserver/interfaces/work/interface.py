@@ -1,6 +1,5 @@
 """The routes of work groups, and their upkeep."""
 
-import asyncio
 import logging
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -39,16 +38,10 @@ class Work(Interface):
     def routes(self) -> list[Route]:
         return declared(TakeJobs, Ack, Nack, Extend, OneGroup, GroupList, groups=self._groups)
 
-    async def start(self) -> None:
-        self._upkeep = asyncio.ensure_future(self._look_after())
-
-    async def _look_after(self) -> None:
+    async def run(self) -> None:
         while True:
             try:
                 await self._groups.look_after()
             except Exception:
                 log.exception("a fault in looking after the work groups")
             await self.site.clock.sleep(_UPKEEP_INTERVAL)
-
-    async def stop(self) -> None:
-        self._upkeep.cancel()
