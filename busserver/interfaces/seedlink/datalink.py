@@ -1,7 +1,6 @@
 """One DataLink feeder's connection."""
 
 import asyncio
-import logging
 
 from busserver.core.bus import Bus
 from busserver.core.errors import Invalid, Refusal, Unavailable, Unsupported, quoted
@@ -20,8 +19,6 @@ from . import frames
 from .connections import Conversation
 from .feeding import Feed
 from .frames import Frame, next_frame
-
-log = logging.getLogger(__name__)
 
 _MOST_AT_ONCE = 500  # frames
 _FOR_READING = {"POSITION", "MATCH", "REJECT", "READ", "STREAM", "ENDSTREAM", "INFO"}

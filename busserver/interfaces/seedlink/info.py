@@ -2,13 +2,11 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
-from typing import NamedTuple
 
 from busserver.core.bus import Bus
 from busserver.core.errors import Invalid, Refusal, TooLarge, quoted
 from busserver.core.limits import MB
 from busserver.core.publishing.budget import Reservation
-from busserver.core.reading.reader import Reader
 from busserver.core.selection.selector import EVERYTHING
 from busserver.core.storage.store import Times
 from busserver.core.tasks import paced, slices
@@ -18,7 +16,8 @@ from busserver.site.site import Site
 from . import info_forms as forms
 from .directory import Directory
 from .handshake import Describe
-from .info_forms import Following, Server, Station, StoredStream
+from .info_forms import Peer, Server, Station, StoredStream
+from .packets import packet_4
 from .streams import Selection, Stream, parse_selector_4, selection
 from .transfer import station_pattern
 
@@ -26,17 +25,6 @@ _LARGEST_ANSWER = 16 * MB  # seedlink-client takes no more
 _LOOKED_UP_AT_ONCE = 16
 _ITEMS_3 = ["ID", "CAPABILITIES", "STATIONS", "STREAMS", "CONNECTIONS"]
 _ITEMS = {3: _ITEMS_3, 4: [*_ITEMS_3, "FORMATS"]}
-
-
-class Peer(NamedTuple):
-    """A connection that the caller may know of."""
-
-    address: str
-    port: int
-    created: int
-    agent: str
-    sent: int
-    reader: Reader
 
 
 class Survey:
@@ -90,14 +78,7 @@ class Survey:
         peers = self.peers()
         async for queue, station in paced(stations.items()):
             following = [(peer, each) for peer in peers if (each := peer.reader.subscriptions.get(queue))]
-            yield station._replace(
-                followers=[
-                    Following(
-                        peer.address, peer.port, peer.created, peer.sent, each.position, each.options.keep, each.ended
-                    )
-                    for peer, each in following
-                ]
-            )
+            yield station._replace(followers=following)
 
 
 def _streams(topics: dict[str, Times], formats: dict[str, int], wanted: Selection) -> list[StoredStream]:
@@ -125,7 +106,7 @@ async def answer(survey: Survey, version: int, question: Describe, reservation: 
         if version == 3:
             xml = await _gathered(_info_3(survey, item.upper()), reservation)
             return b"".join([packet async for packet in paced(forms.packets_3(xml))])
-        return forms.info_packet_4(await _gathered(_info_4(survey, item.upper(), patterns), reservation))
+        return packet_4("J", "I", await _gathered(_info_4(survey, item.upper(), patterns), reservation))
     except Refusal as refusal:
         return (forms.error_3 if version == 3 else forms.error_4)(survey.server, refusal)
 
@@ -167,10 +148,7 @@ async def _info_4(survey: Survey, item: str, patterns: list[str]) -> AsyncIterat
     if len(patterns) > 2:
         raise Invalid("INFO takes an item, a pattern for stations and one for streams")
     if item == "CONNECTIONS":
-        clients = [
-            forms.client_4(peer.address, peer.port, peer.created, peer.agent, peer.sent, len(peer.reader.subscriptions))
-            async for peer in paced(survey.peers())
-        ]
+        clients = [forms.client_4(peer) async for peer in paced(survey.peers())]
         yield forms.document_4(survey.server, {"connections": {"client_count": len(clients), "client": clients}})
     elif item not in ("STATIONS", "STREAMS"):
         yield forms.document_4(survey.server, forms.FIXED_4[item])

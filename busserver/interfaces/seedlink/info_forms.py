@@ -3,12 +3,15 @@
 import struct
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
+from itertools import starmap
 from typing import Any, NamedTuple
 from xml.sax.saxutils import escape
 
 from busserver._version import __version__
 from busserver.core.errors import Refusal
 from busserver.core.messages.jsonio import dump_json
+from busserver.core.reading.reader import Reader
+from busserver.core.reading.subscription import Subscription
 from busserver.core.times import format_ms
 
 from .packets import RECORD_LENGTH_3, error_code, packet_4, plain
@@ -34,16 +37,15 @@ class StoredStream(NamedTuple):
     end_time: str
 
 
-class Following(NamedTuple):
-    """One connection's place in one station."""
+class Peer(NamedTuple):
+    """A connection that the caller may know of."""
 
     address: str
     port: int
     created: int
+    agent: str
     sent: int  # packets of all its stations
-    seq: int
-    is_real_time: bool
-    has_ended: bool
+    reader: Reader
 
 
 class Station(NamedTuple):
@@ -54,7 +56,7 @@ class Station(NamedTuple):
     first_seq: int
     head: int
     streams: list[StoredStream] | None = None
-    followers: Sequence[Following] = ()
+    followers: Sequence[tuple[Peer, Subscription]] = ()
 
 
 def hello(server: Server) -> bytes:
@@ -106,20 +108,16 @@ def station_4(station: Station) -> bytes:
     return dump_json(fields)
 
 
-def client_4(address: str, port: int, created: int, agent: str, sent: int, stations: int) -> dict[str, Any]:
+def client_4(peer: Peer) -> dict[str, Any]:
     return {
-        "host": address,
-        "ip_address": address,
-        "client_port": str(port),
-        "client_id": agent,
-        "connect_time": format_ms(created),
-        "transmit_packets": sent,
-        "station_count": stations,
+        "host": peer.address,
+        "ip_address": peer.address,
+        "client_port": str(peer.port),
+        "client_id": peer.agent,
+        "connect_time": format_ms(peer.created),
+        "transmit_packets": peer.sent,
+        "station_count": len(peer.reader.subscriptions),
     }
-
-
-def info_packet_4(document: bytes) -> bytes:
-    return packet_4("J", "I", document)
 
 
 def error_4(server: Server, refusal: Refusal) -> bytes:
@@ -163,7 +161,7 @@ def station_3(station: Station) -> bytes:
     network, _, code = station.id.partition("_")
     names: dict[str, object] = {"name": code, "network": network, "description": station.description}
     numbers = {"begin_seq": _seq_3(station.first_seq), "end_seq": _seq_3(station.head), "stream_check": "enabled"}
-    inside = [*map(_stream_3, station.streams or ()), *map(_connection_3, station.followers)]
+    inside = [*map(_stream_3, station.streams or ()), *starmap(_connection_3, station.followers)]
     return b"".join([_tag("station", {**names, **numbers}, ">"), *inside, b"</station>"])
 
 
@@ -173,17 +171,17 @@ def _stream_3(stored: StoredStream) -> bytes:
     return _tag("stream", {"location": location, "seedname": channel, "type": kind, **times})
 
 
-def _connection_3(following: Following) -> bytes:
+def _connection_3(peer: Peer, subscription: Subscription) -> bytes:
     return _tag(
         "connection",
         {
-            "host": following.address,
-            "port": following.port,
-            "ctime": _time_3(format_ms(following.created)),
-            "current_seq": _seq_3(following.seq),
-            "txcount": following.sent,
-            "realtime": "yes" if following.is_real_time else "no",
-            "end_of_data": "yes" if following.has_ended else "no",
+            "host": peer.address,
+            "port": peer.port,
+            "ctime": _time_3(format_ms(peer.created)),
+            "current_seq": _seq_3(subscription.position),
+            "txcount": peer.sent,
+            "realtime": "yes" if subscription.options.keep else "no",
+            "end_of_data": "yes" if subscription.ended else "no",
         },
     )
 

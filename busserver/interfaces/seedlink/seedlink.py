@@ -14,11 +14,11 @@ from busserver.miniseed.records import WAVE
 from busserver.site.site import Site
 from busserver.web.connections.accepted import Admissions
 
-from . import info_forms
 from .connections import Conversation
 from .directory import Directory
 from .handshake import Begin, Describe, Handshake, Leave, SignIn, Step, next_line
-from .info import Peer, Survey, answer
+from .info import Survey, answer
+from .info_forms import Peer, error_4
 from .packets import END, OK, error_line, frame, plain
 from .repacking import Repacker
 from .transfer import Transfer, station_pattern
@@ -143,7 +143,7 @@ class SeedLinkConnection(Conversation):
             case Describe():
                 return await self._describe(step)
             case _ if handshake.refusal and handshake.has_begun and handshake.version == 4:
-                return await self.send(info_forms.error_4(self._survey().server, handshake.refusal))
+                return await self.send(error_4(self._survey().server, handshake.refusal))
         return await self.send(step)
 
     def _complain(self, refusal: Refusal) -> None:
