@@ -26,7 +26,7 @@ from busserver.site.access import Identity
 from busserver.site.site import Site
 
 from .connections.exchange import Exchange
-from .declaring import Need, Operation, only_value
+from .declaring import Need, Operation
 from .refusals import CODE_HEADER, ServerFault, WrongMethod, headers_of, status_of
 from .schemas import JSON
 
@@ -215,10 +215,6 @@ class Handler(RequestHandler):
         """For an interface that has no client ids. Its name and the user's are the sender."""
         user = self.caller.name
         return Intake(f"{interface}:{user}" if user else interface, self.site.settings)
-
-    def parameters(self, *known: str) -> dict[str, str]:
-        """For a route that is not declared, since its parameters are not known beforehand."""
-        return {name: only_value(name, self.request.query_arguments[name]) for name in known}
 
     def decode_argument(self, value: bytes | str | None, name: str | None = None) -> Any:
         try:

@@ -1,6 +1,6 @@
 """`/features`, `/status` and `/info`."""
 
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable
 from itertools import count
 from typing import Any
 
@@ -169,19 +169,11 @@ class Info(Handler):
     async def _pieces(self, summaries: dict[str, Summary], with_topics: bool) -> AsyncIterator[bytes]:
         yield b'{"queue":{'
         indexes = count()
-        async for group in self._groups(summaries, with_topics):
+        groups = self.bus.topics(summaries) if with_topics else paced([dict.fromkeys(summaries)])
+        async for group in groups:
             async for name, topics in paced(group.items()):
                 yield _member(next(indexes), name, _queue_info(summaries[name], self.bus.readers_of(name), topics))
         yield b"}}"
-
-    async def _groups(
-        self, summaries: dict[str, Summary], with_topics: bool
-    ) -> AsyncIterator[Mapping[str, dict[str, Times] | None]]:
-        if not with_topics:
-            yield dict.fromkeys(summaries)
-            return
-        async for group in self.bus.topics(summaries):
-            yield group
 
 
 def _queue_info(queue: Summary, readers: int, topics: dict[str, Times] | None) -> dict[str, Any]:

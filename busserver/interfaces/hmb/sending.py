@@ -58,7 +58,7 @@ class Send(SessionUpload):
             session.sent += len(body)
             if not body:
                 raise Invalid("the body is empty")
-            intake = session.intake(self.site.settings)
+            intake = Intake(session.cid, self.site.settings, session.keep_sender)
             drafts = await self._drafts(body, intake)
             key = self.idempotency_key(f"/{self.bus.name}/send?{self.request.query}", body)
             del body

@@ -11,8 +11,7 @@ from busserver.core.bus import Bus
 from busserver.core.clock import Clock
 from busserver.core.errors import UnknownSession
 from busserver.core.grants import refusal
-from busserver.core.limits import KB, Limits, past_limit
-from busserver.core.messages.intake import Intake
+from busserver.core.limits import KB, past_limit
 from busserver.core.reading.reader import Reader
 from busserver.core.shares import Quota
 from busserver.core.times import now_ms
@@ -73,9 +72,6 @@ class Session:
     @property
     def origin(self) -> tuple[str, str]:
         return self.bus.name, self.host
-
-    def intake(self, limits: Limits) -> Intake:
-        return Intake(self.cid, limits, self.keep_sender)
 
 
 class Sessions:

@@ -18,7 +18,7 @@ from busserver.core.reading.run import Run
 from busserver.core.storage.summary import Summary
 from busserver.core.tasks import paced
 from busserver.core.threads import FairQueue
-from busserver.core.times import now_ms, parse_duration, parse_time
+from busserver.core.times import CLOCK_TOLERANCE_MS, now_ms, parse_duration, parse_time
 from busserver.miniseed.library import HOW_TO_INSTALL
 from busserver.site.options import from_query, parse_selector
 from busserver.web import schemas
@@ -41,7 +41,7 @@ _NO_EXTRA = {501: Answer("The server lacks the extra mseed", {TEXT: text()})}
 _MSEED = "application/vnd.fdsn.mseed"
 _BATCH = 512 * KB
 _MOST_HEADERS, _NUMBERS = 500, "[0-9]{1,16}(,[0-9]{1,16})*"
-_CLOCK_TOLERANCE = 3600 * 10**6
+_CLOCK_TOLERANCE = 1000 * CLOCK_TOLERANCE_MS
 _EARLIEST = microseconds("0001-01-02T00:00:00Z")
 
 

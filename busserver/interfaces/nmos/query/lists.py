@@ -6,6 +6,7 @@ from urllib.parse import unquote_plus
 
 from busserver.interfaces.nmos.base import NmosHandler, Readable
 from busserver.interfaces.nmos.state.entries import MirrorEntry
+from busserver.web.declaring import only_value
 
 from . import paging
 from .queries import RQL, Query
@@ -25,7 +26,7 @@ class Querying(NmosHandler):
         """RQL stays encoded, since its own brackets and commas must be told from those in its values."""
         fields = (field.partition("=") for field in self.request.query.split("&"))
         encoded = {unquote_plus(name): value for name, _, value in fields if unquote_plus(name) == RQL}
-        return self.parameters(*self.request.query_arguments) | encoded
+        return {name: only_value(name, values) for name, values in self.request.query_arguments.items()} | encoded
 
     async def listing_query(self, queue: str) -> tuple[Query, paging.Paging]:
         parameters = self.url_parameters()
