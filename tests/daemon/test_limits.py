@@ -122,7 +122,7 @@ def test_readers_that_stall_are_cut_off_past_their_budget_and_others_read_on(cap
         assert "(max_unsent)" not in daemon.log
         daemon.advance(0.5)
         assert "(max_unsent)" in daemon.log
-        eventually(lambda: daemon.advance(1) or 0 < daemon.metric("busserver_unsent_bytes") <= 8 * 2**20)
+        daemon.advance_until(lambda: 0 < daemon.metric("busserver_unsent_bytes") <= 8 * 2**20)
         assert seqs(bus.read()) == list(range(1000))
     eventually(lambda: daemon.metric("busserver_unsent_bytes") == 0)
 

@@ -92,6 +92,10 @@ class Daemon:
             clock.sendall(str(seconds).encode())
             assert clock.makefile("rb").read() == b"done", self.log
 
+    def advance_until(self, condition):
+        """A second at a time, for what a periodic chore brings about. Returns the condition's first true value."""
+        return eventually(lambda: self.advance(1) or condition())
+
     def bus(self, name=None, **options):
         return Bus(self, name or new_name(), **options)
 

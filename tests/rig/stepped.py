@@ -15,6 +15,7 @@ from busserver.daemon import process
 PORT, BEGAN = int(sys.argv.pop(1)), float(sys.argv.pop(1))
 # A timer wakes a task, which wakes another, which closes a transport. Each takes a turn of the event loop.
 TURNS_TO_SETTLE = 20
+AT_ONCE = 0.001  # seconds; what the server waits for a deadline that has passed already
 
 
 class Timer:
@@ -41,8 +42,8 @@ class SteppedClock(Clock):
         return 1_000_000 + self._elapsed  # as on any machine, it does not begin at zero
 
     def call_later(self, seconds, callback):
-        if seconds <= 0:
-            return super().call_later(0, callback)
+        if seconds <= AT_ONCE:
+            return super().call_later(seconds, callback)
         return Timer(self._pending, self.now() + seconds, callback)
 
     async def _listen(self, listener):

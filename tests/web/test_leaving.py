@@ -99,7 +99,7 @@ def test_connections_that_time_out_or_vanish_are_gone_and_the_clocks_go_on(bus):
         assert statuses(unfinished[0].recv(999)) == [408]
         for connection in unfinished:
             connection.close()
-        eventually(lambda: bus.daemon.advance(1) or bus.daemon.metric("busserver_connections") == 1)
+        bus.daemon.advance_until(lambda: bus.daemon.metric("busserver_connections") == 1)
         assert idle.recv(1) == b""
     with bus.connect() as late:
         late.sendall(b"GET /hea")

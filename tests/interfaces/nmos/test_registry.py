@@ -1,6 +1,5 @@
 import copy
 import json
-import time
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 
@@ -9,7 +8,7 @@ from websockets.exceptions import ConnectionClosedOK, InvalidStatus
 
 from busserver.core.errors import Invalid
 from busserver.interfaces.nmos.model.shapes import RESOURCES, check_resource
-from tests.rig import PATIENCE, eventually
+from tests.rig import PATIENCE
 from tests.rig.daemon import STEPPED
 from tests.rig.hmb import message, payloads
 from tests.rig.nmos import Nmos, family, validator
@@ -105,13 +104,15 @@ def test_queries_follow_dotted_keys_and_deletion_cascades(nmos):
 
 
 def test_a_silent_node_goes_with_its_children_and_has_its_time_again_after_a_restart(start):
-    nmos = Nmos(start("--nmos", "plant", "--nmos-expiry", 600))
+    nmos = Nmos(start("--nmos", "plant", program=STEPPED))
     silent, beating, published = nmos.register_all(family()), nmos.register_all(family()), family()["node"]
     nmos.bus.pub(f"nodes/{published['id']}", published)
-    nmos.daemon.flags[-1] = "2"
+    nmos.daemon.advance(60)
     nmos.daemon.restart()
+    for _ in range(11):  # a server that misses more time at once forgives the silence
+        nmos.daemon.advance(1)
     assert len(nmos.listed("nodes", label="node")) == 3
-    eventually(lambda: nmos.beat(beating["node"]) and silent["node"] not in nmos.listed("nodes"))
+    nmos.daemon.advance_until(lambda: nmos.beat(beating["node"]) and silent["node"] not in nmos.listed("nodes"))
     assert (nmos.listed("nodes", label="node"), nmos.listed("receivers")) == (
         [beating["node"], published],
         [beating["receiver"]],
@@ -154,16 +155,19 @@ def test_no_change_is_lost_or_repeated_between_sync_and_live(nmos):
         list(writing)
 
 
-def test_the_update_rate_is_honoured(nmos):
-    began, node = time.monotonic(), nmos.register("node", family()["node"])
-    with nmos.socket(nmos.subscribe("nodes", fields={"max_update_rate_ms": 1500})["ws_href"]) as socket:
+def test_the_update_rate_is_honoured(start):
+    nmos = Nmos(start("--nmos", "plant", program=STEPPED))
+    node = nmos.register("node", family()["node"])
+    with nmos.socket(nmos.subscribe("nodes", fields={"max_update_rate_ms": 5000})["ws_href"]) as socket:
         socket.recv(PATIENCE)
         nmos.bus.send(*(message(node | {"label": label}, "nodes", topic=node["id"]) for label in "abab"))
+        nmos.daemon.advance(4.75)
+        assert socket.ping().wait(PATIENCE)
+        with pytest.raises(TimeoutError):
+            socket.recv(0)
+        nmos.daemon.advance(0.5)
         grains = [json.loads(socket.recv(PATIENCE))["grain"]["data"] for _ in range(2)]
-    assert ([[each["post"]["label"] for each in grain] for grain in grains], time.monotonic() - began > 1.5) == (
-        [["a", "b", "a"], ["b"]],
-        True,
-    )
+    assert [[each["post"]["label"] for each in grain] for grain in grains] == [["a", "b", "a"], ["b"]]
 
 
 def test_only_a_persistent_subscription_lasts_and_can_be_deleted(start):
@@ -186,7 +190,7 @@ def test_only_a_persistent_subscription_lasts_and_can_be_deleted(start):
         for _ in range(11):  # a server that misses more time at once forgives the silence
             nmos.daemon.advance(1)
         assert len(listed()) == 3
-        eventually(lambda: nmos.daemon.advance(1) or listed() == [lasting, watched])
+        nmos.daemon.advance_until(lambda: listed() == [lasting, watched])
         nmos.daemon.restart()
     assert listed() == [lasting]
     with nmos.grains(lasting) as changes, pytest.raises(ConnectionClosedOK):

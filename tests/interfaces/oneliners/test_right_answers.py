@@ -234,7 +234,7 @@ def test_a_stream_passes_through_nginx_line_by_line(launch, tmp_path):
 
 @pytest.mark.parametrize("was_sent", [False, True], ids=["while offline", "unacknowledged"])
 def test_a_socket_gets_each_topics_latest_message_after_retention(start, was_sent):  # field fault 63
-    bus = start("-q", 1).bus()
+    bus = start("-q", 1, program=STEPPED).bus()
     with topic_socket(bus) as client:
         client.subscribe("things/door1/#", 5)
         if was_sent:
@@ -243,7 +243,7 @@ def test_a_socket_gets_each_topics_latest_message_after_retention(start, was_sen
     if not was_sent:
         bus.pub("things/door1/state", "open")
     bus.send(*(message("x" * 100_000, "things", topic="camera") for _ in range(40)))
-    eventually(lambda: bus.info("things")["startseq"] > 1)
+    bus.daemon.advance_until(lambda: bus.info("things")["startseq"] > 1)
     with topic_socket(bus) as client:
         latest = next(each for each in iter(client.receive, None) if each["body"] == "open")
         assert (latest["topic"], "message_id" in latest) == ("things/door1/state", True)

@@ -8,6 +8,7 @@ import pytest
 
 from tests.cli import output
 from tests.rig import eventually
+from tests.rig.daemon import STEPPED
 from tests.rig.hmb import at, message, payloads, seqs
 
 SSE = {"Accept": "text/event-stream"}
@@ -125,10 +126,12 @@ def test_a_position_beyond_the_head_gets_409(bus):  # field fault 5
 
 
 def test_loss_is_reported_and_state_outlives_it(start):  # field fault 3
-    daemon = start(config='[[retention]]\nmax_age = "1s"')
+    daemon = start(config='[[retention]]\nmax_age = "1h"', program=STEPPED)
     bus = daemon.bus()
     bus.fill(3, topic="t")
-    eventually(lambda: bus.info()["count"] == 0)
+    daemon.advance(3599)
+    assert bus.info()["count"] == 3
+    daemon.advance_until(lambda: bus.info()["count"] == 0)
     gap = {"type": "GAP", "gap": {"queue": "Q", "seq": 1, "endseq": 2}}
     assert lines(bus, "Q", seq=1) == [gap]
     assert list(events(bus.get("sub/Q?keep=false", headers=resuming("0")))) == [
@@ -177,15 +180,19 @@ def test_bson_and_arrival_times_can_be_asked_for(any_bus):
     assert lines(any_bus, "Q", seq=0, arrival="true") == [any_bus.read()[0] | arrival]
 
 
-def test_resuming_keeps_the_time_that_since_first_meant(any_bus, tmp_path):
-    recv = ("recv", any_bus.url, "Q", "--since", "500ms", "--no-keep", "--state", tmp_path / "state")
-    any_bus.fill(1)
-    eventually(lambda: lines(any_bus, "Q", since="500ms") == [])
-    opening, _ = blocks(any_bus.get("sub/Q?since=500ms&keep=false", headers=SSE))
+def test_resuming_keeps_the_time_that_since_first_meant(launch, tmp_path):
+    bus = launch(program=STEPPED).bus()
+    recv = ("recv", bus.url, "Q", "--since", "10m", "--no-keep", "--state", tmp_path / "state")
+    bus.fill(1)
+    bus.daemon.advance(599)
+    assert seqs(lines(bus, "Q", since="10m")) == [0]
+    bus.daemon.advance(2)
+    opening, _ = blocks(bus.get("sub/Q?since=10m&keep=false", headers=SSE))
     assert output(*recv) == b""
-    any_bus.fill(1)
-    eventually(lambda: lines(any_bus, "Q", since="500ms") == [])
-    resumed = events(any_bus.get("sub/Q?since=500ms&keep=false", headers=resuming(opening["id"])))
+    bus.fill(1)
+    bus.daemon.advance(601)
+    assert lines(bus, "Q", since="10m") == []
+    resumed = events(bus.get("sub/Q?since=10m&keep=false", headers=resuming(opening["id"])))
     assert [each["data"]["seq"] for each in resumed] == [json.loads(output(*recv))["seq"]] == [1]
 
 

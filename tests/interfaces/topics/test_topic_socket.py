@@ -308,16 +308,16 @@ def test_a_wildcard_follows_the_grants_as_they_are_reloaded(launch):
 
 
 def test_a_socket_that_is_not_woken_for_other_topics_hears_of_no_gap_when_those_expire(launch):
-    bus = launch("-q", 1).bus()
+    bus = launch("-q", 1, program=STEPPED).bus()
     with topic_socket(bus) as client:
         client.subscribe("Q/mine", 5)
         client.subscribe("Q/also/+")
         bus.send(*[message("x" * 100_000, topic="other")] * 30)
-        eventually(lambda: bus.info()["startseq"] > 0)
+        bus.daemon.advance_until(lambda: bus.info()["startseq"] > 0)
         bus.pub("Q/also/this", 1)
         assert bodies(client.take(1)) == [("Q/also/this", 1)]
         bus.send(*[message("x" * 100_000, topic="other")] * 30)
-        eventually(lambda: bus.info()["startseq"] > 31)
+        bus.daemon.advance_until(lambda: bus.info()["startseq"] > 31)
     bus.daemon.wait_for_readers(0, "socket")
     bus.pub("Q/mine", 2)
     with topic_socket(bus) as client:

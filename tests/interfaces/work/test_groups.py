@@ -164,13 +164,13 @@ def test_a_group_holds_across_sigkill(start):
 
 
 def test_what_retention_takes_is_counted_and_told(start):
-    bus = start("--queue-size", 1).bus()
+    bus = start("--queue-size", 1, program=STEPPED).bus()
     bus.fill(1)
     group = Group(bus)
     assert group.take() == [(0, 1)]
     for _ in range(6):
         bus.send(*[message("x" * 10_000)] * 50)
-    first = eventually(lambda: bus.info()["startseq"] > 150 and bus.info()["startseq"])
+    first = bus.daemon.advance_until(lambda: bus.info()["startseq"] > 150 and bus.info()["startseq"])
     assert group.nack(0, 1) == 200
     notice, job = group.lines()
     assert job["seq"] >= first
