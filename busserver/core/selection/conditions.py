@@ -3,6 +3,7 @@
 import operator
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import bson
@@ -22,7 +23,13 @@ Found = list[tuple[Any, bool]]
 Condition = Callable[[Found], bool]
 Test = Callable[[Any], bool]
 
-COMPARISONS = {"$eq": operator.eq, "$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
+COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
+    "$eq": operator.eq,
+    "$gt": operator.gt,
+    "$gte": operator.ge,
+    "$lt": operator.lt,
+    "$lte": operator.le,
+}
 _NUMBERS = (int, float, bson.Int64)
 _REGEX_FLAGS = {"i": re.IGNORECASE, "m": re.MULTILINE, "s": re.DOTALL, "x": re.VERBOSE}
 _REGEX_TOKEN = r"\\Q.*?(?:\\E|\Z)|\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]])*+\]?|\$"
@@ -56,15 +63,31 @@ def _through_array(array: list[Any], path: list[str]) -> Found:
 
 
 def any_value(test: Test) -> Condition:
-    def condition(found: Found) -> bool:
-        if len(found) > 1:
-            spend(len(found))
-        for value, spread in found:
-            if test(value) or (spread and type(value) is list and any_element(test, value)):
-                return True
-        return False
+    return partial(_any_value, test)
 
-    return condition
+
+def _any_value(test: Test, found: Found) -> bool:
+    if len(found) > 1:
+        spend(len(found))
+    for value, spread in found:
+        if test(value) or (spread and type(value) is list and any_element(test, value)):
+            return True
+    return False
+
+
+def at_path(path: list[str], condition: Condition) -> Test:
+    """The test of a document. Most paths meet no array, and so lead to one value."""
+    test: Test | None = condition.args[0] if isinstance(condition, partial) and condition.func is _any_value else None
+
+    def matches(document: Any) -> bool:
+        value = document
+        for name in path:
+            if type(value) is not dict:
+                return condition(follow(document, path))
+            value = value.get(name, MISSING)
+        return condition([(value, True)]) if test is None or type(value) is list else test(value)
+
+    return matches
 
 
 def any_element(test: Test, array: list[Any], steps_each: int = 1) -> bool:
@@ -94,15 +117,15 @@ def comparison(name: str, operand: Any) -> Test:
 
     def test(value: Any) -> bool:
         if type(value) in direct:
-            return bool(compare(value, operand))
+            return compare(value, operand)
         if not nested and isinstance(value, dict | list):
             return False
         key = sort_key(None if value is MISSING else value)
         if key[0] != wanted[0]:
-            return wanted[0] in (LOWEST, HIGHEST) and bool(compare(key, wanted))
+            return wanted[0] in (LOWEST, HIGHEST) and compare(key, wanted)
         if (key == NAN) != (wanted == NAN):
             return False
-        return bool(compare(key, wanted))
+        return compare(key, wanted)
 
     return test
 

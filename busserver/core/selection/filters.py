@@ -112,8 +112,7 @@ class Filter:
             raise Invalid(f"the operator {quoted(name)} is not supported here")
         if name in _TIME_FIELDS and not self._depth:
             operand = _with_canonical_times(operand)
-        path, condition, follow = name.split("."), self._condition(operand), conditions.follow
-        return lambda document: condition(follow(document, path))
+        return conditions.at_path(name.split("."), self._condition(operand))
 
     def _condition(self, operand: Any) -> Condition:
         if _has_operators(operand):
