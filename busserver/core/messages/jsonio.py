@@ -15,7 +15,7 @@ from .census import check_containers
 
 _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
 _NINETEEN_DIGITS = b"0" * 19
-_ALL_BUT_OPENING_BRACKETS = bytes(set(range(256)) - set(b"[{"))
+_AS_BRACKET, _ALL_BUT_OPENINGS_AND_LINE_ENDS = bytes.maketrans(b"{", b"["), bytes(set(range(256)) - set(b"[{\n"))
 
 
 def _as_json(value: object) -> object:
@@ -45,7 +45,8 @@ def _as_json(value: object) -> object:
 
 
 # Binary becomes base64; NaN and the infinities become null.
-dump_json = msgspec.json.Encoder(enc_hook=_as_json).encode
+_ENCODER = msgspec.json.Encoder(enc_hook=_as_json)
+dump_json, dump_json_lines = _ENCODER.encode, _ENCODER.encode_lines
 _ANY = msgspec.json.Decoder()
 
 
@@ -92,12 +93,12 @@ def _cause(text: bytes, reason: str) -> str:
 
 def may_not_fit_bson(text: bytes) -> bool:
     """BSON has no key with a NUL, which JSON must escape, and no integer beyond 64 bits, which takes 19 digits."""
-    return b"\\u0000" in text or _NINETEEN_DIGITS in text.translate(DIGITS_AS_ZEROS)
+    return (b"\\" in text and b"\\u0000" in text) or _NINETEEN_DIGITS in text.translate(DIGITS_AS_ZEROS)
 
 
-def may_be_too_deep(text: bytes, max_nesting: int) -> bool:
-    """JSON is nested no deeper than it has opening brackets."""
-    return len(text.translate(None, _ALL_BUT_OPENING_BRACKETS)) > max_nesting
+def may_be_too_deep(lines: bytes, max_nesting: int) -> bool:
+    """Of compact JSON, a value a line. None is nested deeper than it has opening brackets."""
+    return b"[" * (max_nesting + 1) in lines.translate(_AS_BRACKET, _ALL_BUT_OPENINGS_AND_LINE_ENDS)
 
 
 def may_be_too_large(text: bytes) -> bool:

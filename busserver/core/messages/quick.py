@@ -27,7 +27,7 @@ from busserver.core.names import REMEMBERED_NAMES, check_names
 from busserver.core.times import all_canonical
 
 from .bsonio import as_document, int32, int32_at, load_bson, too_deep
-from .jsonio import dump_json, may_be_too_deep, may_be_too_large
+from .jsonio import dump_json, dump_json_lines, may_be_too_deep, may_be_too_large
 from .message import HEARTBEAT, TOMBSTONE, Draft
 
 _Text = Annotated[str, msgspec.Meta(min_length=1)]
@@ -54,13 +54,13 @@ def json_drafts(documents: list[Any], sender: str, max_nesting: int) -> list[Dra
         messages = msgspec.convert(documents, _UsualBatch)
         for names in set(map(_names_of, messages)):
             check_names(*names)
-        ending = b',"sender":%b}' % dump_json(sender)
-        bodies = [body[:-1] + ending for body in map(dump_json, documents)]
+        lines = dump_json_lines(documents)
     except (msgspec.ValidationError, Invalid, RecursionError):
         return None
+    bodies = lines.replace(b"}\n", b',"sender":%b}\n' % dump_json(sender)).split(b"\n")[:-1]
     if [each for each in messages if each.data is None or each.type == HEARTBEAT]:
         return None
-    if may_be_too_large(max(bodies, key=len)) or [body for body in bodies if may_be_too_deep(body, max_nesting)]:
+    if may_be_too_deep(lines, max_nesting) or may_be_too_large(max(bodies, key=len)):
         return None
     return _if_times_are_canonical(
         [
@@ -79,48 +79,50 @@ _usual_bson = re.compile(
     rb"""
     .{4}                                                                 # the document's size
     ( (?: \x02 (?:type|queue|topic) \0 .{4} [^\0]{1,256}+ \0 ){2,3}+ )   # strings, which `_checked_names` reads
-    (?: \x12 seq \0 (.{8}) | \x10 seq \0 (.{4}) )?
-    ()                                                                   # from here on, it is kept as it is
-    (?: \x02 starttime \0 \x1c\0\0\0 (.{27}) \0 )?
-    (?: \x02 endtime \0 \x1c\0\0\0 (.{27}) \0 )?
-    (?: (\x05) data \0 (?=.{4}\0) | ([\x02\x03\x04]) data \0 )           # plain binary; or a string, object or array
+    ( \x12 seq \0 .{8} | \x10 seq \0 .{4} | )                            # all that follows is kept as it is
+    (?: \x02 starttime \0 \x1c\0\0\0 (.{27}) \0 | )
+    (?: \x02 endtime \0 \x1c\0\0\0 (.{27}) \0 | )
+    (?: \x05 data \0 (?=.{4}\0) | [\x02\x03\x04] data \0 )               # plain binary; or a string, object or array
     """,
     re.VERBOSE | re.DOTALL,
 ).match
-_KEPT_FROM = 4  # the group
+_BINARY, _BEFORE_DATA, _BEFORE_SEQ = 5, len(b"\x05data\0"), len(b"\x12seq\0")
 # The data's value begins with a length. It takes this many bytes more than that says, by its type.
-_BEYOND_LENGTH = {b"\x05": 5, b"\x02": 4, b"\x03": 0, b"\x04": 0}
+_BEYOND_LENGTH = {_BINARY: 5, 2: 4, 3: 0, 4: 0}
 
 
 def bson_drafts(body: bytes, sender: str, max_nesting: int) -> list[Draft] | None:
     """From documents end to end. Binary data is not looked into, so waveforms are never decoded."""
-    drafts, structured, at = [], [], 0
+    drafts, structured, at, stop = [], [], 0, len(body)
     ending = bson.encode({"sender": sender})[4:]  # its element, and the zero that ends a document
+    join, growth = b"".join, len(ending) - 1
     try:
-        while at < len(body):
+        while at < stop:
             if not (found := _usual_bson(body, at)):
                 return None
-            names, long_seq, short_seq, _, start_time, end_time, binary, other = found.groups(b"")
-            data_at, final_zero = found.end(), at + int32_at(body, at)[0] - 1
-            data_end = data_at + int32_at(body, data_at)[0] + _BEYOND_LENGTH[binary or other]
+            names, asked, start_time, end_time = found.groups(b"")
+            (size,), data_at = int32_at(body, at), found.end()
+            kind, final_zero = body[data_at - _BEFORE_DATA], at + size - 1
+            data_end = data_at + int32_at(body, data_at)[0] + _BEYOND_LENGTH[kind]
             if data_end != final_zero or data_end < data_at + 5 or body[final_zero]:  # the data is not all the rest
                 return None
-            if other:
+            if kind != _BINARY:
                 structured.append(body[at : final_zero + 1])
-            queue, topic, is_tombstone = _checked_names(names)
-            seq = int.from_bytes(long_seq or short_seq, "little", signed=True) if long_seq or short_seq else None
-            kept = body[found.start(_KEPT_FROM) : final_zero]
-            size = 4 + len(names) + len(kept) + len(ending)
-            if size > MAX_MESSAGE or not (seq is None or 0 <= seq <= MAX_SEQ):
+            seq, kept = None, body[at + 4 : final_zero]
+            if asked:
+                seq = int.from_bytes(asked[_BEFORE_SEQ:], "little", signed=True)
+                size, kept = size - len(asked), names + body[found.end(2) : final_zero]
+            if size + growth > MAX_MESSAGE or (seq and not 0 <= seq <= MAX_SEQ):
                 return None
+            queue, topic, is_tombstone = _checked_names(names)
             drafts.append(
                 Draft(
                     queue, seq, topic, sender, (start_time or end_time).decode(), (end_time or start_time).decode(),
-                    is_tombstone, True, b"".join((int32(size), names, kept, ending)),
+                    is_tombstone, True, join((int32(size + growth), kept, ending)),
                 )
             )  # fmt: skip
             at = final_zero + 1
-        load_bson(b"".join(structured))  # it raises unless their data is valid
+        load_bson(join(structured))  # it raises unless their data is valid
     except (Invalid, UnicodeDecodeError, IndexError, struct.error):
         return None
     return None if any(too_deep(raw, max_nesting) for raw in structured) else _if_times_are_canonical(drafts)
