@@ -34,19 +34,17 @@ def _deadly(function, point, condition=lambda *arguments: True):
     return call
 
 
-def _call_and_perhaps_die_within(procedure, db, tables, call=rows.Procedure.call):
-    is_compaction = len(tables) > 1 and tables[1].values
+def _call_and_perhaps_die_within(procedure, db, parameters, call=rows.Procedure.call):
+    is_compaction = any(parameters[3::12])  # the blobs of the runs
     db.set_progress_handler(_deadly(lambda: 0, "within a compaction step") if is_compaction else None, 200)
     try:
-        call(procedure, db, tables)
+        call(procedure, db, parameters)
     finally:
         db.set_progress_handler(None, 0)
 
 
 rows.Procedure.call = _call_and_perhaps_die_within
-writer.Writer._mark_compacted = _deadly(
-    writer.Writer._mark_compacted, "after a compaction step", lambda self, row, logs: logs
-)
+writer.Writer._mark_compacted = _deadly(writer.Writer._mark_compacted, "after a compaction step")
 sweeping.delete_journal = _deadly(sweeping.delete_journal, "before the journal is deleted")
 sweeping.sweep = _deadly(sweeping.sweep, "before a sweep")
 Progress.advance = _deadly(Progress.advance, "within a conversion", lambda self, count: count > 0)

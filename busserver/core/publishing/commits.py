@@ -1,13 +1,16 @@
 """Group commit: requests that arrive while a commit is running go into the next one together.
 
+A request that takes long to plan does not wait, if the store can plan it while it writes the commit before.
 No timer delays a lone message. A publisher is answered only after the store has committed.
 """
 
 import asyncio
 import logging
 import time
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
+from itertools import chain
 
 from busserver.core.clock import Clock
 from busserver.core.errors import Refusal, ShuttingDown, Unavailable
@@ -21,6 +24,7 @@ log = logging.getLogger(__name__)
 
 # A commit takes no further request once it has this many messages, so that its steps on the event loop stay short.
 _FULL_COMMIT = 20_000
+_MOST_OVERLAPPING = 8
 _LARGEST_PROBE = 4 * MB
 _CATCH_UP_INTERVAL = 0.002
 _PROBE_PATIENCE = _SHUTDOWN_PATIENCE = 3.0
@@ -33,10 +37,11 @@ class _Waiting:
     request: AppendRequest
     deadline: float
     answer: "asyncio.Future[int]"
+    overlaps: bool  # its commit does not wait for earlier ones, and takes no later request
 
 
 class Committer:
-    """Gives the store one commit at a time, and answers each publisher when its commit ends. The publisher owns it."""
+    """Gives the store its commits in order, and answers each publisher when its commit ends. The publisher owns it."""
 
     def __init__(self, store: LogWriter, limits: Limits, counters: Counters, clock: Clock) -> None:
         self._counters = counters
@@ -44,63 +49,72 @@ class Committer:
         self._clock = clock
         self._timeout = limits.commit_timeout
         self._waiting: list[_Waiting] = []
-        self._running: list[_Waiting] = []
-        self._task: asyncio.Task[None] | None = None
+        self._commits: dict[asyncio.Task[None], list[_Waiting]] = {}  # each task, and the commit that it is making
         self._closed = False
         self._failed_size: int | None = None  # of the latest commit, if it failed
         self._probe: asyncio.Future[None] | None = None
 
-    async def commit(self, request: AppendRequest) -> int:
+    def commit(self, request: AppendRequest) -> "asyncio.Future[int]":
         """The first message's number, once all are stored."""
         if self._closed:
             raise ShuttingDown()
-        waiting = _Waiting(request, self._clock.now() + self._timeout, asyncio.get_running_loop().create_future())
+        loop = asyncio.get_running_loop()
+        overlaps = self._store.may_overlap(request) and len(self._commits) < _MOST_OVERLAPPING
+        waiting = _Waiting(request, self._clock.now() + self._timeout, loop.create_future(), overlaps)
         self._waiting.append(waiting)
-        if self._task is None:
-            self._task = asyncio.ensure_future(self._drain())
-        return await waiting.answer
+        if overlaps or not self._commits:
+            self._commits[loop.create_task(self._drain())] = []
+        return waiting.answer
 
     async def _drain(self) -> None:
+        """Make one commit. The last task to end makes more, until nothing waits."""
+        task = asyncio.current_task()
+        assert task is not None
         while self._waiting:
-            self._begin_commit()
-            outcomes = await self._append([waiting.request for waiting in self._running])
-            for waiting, outcome in zip(self._running, outcomes, strict=True):
-                _answer(waiting, outcome)
-            self._running = []
-        self._task = None
+            commit = self._commits[task] = self._take_commit()
+            started = time.monotonic()
+            try:
+                outcomes = await self._store.append([waiting.request for waiting in commit])
+            except Unavailable as error:
+                outcomes = [error] * len(commit)
+            except Exception:
+                log.exception("a commit failed")
+                outcomes = [Unavailable("the commit failed; see the server's log")] * len(commit)
+            self._counters.on_commit(time.monotonic() - started)
+            self._end_commit(commit, outcomes)
+            if len(self._commits) > 1:
+                break
+        del self._commits[task]
 
-    def _begin_commit(self) -> None:
+    def _take_commit(self) -> list[_Waiting]:
         taken = count = 0
         for waiting in self._waiting:
             taken, count = taken + 1, count + waiting.request.count
-            if count >= _FULL_COMMIT:
+            if count >= _FULL_COMMIT or waiting.overlaps:
                 break
-        self._running, self._waiting = self._waiting[:taken], self._waiting[taken:]
+        commit, self._waiting = self._waiting[:taken], self._waiting[taken:]
+        return commit
 
-    async def _append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
-        started = time.monotonic()
-        try:
-            outcomes = await self._store.append(requests)
-        except Unavailable as error:
-            outcomes = [error] * len(requests)
-        except Exception:
-            log.exception("a commit failed")
-            outcomes = [Unavailable("the commit failed; see the server's log")] * len(requests)
-        self._counters.on_commit(time.monotonic() - started)
-        self._note(next((outcome for outcome in outcomes if isinstance(outcome, Unavailable)), None))
-        return outcomes
-
-    def _note(self, error: Refusal | None) -> None:
+    def _end_commit(self, commit: list[_Waiting], outcomes: list[int | Refusal]) -> None:
+        error = None
+        for waiting, outcome in zip(commit, outcomes, strict=True):
+            _answer(waiting, outcome)
+            if isinstance(outcome, Unavailable):
+                error = error or outcome
         if error and self._failed_size is None:
             log.error("cannot commit, so publishers get 503: %s", error)
         elif not error and self._failed_size is not None:
             log.info("commits work again")
-        self._failed_size = sum(map(_size_in_flight, self._running)) if error else None
+        self._failed_size = sum(map(_size_in_flight, commit)) if error else None
+
+    def _unanswered(self) -> Iterator[_Waiting]:
+        """With those that have timed out while the store has them."""
+        return chain(*self._commits.values(), self._waiting)
 
     async def catch_up(self) -> None:
         """Until the store has finished with the requests that it has been given so far, even those that timed out."""
         latest = self._clock.now() + self._timeout
-        while any(each.deadline <= latest for each in self._running[:1] + self._waiting[:1]):
+        while any(each.deadline <= latest for each in self._unanswered()):
             await asyncio.sleep(_CATCH_UP_INTERVAL)
 
     async def _probe_in_turn(self) -> None:
@@ -120,21 +134,20 @@ class Committer:
     def expire(self) -> None:
         """Answer the publishers that have waited too long. What has not reached the store never will."""
         now = self._clock.now()
-        late = [waiting for waiting in self._running + self._waiting if waiting.deadline < now]
+        late = [waiting for waiting in self._unanswered() if waiting.deadline < now]
         if late:
             error = past_limit("commit_timeout", f"the store did not commit within {self._timeout:g} s")
-            self._note(error)
-            for waiting in late:
-                _answer(waiting, error)
+            self._end_commit(late, [error] * len(late))
             self._waiting = [waiting for waiting in self._waiting if waiting.deadline >= now]
 
     async def close(self) -> None:
         """Take nothing more, and commit what is waiting."""
         self._closed = True
-        if (task := self._task) is not None:
-            await asyncio.wait([task], timeout=_SHUTDOWN_PATIENCE)
-            task.cancel()
-            for waiting in self._running + self._waiting:
+        if tasks := list(self._commits):
+            await asyncio.wait(tasks, timeout=_SHUTDOWN_PATIENCE)
+            for task in tasks:
+                task.cancel()
+            for waiting in self._unanswered():
                 _answer(waiting, ShuttingDown())
 
 

@@ -11,7 +11,7 @@ from busserver.core.names import QueueId
 from busserver.core.reading.queue import Queue
 from busserver.core.storage.store import AppendRequest, Numbers, Store
 from busserver.core.tallies import Counters
-from busserver.core.tasks import detached, from_store
+from busserver.core.tasks import from_store
 
 from .catalog import Catalog
 from .commits import Committer
@@ -30,7 +30,7 @@ class Publisher:
         self._catalog = catalog
         self._limits = limits
         self._counters = counters
-        self._keyed: dict[bytes, asyncio.Task[int]] = {}
+        self._keyed: dict[bytes, asyncio.Future[int]] = {}
 
     async def publish(
         self,
@@ -82,8 +82,8 @@ class Publisher:
             if request.numbers is None:  # otherwise it must ask the store itself
                 return first_seq
             await asyncio.sleep(0)  # until the original has left `_keyed`
-        self._keyed[key] = commit = detached(self.committer.commit(request))
-        commit.add_done_callback(lambda _: self._keyed.pop(key))
+        self._keyed[key] = commit = self.committer.commit(request)
+        commit.add_done_callback(lambda _: self._keyed.pop(key).exception())  # even if nobody waits for it any more
         return await asyncio.shield(commit)
 
     def _may_pass_max_topics(self, request: AppendRequest, existing: dict[str, Queue]) -> dict[str, set[str]]:

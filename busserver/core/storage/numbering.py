@@ -61,7 +61,7 @@ class Numbering:
         self._restart = restart
         self._floor = queue.floor
         self._lowest_seq = queue.first_seq if queue.count else MAX_SEQ  # of the oldest message
-        self._taken = {message.seq: message for message in taken} if taken else {}
+        self._taken = {message.seq: message for message in taken}
         self._indexed = 0  # how much of `placed` is in `_taken`
         self._arrival = arrival
 
@@ -103,22 +103,11 @@ class Numbering:
             return message.start_time < last_end_time or message.end_time <= last_end_time
         return message.seq > min([self._lowest_seq, *[each.seq for each in self.placed[:1]]])
 
-    def place_all(self, drafts: list[Draft]) -> int:
-        """The first draft's number."""
-        if len(drafts) == 1:  # as each station of a network has it
-            draft, seq = drafts[0], self.head
-            if draft.seq is not None and draft.seq != seq:
-                return self.place(draft)
-            self.placed.append(draft.numbered(seq, self._arrival))
-            self.head = seq + 1
-            return seq
-        if any([draft.seq is not None for draft in drafts]):  # noqa: C419 (a list is quicker than a generator)
-            first_seq, *_ = map(self.place, drafts)
-            return first_seq
-        first_seq, arrival = self.head, self._arrival
-        self.placed += [draft.numbered(seq, arrival) for seq, draft in enumerate(drafts, first_seq)]
-        self.head += len(drafts)
-        return first_seq
+    def place_all(self, drafts: list[Draft]) -> tuple[int, list[Message], int]:
+        """The first draft's number, the messages to store in order of number, and how many of them are renumbered."""
+        count, renumbered = len(self.placed), self.renumbered
+        first_seq, *_ = map(self.place, drafts)
+        return first_seq, sorted(self.placed[count:], key=lambda message: message.seq), self.renumbered - renumbered
 
     def _holder(self, seq: int) -> Message | None:
         if seq >= self.head:
@@ -126,7 +115,3 @@ class Numbering:
         self._taken.update((message.seq, message) for message in self.placed[self._indexed :])
         self._indexed = len(self.placed)
         return self._taken.get(seq)
-
-    def in_order(self) -> list[Message]:
-        # Only a message that asks for a number below the head can be out of order.
-        return sorted(self.placed, key=lambda message: message.seq) if self._indexed else self.placed

@@ -7,7 +7,7 @@ A method that cannot reach the data raises `Unavailable`. Reading creates nothin
 A bus may have thousands of slow queues, so most methods take many queues at once.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from typing import NamedTuple, Protocol
 
 import msgspec
@@ -123,11 +123,14 @@ class Times(NamedTuple):
 class LogWriter(Protocol):
     """The part of a store that changes queues."""
 
-    async def append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
+    def append(self, requests: list[AppendRequest]) -> Awaitable[list[int | Refusal]]:
         """Commit the requests in order, and announce new queues. For each, its first message's number.
 
-        The core makes one call at a time, and no two of its requests have the same key.
+        No two of the requests have the same key. Calls that overlap are committed in the order in which they began.
         """
+
+    def may_overlap(self, request: AppendRequest) -> bool:
+        """Whether a commit that ends with this request should begin while earlier ones are still under way."""
 
     async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
         """Commit these changes to queues that the store has reported. What they hide is deleted later."""

@@ -101,6 +101,9 @@ class MongoStore:
             raise Invalid(f"bus {quoted(name)}: the server's MongoDB user may not write to it")
         return self._buses.open[name]
 
+    def may_overlap(self, request: AppendRequest) -> bool:
+        return False  # an insert goes after links that are committed
+
     async def append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
         by_bus: dict[str, list[AppendRequest]] = {}
         for request in requests:

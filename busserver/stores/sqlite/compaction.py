@@ -8,7 +8,7 @@ from msgspec.structs import astuple
 from busserver.core.limits import KB
 from busserver.core.messages.message import Message
 from busserver.core.reading.run import seq_of
-from busserver.core.storage.summary import Summary
+from busserver.core.storage.summary import NEVER_WRITTEN, Summary
 from busserver.stores.digest import SPAN, Digest, Span
 
 from .journal import IdempotencyRecord, Log, size_of
@@ -62,7 +62,7 @@ class Compaction:
 
     def add_new_queue(self, log: Log) -> None:
         """Only its name, so that the journal can refer to it."""
-        self._queues.values.append((log.id, *log.queue, log.compacted, *astuple(log.summary)))
+        self._queues.values.append((log.id, *log.queue, log.compacted, *astuple(NEVER_WRITTEN)))
 
     def add(self, log: Log, summary: Summary, messages: list[Message], records: list[IdempotencyRecord]) -> None:
         """All that is uncompacted of a queue, whose summary then is this one."""

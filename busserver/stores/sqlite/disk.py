@@ -10,8 +10,7 @@ import os
 import resource
 import shutil
 import sqlite3
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -24,6 +23,7 @@ from .schema import WAL_LIMIT
 _TIGHT = 3 * WAL_LIMIT
 _LEAST_MARGIN, _MOST_MARGIN = 256 * KB, 16 * MB
 _MOST_BALLAST = 24 * MB
+_NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 _FULL = "the disk is full; retention and dropping queues still work"
 
 
@@ -59,23 +59,25 @@ class Disk:
     def __init__(self, path: Path | None, lock_file: IO[bytes] | None) -> None:
         self.is_full = False  # the latest reservation or write was refused
         self.refused_size = 0  # of the latest reservation that was
+        self.uncompacted_size = 0  # about what compaction has yet to write; the writer keeps it up to date
         self._path = path
         self._lock_file = lock_file
-        self._is_tight = False
+        self.is_tight = False
         self._has_ballast = False
         self._allowance = 0  # bytes that may be reserved without another look at the disk
 
     def step(self, usual: int) -> int:
         """How much to do in one transaction."""
-        return max(1, usual // 32) if self._is_tight else usual
+        return max(1, usual // 32) if self.is_tight else usual
 
-    def reserve(self, db: sqlite3.Connection, size: int, uncompacted_size: int) -> None:
-        """Raise `Unavailable` unless a commit of this size leaves room enough."""
+    def reserve(self, db: sqlite3.Connection, size: int, journaled: int = 0) -> None:
+        """Raise `Unavailable` unless a transaction of this size, of which this much is journal, leaves room enough."""
         self._allowance -= size + 16 * KB
         if self._path is None or self._allowance >= 0:
             return
-        self._is_tight = free_space(self._path) < _TIGHT + 4 * size + 2 * uncompacted_size
-        if self._is_tight:
+        uncompacted_size = self.uncompacted_size + journaled
+        self.is_tight = free_space(self._path) < _TIGHT + 4 * size + 2 * uncompacted_size
+        if self.is_tight:
             self._empty_wal(db)
         spare = self._spare(db, self._path, size, uncompacted_size)
         self.is_full = spare < 0
@@ -84,7 +86,7 @@ class Disk:
             raise Unavailable(_FULL)
         if not self._has_ballast:
             self._take_ballast(min(_MOST_BALLAST, spare // 8))
-        self._allowance = 0 if self._is_tight else _TIGHT // 16
+        self._allowance = 0 if self.is_tight else _TIGHT // 16
 
     def _spare(self, db: sqlite3.Connection, path: Path, size: int, uncompacted_size: int) -> int:
         """What would be left beyond the margin, after this commit and after compaction."""
@@ -96,17 +98,17 @@ class Disk:
 
     def reserve_for_compaction(self, db: sqlite3.Connection, size: int) -> None:
         """Raise `Unavailable` if runs of this size would take the space that deleting needs."""
-        if self._path is not None and self._is_tight and size:
+        if self._path is not None and self.is_tight and size:
             self._empty_wal(db)
             free, growth = free_space(self._path), _growth(db, self._path, size)
             if growth and free - growth < _margin(self._path, free) // 2:
                 raise Unavailable(_FULL)
 
-    def tend(self, db: sqlite3.Connection, uncompacted_size: int) -> None:
+    def tend(self, db: sqlite3.Connection) -> None:
         """Once a second: take the ballast if there is space for it, and keep the WAL short."""
         if not self._has_ballast:
             with suppress(Unavailable):
-                self.reserve(db, 0, uncompacted_size)
+                self.reserve(db, 0)
         # Snapshots that overlap without a pause keep SQLite from starting its WAL again. This waits for them.
         if self._path and os.path.getsize(f"{self._path}-wal") > WAL_LIMIT:
             self._empty_wal(db)
@@ -117,18 +119,20 @@ class Disk:
             with suppress(OSError):
                 os.posix_fallocate(self._lock_file.fileno(), 0, size)
 
-    @contextmanager
-    def watching(self, db: sqlite3.Connection) -> Iterator[None]:
-        """Around each write."""
-        if self._is_tight:
+    def watching(self, db: sqlite3.Connection) -> "Disk":
+        """For a `with` around each write."""
+        if self.is_tight:
             self._empty_wal(db)
-        try:
-            yield
-        except sqlite3.OperationalError as error:
-            if self._lock_file and error.sqlite_errorcode & 0xFF in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
-                self.is_full, self._is_tight, self._has_ballast, self._allowance = True, True, False, 0
-                self._lock_file.truncate(0)
-            raise
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        is_full = isinstance(error, sqlite3.OperationalError) and error.sqlite_errorcode & 0xFF in _NO_ROOM
+        if is_full and self._lock_file:
+            self.is_full, self.is_tight, self._has_ballast, self._allowance = True, True, False, 0
+            self._lock_file.truncate(0)
 
     def _empty_wal(self, db: sqlite3.Connection) -> None:
         # Our snapshots are short. Commits must not wait for another program's, such as a backup's.

@@ -39,9 +39,11 @@ class Log:
     """One queue. The store has one for every row of `queues`, for as long as it is open."""
 
     __slots__ = (
+        "__weakref__",
         "compacted",
         "compacted_head",
         "id",
+        "planned",
         "queue",
         "records",
         "restart",
@@ -54,7 +56,8 @@ class Log:
     def __init__(self, id: int, queue: QueueId, summary: Summary = NEVER_WRITTEN, compacted: int = 0) -> None:
         self.id = id
         self.queue = queue
-        self.summary = summary
+        self.summary = summary  # as committed
+        self.planned = summary  # after the writes that are in the pipeline
         self.restart = Restart()
         self.mark_compacted(compacted)
 
@@ -66,18 +69,23 @@ class Log:
         self.records: list[IdempotencyRecord] = []
         self.weight = 0  # what is uncompacted takes about this much memory
 
-    def take_in(self, row: int, entry: JournalEntry, summary: Summary) -> None:
-        """`summary` is the queue's after this entry."""
-        if summary.dropped > self.summary.dropped:
+    def take_in(
+        self, row: int, messages: list[Message], records: list[IdempotencyRecord] | None, summary: Summary
+    ) -> int:
+        """A journal entry, after which the queue has this summary. Returns the weight that it adds."""
+        weight = 0
+        if messages:
+            self.uncompacted += messages
+            weight = summary.size - self.summary.size + len(messages) * MESSAGE_OVERHEAD
+        elif summary.dropped > self.summary.dropped:
             self.uncompacted = []
-        self.uncompacted += entry.messages
-        if entry.messages:
-            self.weight += summary.size - self.summary.size + len(entry.messages) * MESSAGE_OVERHEAD
-        if entry.records:
-            self.records += entry.records
-            self.weight += len(entry.records) * MESSAGE_OVERHEAD
+        if records:
+            self.records += records
+            weight += len(records) * MESSAGE_OVERHEAD
         self.uncompacted_since = self.uncompacted_since or row
         self.summary = summary
+        self.weight += weight
+        return weight
 
     def uncompacted_between(self, start_seq: int, stop_seq: int) -> list[Message]:
         low, high = (
@@ -112,5 +120,6 @@ def read_back(db: Connection) -> tuple[list[Log], list[tuple[int, int]]]:
             log = logs[entry.queue]
             if row > log.compacted:
                 added = log.summary.adding(entry.messages, size_of(entry.messages)) if entry.messages else log.summary
-                log.take_in(row, entry, entry.amended or added)
+                log.planned = entry.amended or added
+                log.take_in(row, entry.messages, entry.records, log.planned)
     return list(logs.values()), rows

@@ -1,6 +1,7 @@
 """Working out a commit: which numbers its messages get, and what it changes in each queue. No I/O."""
 
 from collections.abc import Callable
+from itertools import chain
 from typing import NamedTuple
 
 import msgspec
@@ -13,16 +14,17 @@ from busserver.core.storage.store import AppendRequest, announcement
 from busserver.core.storage.summary import Summary
 from busserver.core.times import now_ms
 
-from .journal import IdempotencyRecord, JournalEntry, Log, size_of
+from .journal import IdempotencyRecord, Log, size_of
 
 
 class QueueWrite(msgspec.Struct, gc=False):
-    """One queue's part in a commit."""
+    """One queue's part in a write."""
 
-    log: Log
-    entry: JournalEntry
     summary: Summary  # afterwards
+    added: list[Message]
+    records: list[IdempotencyRecord] | None = None
     renumbered: int = 0
+    amended: Summary | None = None  # as in `JournalEntry`
 
 
 class Known(NamedTuple):
@@ -32,6 +34,9 @@ class Known(NamedTuple):
     taken: dict[Log, list[Message]]  # at least those that have a number which is asked for
 
 
+NOTHING_KNOWN = Known({}, {})
+
+
 class Plan:
     """The writer makes one for each commit."""
 
@@ -39,8 +44,13 @@ class Plan:
         self._requests = requests
         self._log_of = log_of
         self._arrival = now_ms()
-        self._numberings: dict[Log, Numbering] = {}
-        self._records: dict[Log, list[IdempotencyRecord]] = {}
+        self._writes: dict[Log, QueueWrite] = {}
+        self._numberings: dict[Log, Numbering] = {}  # of the queues in which a number is asked for
+        self._new: list[Log] = []  # the queues that come to exist
+
+    def needs_what_is_committed(self) -> bool:
+        """To find a key or a number that is taken, or to refuse a condition by a head that is sure."""
+        return any(each.key or each.expect is not None for each in self._requests) or bool(self.wanted_numbers())
 
     def keys(self) -> list[tuple[bytes, Log]]:
         """Each with a queue that would have its record."""
@@ -57,12 +67,12 @@ class Plan:
             asking = {draft.queue for drafts in request.batches.values() for draft in drafts if draft.seq is not None}
             for name in asking:
                 log = self._log_of(request.bus, name)
-                if numbers := wanted_numbers(request.batches[name], log.summary, log.restart):
+                if numbers := wanted_numbers(request.batches[name], log.planned, log.restart):
                     wanted.setdefault(log, set()).update(numbers)
         return wanted
 
-    def number(self, known: Known) -> tuple[list[int | Refusal], list[QueueWrite]]:
-        """Each request's first number, and the steps that store them all."""
+    def number(self, known: Known) -> tuple[list[int | Refusal], dict[Log, QueueWrite]]:
+        """Each request's first number, and what stores them all."""
         answers: list[int | Refusal] = []
         for request in self._requests:
             try:
@@ -74,10 +84,9 @@ class Plan:
             if request.numbers is not None:
                 for (name, drafts), first_seq in zip(request.batches.items(), first_seqs, strict=False):
                     request.numbers |= {(name, part): first_seq + part for part in range(len(drafts))}
-        new = [log for log in self._numberings if log.summary.head == log.summary.dropped and log.queue.announced]
-        for bus, name in [log.queue for log in new]:
+        for bus, name in [log.queue for log in self._new if log.queue.announced]:
             self._place(bus, {ANNOUNCEMENT: [announcement(name)]}, known)
-        return answers, self._steps()
+        return answers, self._writes
 
     def _first_seqs(self, request: AppendRequest, known: Known) -> list[int]:
         """Place it, unless it is a repeat. Returns the first number in each of its queues, as far as that is known."""
@@ -88,35 +97,46 @@ class Plan:
             return stored
         first_seqs = self._place_if_expected(request, known)
         for log, first_seq in zip(logs, first_seqs, strict=False):
-            self._records.setdefault(log, []).append(IdempotencyRecord(request.key, first_seq, self._arrival))
+            write = self._writes.setdefault(log, QueueWrite(log.planned, []))
+            write.records = write.records or []
+            write.records.append(IdempotencyRecord(request.key, first_seq, self._arrival))
         return first_seqs
 
     def _place_if_expected(self, request: AppendRequest, known: Known) -> list[int]:
         if request.expect is not None:
             log = self._log_of(request.bus, next(iter(request.batches)))
-            head = self._numberings[log].head if log in self._numberings else log.summary.head
+            head = self._writes[log].summary.head if log in self._writes else log.planned.head
             if head != request.expect:
                 raise HeadDiffers(request.expect, head)
         return self._place(request.bus, request.batches, known)
 
     def _place(self, bus: str, batches: dict[str, list[Draft]], known: Known) -> list[int]:
         """Returns the first number in each queue."""
-        first_seqs = []
+        first_seqs, writes, numberings, arrival = [], self._writes, self._numberings, self._arrival
         for name, drafts in batches.items():
             log = self._log_of(bus, name)
-            numbering = self._numberings.get(log)
-            if numbering is None:
-                numbering = self._numberings[log] = Numbering(
-                    log.summary, log.restart, self._arrival, known.taken.get(log, ())
-                )
-            first_seqs.append(numbering.place_all(drafts))
+            write = writes.get(log)
+            before = log.planned if write is None else write.summary
+            first_seq, renumbered = before.head, 0
+            if len(drafts) == 1 and drafts[0].seq in (None, first_seq) and log not in numberings:  # a network's usual
+                messages = [drafts[0].numbered(first_seq, arrival)]
+            elif log not in numberings and not [draft for draft in drafts if draft.seq is not None]:
+                messages = [draft.numbered(seq, arrival) for seq, draft in enumerate(drafts, first_seq)]
+            else:
+                if log not in numberings:
+                    taken = chain(known.taken.get(log, ()), write.added if write else ())
+                    numberings[log] = Numbering(before, log.restart, arrival, taken)
+                first_seq, messages, renumbered = numberings[log].place_all(drafts)
+            first_seqs.append(first_seq)
+            if not messages:  # they are all stored already
+                continue
+            if before.head == before.dropped:
+                self._new.append(log)
+            after = before.adding(messages, size_of(messages))
+            if write is None:
+                writes[log] = QueueWrite(after, messages, None, renumbered)
+            else:
+                write.summary = after
+                write.added += messages
+                write.renumbered += renumbered
         return first_seqs
-
-    def _steps(self) -> list[QueueWrite]:
-        steps = []
-        for log, numbering in self._numberings.items():
-            messages, records = numbering.in_order(), self._records.get(log)
-            summary = log.summary.adding(messages, size_of(messages)) if messages else log.summary
-            if messages or records:
-                steps.append(QueueWrite(log, JournalEntry(log.id, messages, records), summary, numbering.renumbered))
-        return steps

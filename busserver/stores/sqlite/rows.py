@@ -7,6 +7,7 @@ blobs end to end in one more parameter. And several statements become one, as th
 
 import re
 from collections.abc import Sequence
+from functools import cache
 from sqlite3 import Connection
 from typing import Any
 
@@ -14,7 +15,7 @@ import msgspec
 
 from busserver.core.limits import KB
 
-_KEPT_SIZE = 1024 * KB
+KEPT_SIZE = 1024 * KB  # a cached statement keeps a copy of its latest parameters, so it may have this much
 _pack_into = msgspec.msgpack.Encoder().encode_into
 
 
@@ -46,6 +47,10 @@ class Rows:
         return len(self.blobs) - len(blob) + 1, len(blob)
 
     @property
+    def parameters(self) -> tuple[str, bytearray]:
+        return msgspec.json.encode(self.values).decode(), self.blobs
+
+    @property
     def size(self) -> int:
         """About what they take in the file."""
         return len(self.blobs) + 200 * len(self.values)
@@ -60,17 +65,23 @@ class Procedure:
         self._definition = f"""
             CREATE TEMP VIEW {name} ({", ".join(columns)}) AS SELECT {", ".join("0" * len(columns))};
             CREATE TEMP TRIGGER {name} INSTEAD OF INSERT ON {name} BEGIN {"; ".join(body)}; END;"""
-        self._call = f"INSERT INTO {name} VALUES ({', '.join('?' * len(columns))})"
+        self._name, self._width = name, len(columns)
 
     def define(self, db: Connection) -> None:
         """Once for the connection. It leaves nothing in the file."""
         db.executescript(self._definition)
 
-    def call(self, db: Connection, tables: Sequence[Rows]) -> None:
-        """With the rows of each statement."""
-        parameters = [each for rows in tables for each in (msgspec.json.encode(rows.values).decode(), rows.blobs)]
+    def call(self, db: Connection, parameters: list[Any]) -> None:
+        """With the `parameters` of each statement's rows. Given several such sets, it runs once for each."""
+        sql = insertion(self._name, self._width, len(parameters))
         try:
-            db.execute(self._call, parameters)
+            db.execute(sql, parameters)
         finally:
-            if sum(map(len, parameters)) > _KEPT_SIZE:  # a cached statement keeps a copy of its latest parameters
-                db.execute(self._call, ["[]", b""] * len(tables))
+            if sum(map(len, parameters)) > KEPT_SIZE:
+                db.execute(sql, ["[]", b""] * (len(parameters) // 2))
+
+
+@cache
+def insertion(table: str, width: int, parameters: int) -> str:
+    """Of as many rows as the parameters fill."""
+    return f"INSERT INTO {table} VALUES " + ", ".join([f"({', '.join('?' * width)})"] * (parameters // width))

@@ -6,7 +6,7 @@ that compaction, which may happen while the file is being read, cannot hide a me
 
 import asyncio
 import sqlite3
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from copy import copy
 from pathlib import Path
 from typing import IO
@@ -34,8 +34,9 @@ from . import journal, reads, schema, upgrade
 from .disk import Disk, free_ballast_if_needed
 from .journal import Log
 from .packing import CompactedPage, unpack_page, unpack_run
+from .pipeline import WRITE_ALL_TABLES
 from .threads import Threads
-from .writer import Writer, define_procedures
+from .writer import Writer
 
 _READERS = 2
 _LISTED_AT_ONCE = 500
@@ -61,7 +62,7 @@ class SqliteStore:
             db = schema.open_writer(self._path, self._fsync)
             if self._path and schema.format_of(db) == 1:
                 upgrade.convert(db, self._path, self._show_progress)
-            define_procedures(db)
+            WRITE_ALL_TABLES.define(db)
             logs, rows = journal.read_back(db)
             self._writer_thread = self._readers = Threads([db])
             if self._path:
@@ -78,11 +79,14 @@ class SqliteStore:
         if self._lock_file:
             self._lock_file.close()
 
-    async def append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
-        return await self._writer.append(requests)
+    def may_overlap(self, request: AppendRequest) -> bool:
+        return self._writer.may_overlap(request)
+
+    def append(self, requests: list[AppendRequest]) -> Awaitable[list[int | Refusal]]:
+        return self._writer.append(requests)
 
     async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
-        # Memory must follow the file, even if the caller gives up.
+        # It must keep the writer's lock, even if the caller gives up.
         await asyncio.shield(detached(self._writer.amend(bus, amendments)))
 
     def _log(self, bus: str, name: str) -> Log:

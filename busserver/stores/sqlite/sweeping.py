@@ -59,9 +59,9 @@ def expire_idempotency_records(db: Connection, disk: Disk) -> None:
         )
 
 
-def probe(db: Connection, disk: Disk, size: int, uncompacted_size: int) -> None:
+def probe(db: Connection, disk: Disk, size: int) -> None:
     """The bytes are random because SQLite does not write a page that would stay the same."""
-    disk.reserve(db, size and max(size, disk.refused_size), uncompacted_size)
+    disk.reserve(db, size and max(size, disk.refused_size))
     with disk.watching(db):
         db.execute("REPLACE INTO probe VALUES (0, randomblob(?))", (size + 8,))
         if size:

@@ -7,6 +7,7 @@ touches cost more than the work that would be moved: about half of the publishin
 import asyncio
 import sqlite3
 from collections.abc import Callable
+from functools import partial
 from queue import SimpleQueue
 from threading import Thread
 from typing import Any, TypeVar, TypeVarTuple
@@ -21,20 +22,26 @@ class Threads:
     """One for each connection."""
 
     def __init__(self, connections: list[sqlite3.Connection]) -> None:
-        self._loop = asyncio.get_running_loop()
-        self._jobs: SimpleQueue[tuple[asyncio.Future[Any], Callable[..., Any], tuple[Any, ...]] | None] = SimpleQueue()
+        self.loop = asyncio.get_running_loop()
+        self._jobs: SimpleQueue[tuple[Callable[[Any], None], Callable[..., Any], tuple[Any, ...]] | None] = (
+            SimpleQueue()
+        )
         self._threads = [Thread(target=self._serve, args=(db,), name="sqlite", daemon=True) for db in connections]
         for thread in self._threads:
             thread.start()
 
     def run(self, work: Callable[[sqlite3.Connection, *Arguments], T], *arguments: *Arguments) -> asyncio.Future[T]:
-        outcome = self._loop.create_future()
-        self._jobs.put((outcome, work, arguments))
+        outcome = self.loop.create_future()
+        self._jobs.put((partial(resolve, outcome), work, arguments))
         return outcome
+
+    def submit(self, then: Callable[[Any], None], work: Callable[..., Any], *arguments: Any) -> None:
+        """`then` is called on the event loop, with the result or the error."""
+        self._jobs.put((then, work, arguments))
 
     def _serve(self, db: sqlite3.Connection) -> None:
         while job := self._jobs.get():
-            self._loop.call_soon_threadsafe(_resolve, job[0], self._attempt(db, *job[1:]))
+            self.loop.call_soon_threadsafe(job[0], self._attempt(db, *job[1:]))
             del job
         db.close()
 
@@ -53,6 +60,6 @@ class Threads:
             await asyncio.to_thread(thread.join)
 
 
-def _resolve(outcome: asyncio.Future[Any], result: Any) -> None:
+def resolve(outcome: asyncio.Future[Any], result: Any) -> None:
     if not outcome.cancelled():
         (outcome.set_exception if isinstance(result, Exception) else outcome.set_result)(result)

@@ -1,50 +1,43 @@
-"""Every write to the file, one transaction at a time: commits, compaction, and deleting what retention has hidden."""
+"""Every write to the file: commits, amendments, compaction, and deleting what retention has hidden.
+
+Each of the first three is planned under one lock, and submitted to the `Pipeline`. Plain commits and compaction give
+the lock up then, so that the next is planned while they are written. Whatever must look at what is committed, or
+plans in a thread, first waits for the pipeline to empty.
+"""
 
 import asyncio
-import sqlite3
 from collections import OrderedDict, deque
-from collections.abc import Mapping
+from collections.abc import Awaitable, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 from busserver.core.clock import Clock
 from busserver.core.errors import Refusal, Unavailable
 from busserver.core.limits import KB, MB
 from busserver.core.names import QueueId
-from busserver.core.reading.run import seq_of
 from busserver.core.storage.store import Amendment, AppendRequest, Change, Listener, takes_long
 from busserver.core.tasks import detached
 from busserver.core.threads import in_thread
 
 from . import reads, sweeping
-from .compaction import COMPACTION, RUN_SIZE, Compaction
+from .compaction import RUN_SIZE
 from .disk import Disk
-from .journal import JournalEntry, Log
+from .journal import Log
 from .packing import unpack_run
-from .planning import Known, Plan, QueueWrite
-from .rows import Procedure, Rows
+from .pipeline import Pipeline, Write
+from .planning import NOTHING_KNOWN, Known, Plan, QueueWrite
 from .threads import Threads
 
-# A batch this large is compacted in its own commit, and so is written only once.
-_FULL_BATCH = 16 * KB
+# For a request with fewer queues, planning takes less time than handing the thread one more transaction.
+_WORTH_OVERLAPPING = 32
 # What is uncompacted may take this much memory. The more there is for each queue, the less compaction costs.
 _UNCOMPACTED_PER_QUEUE, _LEAST_UNCOMPACTED, _MOST_UNCOMPACTED = 6 * KB, 32 * MB, 128 * MB
 # So that what has expired or been dropped does not stay in a quiet server's journal.
 _LONGEST_UNCOMPACTED = 600.0
 _STEP_WEIGHT, _STEP_QUEUES = 1 * MB, 500
-_JOURNAL = "INSERT INTO journal SELECT $0, BLOB(1) FROM ROWS"
-_ONLY_JOURNAL, _COMPACTION_AND_JOURNAL = (
-    Procedure("journal_only", [_JOURNAL]),
-    Procedure("compaction", [*COMPACTION, _JOURNAL]),
-)
-
-
-def define_procedures(db: sqlite3.Connection) -> None:
-    """On the writer's connection, before it is used."""
-    _ONLY_JOURNAL.define(db)
-    _COMPACTION_AND_JOURNAL.define(db)
 
 
 class _JournalRow(NamedTuple):
@@ -53,24 +46,6 @@ class _JournalRow(NamedTuple):
     id: int
     size: int
     written: float  # by the `Clock`
-
-
-def _rows_of(steps: list[QueueWrite], row: int) -> tuple[Rows, Compaction, list[Log]]:
-    """A commit's row of the journal, its compaction, and the queues that this compacts."""
-    journal, compaction, entries, compacted = Rows(), Compaction(row), [], []
-    for step in steps:
-        log, before, after = step.log, step.log.summary, step.summary
-        if after.size - before.size >= _FULL_BATCH or after.fills != before.fills:
-            messages = sorted(log.uncompacted + step.entry.messages, key=seq_of)
-            compaction.add(log, after, messages, log.records + (step.entry.records or []))
-            compacted.append(log)
-        else:
-            entries.append(step.entry)
-            if not before.head:
-                compaction.add_new_queue(log)
-    if entries:
-        journal.values.append((row, *journal.packed(entries)))
-    return journal, compaction, compacted
 
 
 class Writer:
@@ -93,135 +68,127 @@ class Writer:
         self._disk = disk
         self._listener = listener
         self._clock = clock
-        self._lock = asyncio.Lock()  # held from reading a log to changing it
+        self._lock = asyncio.Lock()  # held from reading a log to submitting its write
+        self._pipeline = Pipeline(thread, disk, self._take_in)
         self._journal = deque(_JournalRow(id, size, self._clock.now()) for id, size in journal)
         self._journal_size = sum(size for _, size in journal)
         self._last_row = max([0, *(id for id, _ in journal), *(log.compacted for log in logs)])
         self._last_id = max([0, *(log.id for log in logs)])
-        self._created: dict[QueueId, Log] = {}  # by the commit under way
+        self._created: WeakValueDictionary[QueueId, Log] = WeakValueDictionary()  # by commits under way
         # These three are ordered sets. The first is in order of the journal row that each queue still needs.
         self._uncompacted = OrderedDict.fromkeys(
             sorted((log for log in logs if log.uncompacted_since), key=lambda log: log.uncompacted_since)
         )
         self._ripe: dict[Log, None] = {}  # with a whole run uncompacted
         self._unswept = OrderedDict.fromkeys(log for log in logs if log.summary.floor)
-        self._weight = sum(log.weight for log in logs)
+        disk.uncompacted_size = sum(log.weight for log in logs)
         self._answers = {(record.key, log): record.seq for log in logs for record in log.records}  # if uncompacted
         self._compactor: asyncio.Task[None] | None = None
         for log in logs:
             self.logs.setdefault(log.queue.bus, {})[log.queue.name] = log
 
+    def may_overlap(self, request: AppendRequest) -> bool:
+        return len(request.batches) >= _WORTH_OVERLAPPING and request.key is None and not self._disk.is_tight
+
     async def append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
         async with self._lock:
-            while self._weight > self._uncompacted_limit() * 5 // 4:  # compaction has fallen behind
+            while self._disk.uncompacted_size > self._uncompacted_limit() * 5 // 4:  # compaction has fallen behind
+                await self._pipeline.emptied()
+                await self._delete_compacted_rows()
                 await self._compact_some()
-            self._created = {}
-            plan = Plan(requests, self._log_to_write)
-            known, is_large = await self._look_up(plan), takes_long(requests)
-            answers, steps = await in_thread(partial(plan.number, known)) if is_large else plan.number(known)
-            if steps:
-                await self._commit(steps, adds_data=True, is_large=is_large)
+            plan, is_large = Plan(requests, self._log_to_write), takes_long(requests)
+            known = NOTHING_KNOWN
+            if is_large or self._disk.is_tight or plan.needs_what_is_committed():
+                await self._pipeline.emptied()
+                known = await self._look_up(plan)
+            answers, write = await in_thread(partial(self._plan, plan, known)) if is_large else self._plan(plan, known)
+            if not write.queues:
+                return answers
+            done = self._pipeline.submit(write)
+        await done
         if self._compactor is None and self._compaction_is_due():
             self._compactor = detached(self._compact_in_background())
         return answers
+
+    def _plan(self, plan: Plan, known: Known) -> tuple[list[int | Refusal], Write]:
+        answers, queues = plan.number(known)
+        return answers, self._new_write(queues, adds_data=True)
+
+    def _new_write(self, queues: dict[Log, QueueWrite], adds_data: bool) -> Write:
+        self._last_row += 1
+        write = Write(self._last_row, queues, adds_data)
+        self._pipeline.pack(write)
+        return write
 
     def _log_to_write(self, bus: str, name: str) -> Log:
         try:
             return self.logs[bus][name]
         except KeyError:
-            queue = QueueId(bus, name)
-            if queue not in self._created:
-                self._last_id += 1
-                self._created[queue] = Log(self._last_id, queue)
-            return self._created[queue]
+            self._last_id += 1
+            return self._created.setdefault(QueueId(bus, name), Log(self._last_id, QueueId(bus, name)))
 
     async def _look_up(self, plan: Plan) -> Known:
         keys, wanted = plan.keys(), plan.wanted_numbers()
         known = Known({each: self._answers[each] for each in keys if each in self._answers}, {})
         if keys:
-            compacted_seqs = await self._thread.run(reads.answers, [(key, log.id) for key, log in keys])
-            known.answers.update((each, seq) for each, seq in zip(keys, compacted_seqs, strict=True) if seq is not None)
+            seqs = await self._thread.run(reads.answers, [(key, log.id) for key, log in keys])
+            known.answers.update((each, seq) for each, seq in zip(keys, seqs, strict=True) if seq is not None)
         if wanted:
-            compacted = await self._thread.run(reads.runs_holding, {log.id: numbers for log, numbers in wanted.items()})
+            runs = await self._thread.run(reads.runs_holding, {log.id: numbers for log, numbers in wanted.items()})
             for log in wanted:
-                known.taken[log] = [
-                    message for run in compacted[log.id] for message in unpack_run(run)
-                ] + log.uncompacted
+                known.taken[log] = [message for run in runs[log.id] for message in unpack_run(run)] + log.uncompacted
         return known
 
     async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
+        """It keeps the lock until the end, so that nothing is planned on top of a drop."""
         async with self._lock:
-            steps = []
+            await self._pipeline.emptied()
+            queues = {}
             for name, amendment in amendments.items():
                 log = self.logs[bus][name]
                 if summary := amendment(log.summary):
-                    steps.append(QueueWrite(log, JournalEntry(log.id, [], amended=summary), summary))
-            if not steps:
+                    queues[log] = QueueWrite(summary, [], amended=summary)
+            if not queues:
                 return
             try:
-                await self._commit(steps, adds_data=False)
+                await self._pipeline.submit(self._new_write(queues, adds_data=False))
             except Unavailable:  # if the disk has just been filled, this failure has freed the ballast
-                await self._commit(steps, adds_data=False)
-            self._unswept.update((step.log, None) for step in steps)
+                await self._pipeline.submit(self._new_write(queues, adds_data=False))
+            self._unswept.update(dict.fromkeys(queues))
 
-    async def _commit(self, steps: list[QueueWrite], adds_data: bool, is_large: bool = False) -> None:
-        """One row of the journal, and the compaction of the queues that should not wait in it."""
-        row = self._last_row = self._last_row + 1
-        journal, compaction, compacted = (
-            await in_thread(partial(_rows_of, steps, row)) if is_large else _rows_of(steps, row)
-        )
-        uncompacted_size = self._weight + len(journal.blobs) if adds_data else None
-        await self._thread.run(self._write, row, [*compaction.tables, journal], uncompacted_size)
+    def _take_in(self, write: Write) -> None:
+        """It has committed, so memory follows the file, and the core is told."""
+        row, weight, changes = write.row, 0, []
+        if size := len(write.journal.blobs):
+            self._journal.append(_JournalRow(row, size, self._clock.now()))
+            self._journal_size += size
+        for log, change in write.queues.items():
+            if not log.summary.head:
+                self.logs.setdefault(log.queue.bus, {})[log.queue.name] = log
+                self._created.pop(log.queue, None)
+            if not log.uncompacted_since:
+                self._uncompacted[log] = None
+            weight += log.take_in(row, change.added, change.records, change.summary)
+            if log.weight > 2 * RUN_SIZE:
+                self._ripe[log] = None
+            if change.records:
+                self._answers.update(((record.key, log), record.seq) for record in change.records)
+            changes.append(Change(log.queue, change.summary, change.added, change.renumbered))
+        self._disk.uncompacted_size += weight
+        for log in write.compacted:
+            self._mark_compacted(row, log)
+        if changes:
+            self._listener(changes)
 
-        if journal.values:
-            self._journal.append(_JournalRow(row, len(journal.blobs), self._clock.now()))
-            self._journal_size += len(journal.blobs)
-        for step in steps:
-            self._take_in(row, step)
-        self._mark_compacted(row, compacted)
-        self._listener([Change(step.log.queue, step.summary, step.entry.messages, step.renumbered) for step in steps])
-
-    def _take_in(self, row: int, step: QueueWrite) -> None:
-        log = step.log
-        if not log.summary.head:
-            self.logs.setdefault(log.queue.bus, {})[log.queue.name] = log
-        weight = log.weight
-        log.take_in(row, step.entry, step.summary)
-        self._weight += log.weight - weight
-        self._uncompacted[log] = None
-        if log.weight > 2 * RUN_SIZE:
-            self._ripe[log] = None
-        for record in step.entry.records or ():
-            self._answers[record.key, log] = record.seq
-
-    def _mark_compacted(self, row: int, logs: list[Log]) -> None:
-        for log in logs:
-            if log.compacted_head < log.summary.floor:  # a tombstone may have been compacted that is no longer needed
-                self._unswept[log] = None
-            for record in log.records:
-                self._answers.pop((record.key, log), None)
-            self._weight -= log.weight
-            del self._uncompacted[log]
-            self._ripe.pop(log, None)
-            log.mark_compacted(row)
-
-    def _write(self, db: sqlite3.Connection, row: int, tables: list[Rows], uncompacted_size: int | None) -> None:
-        """On the writer thread. With `uncompacted_size`, only if there will still be room to compact and to delete."""
-        if uncompacted_size is not None:
-            self._disk.reserve(db, sum([rows.size for rows in tables]), uncompacted_size)
-        try:
-            with self._disk.watching(db):
-                if tables[0].values:
-                    _COMPACTION_AND_JOURNAL.call(db, tables)
-                else:  # no queue is compacted, and none is new
-                    _ONLY_JOURNAL.call(db, tables[-1:])
-        except sqlite3.Error:
-            if not reads.has_committed(db, row):  # a commit that reports an error may still have happened
-                raise
-
-    def _write_compaction(self, db: sqlite3.Connection, row: int, compaction: Compaction) -> None:
-        self._disk.reserve_for_compaction(db, compaction.size_of_runs)
-        self._write(db, row, [*compaction.tables, Rows()], None)
+    def _mark_compacted(self, row: int, log: Log) -> None:
+        if log.compacted_head < log.summary.floor:  # a tombstone may have been compacted that is no longer needed
+            self._unswept[log] = None
+        for record in log.records:
+            self._answers.pop((record.key, log), None)
+        self._disk.uncompacted_size -= log.weight
+        self._uncompacted.pop(log, None)
+        self._ripe.pop(log, None)
+        log.mark_compacted(row)
 
     def _uncompacted_limit(self) -> int:
         return max(_LEAST_UNCOMPACTED, min(_MOST_UNCOMPACTED, len(self._uncompacted) * _UNCOMPACTED_PER_QUEUE))
@@ -234,7 +201,7 @@ class Writer:
             return False
         limit, age = self._uncompacted_limit(), self._clock.now() - self._journal[0].written
         return (
-            self._weight > limit
+            self._disk.uncompacted_size > limit
             or self._journal_size > limit * 3 // 2
             or age > _LONGEST_UNCOMPACTED
             or self._disk.is_full
@@ -249,38 +216,34 @@ class Writer:
 
     async def _compact(self) -> None:
         while self._compaction_is_due():
+            await self._delete_compacted_rows()
             async with self._lock:
-                await self._compact_some()
+                if self._disk.is_tight:  # it may be refused, and must not take a commit with it
+                    await self._pipeline.emptied()
+                done = self._compact_some()
+            await done
 
-    async def _compact_some(self) -> None:
+    def _compact_some(self) -> Awaitable[None]:
         """One short step, so that commits do not wait long."""
-        await self._delete_compacted_rows()
-        logs, weight = [], 0
-        for log in islice(self._uncompacted if self._journal_is_too_long() else self._ripe, _STEP_QUEUES):
-            logs.append(log)
-            weight += log.weight
-            if weight >= self._disk.step(_STEP_WEIGHT) or len(logs) >= self._disk.step(_STEP_QUEUES):
+        write, weight = self._new_write({}, adds_data=False), 0
+        most_queues, most_weight = self._disk.step(_STEP_QUEUES), self._disk.step(_STEP_WEIGHT)
+        for log in islice(self._uncompacted if self._journal_is_too_long() else self._ripe, most_queues):
+            self._pipeline.compact(write, log, log.planned)
+            if (weight := weight + log.weight) >= most_weight:
                 break
-        if logs:
-            row = self._last_row = self._last_row + 1
-            compaction = Compaction(row)
-            for log in logs:
-                compaction.add(log, log.summary, log.uncompacted, log.records)
-            await self._thread.run(self._write_compaction, row, compaction)
-            self._mark_compacted(row, logs)
+        return self._pipeline.submit(write) if write.compacted else asyncio.sleep(0)
 
     async def _delete_compacted_rows(self) -> None:
         needed = next(iter(self._uncompacted)).uncompacted_since if self._uncompacted else self._last_row + 1
-        count = size = 0
+        last_row = size = 0
         for row in self._journal:
             if row.id >= needed or size >= self._disk.step(8 * _STEP_WEIGHT):
                 break
-            count, size = count + 1, size + row.size
-        if count:
-            await self._thread.run(sweeping.delete_journal, self._disk, self._journal[count - 1].id)
-            self._journal_size -= size
-            for _ in range(count):
-                self._journal.popleft()
+            last_row, size = row.id, size + row.size
+        if last_row:
+            await self._thread.run(sweeping.delete_journal, self._disk, last_row)
+            while self._journal and self._journal[0].id <= last_row:
+                self._journal_size -= self._journal.popleft().size
 
     async def maintain(self) -> None:
         """Deleting comes first, because on a full disk it makes the room for compaction."""
@@ -289,7 +252,7 @@ class Writer:
                 [self._unswept.popitem(last=False)[0] for _ in range(min(len(self._unswept), _STEP_QUEUES))]
             )
         await self._thread.run(sweeping.expire_idempotency_records, self._disk)
-        await self._thread.run(self._disk.tend, self._weight)
+        await self._thread.run(self._disk.tend)
         await self._compact()
 
     async def _sweep(self, logs: list[Log]) -> None:
@@ -303,8 +266,9 @@ class Writer:
             raise
 
     async def probe(self, size: int) -> None:
-        await self._thread.run(sweeping.probe, self._disk, size, self._weight)
+        await self._thread.run(sweeping.probe, self._disk, size)
 
     async def close(self) -> None:
         if self._compactor is not None:
             self._compactor.cancel()
+        await self._pipeline.emptied()
