@@ -138,7 +138,10 @@ class Machine(RuleBasedStateMachine):
     @rule(size=st.sampled_from([1, 150, 400]))
     def trim(self, size):
         trimmer = Trimmer(
-            self.hub.store, self.hub._catalog, Retention(rules=((Patterns([str(self.queue)]), Keep(size)),))
+            self.hub.store,
+            self.hub._catalog,
+            Retention(rules=((Patterns([str(self.queue)]), Keep(size)),)),
+            self.hub.clock,
         )
         with patch.object(trimming, "_WRITERS_TURN", -1):
             while self.runner.run(trimmer.trim()) | self.runner.run(trimmer.trim()):

@@ -69,7 +69,7 @@ def any_value(test: Test) -> Condition:
 def _any_value(test: Test, found: Found) -> bool:
     if len(found) > 1:
         spend(len(found))
-    for value, spread in found:
+    for value, spread in found:  # noqa: SIM110 (a generator is slower)
         if test(value) or (spread and type(value) is list and any_element(test, value)):
             return True
     return False
