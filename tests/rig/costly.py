@@ -110,6 +110,14 @@ def an_array_of_five_million_numbers(bus):
 
 
 @case
+def an_object_of_a_million_keys(bus):
+    body = b"{%b}" % b",".join(b'"%x":0' % n for n in range(1_000_000))
+    yield
+    assert post(bus, "pub/Q/t", body).status_code == 200
+    assert body in bus.get("last/Q/t").content
+
+
+@case
 def two_million_empty_documents(bus):
     sid = bus.open().sid
     yield

@@ -19,6 +19,7 @@ from .bsonio import LENIENT, load_bson, rewrite, split_documents, too_deep, with
 from .census import check_containers, fewest_elements
 from .jsonbatch import load_batch
 from .jsonio import check_value, dump_json, may_be_too_deep, may_be_too_large, may_not_fit_bson, whole_number
+from .jsonpieces import bson_in_pieces
 from .message import DRAFT_OVERHEAD, HEARTBEAT, TOMBSTONE, Draft
 
 _MSEED = "MSEED"
@@ -26,6 +27,7 @@ _USUAL_FIELDS = frozenset(("type", "queue", "topic", "starttime", "endtime", "da
 _ENVELOPE = ("type", "queue", "topic", "sender", "starttime", "endtime")
 # JSON with more is not encoded just to find its size. As BSON an element takes about seven bytes or more.
 _MOST_ELEMENTS = MAX_MESSAGE // 7
+_QUICK_AT_ONCE = 2000  # messages, so that each of its calls into C is short
 _EMPTY_TIMESTAMP = bson.Timestamp(0, 0)
 
 
@@ -52,9 +54,13 @@ class Intake:
         check_batch_size(len(documents) * (DRAFT_OVERHEAD + len(self._sender)), self._limits)
         visit_values = may_not_fit_bson(text)
         is_worth_a_try = len(documents) > 1 and not visit_values
-        if is_worth_a_try and (drafts := quick.json_drafts(documents, self._sender, self._max_nesting)):
-            return drafts
-        return _each(zip(indexes, documents, strict=True), lambda fields: self._from_json(fields, visit_values))
+        drafts: list[Draft] = []
+        for at in range(0, len(documents), _QUICK_AT_ONCE):
+            some = documents[at : at + _QUICK_AT_ONCE]
+            drafts += (is_worth_a_try and quick.json_drafts(some, self._sender, self._max_nesting)) or _each(
+                zip(indexes[at:], some, strict=False), lambda fields: self._from_json(fields, visit_values)
+            )
+        return drafts
 
     def bson_batch(self, body: bytes, first_index: int = 0) -> list[Draft]:
         if drafts := quick.bson_drafts(body, self._sender, self._max_nesting):
@@ -97,7 +103,7 @@ class Intake:
         if may_be_too_large(body):
             if fewest_elements(body) > _MOST_ELEMENTS:
                 raise _too_large()
-            _within_size(bson.encode(fields))
+            _within_size(bson_in_pieces(body))
         return draft
 
     def _from_latin_1(self, raw: bytes) -> Draft | None:

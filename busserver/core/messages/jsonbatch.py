@@ -1,6 +1,6 @@
 """The three shapes of a JSON batch: an object with the keys "0", "1" and so on, an array, or one bare message."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
@@ -22,13 +22,13 @@ class _Key:
 _BATCH: "msgspec.json.Decoder[Any]" = msgspec.json.Decoder(dict[_Key, Any] | list[Any], dec_hook=_Key)
 
 
-def load_batch(text: bytes) -> tuple[Iterable[int], list[Any]]:
+def load_batch(text: bytes) -> tuple[Sequence[int], list[Any]]:
     """The messages in their order, with the index by which an error names each."""
     batch = load_json(text, _BATCH)
     return (range(len(batch)), batch) if isinstance(batch, list) else _in_key_order(batch)
 
 
-def _in_key_order(batch: dict[_Key, Any]) -> tuple[Iterable[int], list[Any]]:
+def _in_key_order(batch: dict[_Key, Any]) -> tuple[Sequence[int], list[Any]]:
     keys = [key.text for key in batch]
     if keys == ["0"] or keys == list(map(str, range(len(keys)))):
         return range(len(keys)), list(batch.values())

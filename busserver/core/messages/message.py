@@ -15,7 +15,8 @@ import msgspec
 from busserver.core.times import format_ms
 
 from .bsonio import as_document, load_document
-from .jsonio import dump_json
+from .jsonio import dump_json, load_json
+from .jsonpieces import LARGE_JSON, bson_in_pieces
 
 TOMBSTONE = "TOMBSTONE"  # the type of a message that clears its topic's state
 HEARTBEAT = "HEARTBEAT"  # and of one that only keeps a connection alive, and is never stored
@@ -45,7 +46,7 @@ class Message(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     converted: bytes | None = None  # the other format, once a reader has asked for it
 
     def document(self) -> dict[str, Any]:
-        fields: dict[str, Any] = load_document(self.body) if self.is_bson else msgspec.json.decode(self.body)
+        fields: dict[str, Any] = load_document(self.body) if self.is_bson else load_json(self.body)
         return fields
 
     def json(self) -> bytes:
@@ -59,9 +60,13 @@ class Message(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
         if self.is_bson:
             return self.body
         if self.converted is None:
-            fields = self.document()
-            del fields["seq"]
-            self.converted = with_seq(bson.encode(fields), self.seq)
+            if len(self.body) > LARGE_JSON:
+                without_seq = bson_in_pieces(b"{" + self.body.partition(b",")[2])
+            else:
+                fields = msgspec.json.decode(self.body)
+                del fields["seq"]
+                without_seq = bson.encode(fields)
+            self.converted = with_seq(without_seq, self.seq)
         return self.converted
 
     def json_with_arrival(self) -> bytes:
