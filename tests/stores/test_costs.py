@@ -1,6 +1,7 @@
 """Memory, files and commands do not grow with the number of queues, or stay behind after the work."""
 
 import sqlite3
+import sys
 from contextlib import ExitStack, closing
 
 from tests.rig import eventually
@@ -8,6 +9,12 @@ from tests.rig.daemon import HURRIED
 from tests.rig.hmb import message, seqs
 
 MB = 2**20
+# A server whose maintenance never comes round, so that every command is one that a request has caused.
+WITHOUT_CHORES = [
+    sys.executable,
+    "-c",
+    "import busserver.cli, busserver.core.hub as hub; hub._TICK = 1e6; busserver.cli.main()",
+]
 
 
 def stations(count):
@@ -26,7 +33,7 @@ def test_creating_and_dropping_queues_makes_no_files(mongod, launch):  # field f
 
 
 def test_mongodb_gets_a_few_commands_however_many_queues_there_are(mongod, launch):  # field fault 31
-    bus, names = launch(database=mongod.url).bus(), stations(1000)
+    bus, names = launch(database=mongod.url, program=WITHOUT_CHORES).bus(), stations(1000)
     bus.fill(1)
 
     def commands_for(work):
@@ -42,6 +49,15 @@ def test_mongodb_gets_a_few_commands_however_many_queues_there_are(mongod, launc
 
     counts = [commands_for(work) for work in (send, send, bus.info, lambda: bus.open({name: {} for name in names}))]
     assert (max(counts) < 12, commands_for(catch_up) < 50) == (True, True), counts
+
+
+def test_at_max_topics_a_topic_that_exists_is_published_to_without_a_count(mongod, launch):
+    bus = launch("--max-topics", 50, database=mongod.url, program=WITHOUT_CHORES).bus()
+    bus.send(*(message(0, topic=f"t{n}") for n in range(50)))
+    bus.pub("Q/t0", 1)
+    before = mongod.count_commands("aggregate")
+    assert [bus.pub(f"Q/t{n}", 2)["seq"] for n in range(20)] == list(range(51, 71))
+    assert (mongod.count_commands("aggregate"), bus.post("pub/Q/new", "1").status_code) == (before, 400)
 
 
 def test_memory_returns_after_large_sends(launch):  # field fault 29

@@ -213,6 +213,9 @@ class Machine(RuleBasedStateMachine):
         assert set(topics) == {each.get("topic", "") for each in model.states()}
         counts = self.runner.run(self.hub.store.count_topics(self.queue.bus, {"Q": ["a", "new"]}))
         assert counts == {"Q": len({*topics, "a", "new"})}
+        for topic in ("", "a", "b"):
+            new = self.runner.run(self.hub.store.with_new_topics(self.queue.bus, {"Q": {topic}}))
+            assert new == (set() if topic in topics else {"Q"})
         if not model.floor:
             for topic, times in topics.items():
                 own = [m["starttime"] for m in model.log.values() if m.get("topic", "") == topic and "starttime" in m]

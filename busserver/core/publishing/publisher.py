@@ -18,6 +18,8 @@ from .commits import Committer
 
 Check = Callable[[list[Draft]], Awaitable[None]]
 
+_NEARLY_FULL = 0.9  # of `max_topics`
+
 
 class Publisher:
     """The hub owns it, and `Bus` calls it once the grants are checked."""
@@ -30,6 +32,7 @@ class Publisher:
         self._catalog = catalog
         self._limits = limits
         self._counters = counters
+        self._nearly_full: set[QueueId] = set()  # of topics, at the latest count
         self._keyed: dict[bytes, asyncio.Future[int]] = {}
 
     async def publish(
@@ -55,7 +58,7 @@ class Publisher:
                 await check(batches[name])
         existing = self._catalog.by_name(bus)
         if crowded := self._may_pass_max_topics(request, existing):
-            await self._count_topics(bus, crowded)
+            await self._check_topics(bus, crowded)
         if new := [name for name in batches if name not in existing]:
             sharing = self._store.sharing
             if sharing and not existing:  # the limit on buses counts those of other servers too
@@ -100,17 +103,28 @@ class Publisher:
                 crowded[name] = topics
         return crowded
 
-    async def _count_topics(self, bus: str, adding: dict[str, set[str]]) -> None:
+    async def _check_topics(self, bus: str, adding: dict[str, set[str]]) -> None:
+        """A count takes time for every topic, so a queue that would need one often is counted only for a new topic."""
+        if nearly_full := {name: topics for name, topics in adding.items() if QueueId(bus, name) in self._nearly_full}:
+            new = await from_store(self._store.with_new_topics(bus, nearly_full), self._limits)
+            adding = {name: topics for name, topics in adding.items() if name in new or name not in nearly_full}
+        if not adding:
+            return
         limit = self._limits.max_topics
         counts = await from_store(self._store.count_topics(bus, adding), self._limits)
+        for name, count in counts.items():
+            id = QueueId(bus, name)
+            if self._catalog.queue(id).exists and count >= limit * _NEARLY_FULL:
+                self._nearly_full.add(id)
+            else:
+                self._nearly_full.discard(id)
         # A queue that is past the limit, because the limit was lowered, still takes its old topics.
-        if past := {name: () for name, count in counts.items() if count > limit}:
-            for name, present in (await from_store(self._store.count_topics(bus, past), self._limits)).items():
-                if counts[name] > present:
-                    raise past_limit(
-                        "max_topics",
-                        f"queue {quoted(name)}: at most {limit} topics can have state",
-                        advice="a TOMBSTONE frees one",
-                    )
+        past = {name: adding[name] for name, count in counts.items() if count > limit}
+        if past and (new := await from_store(self._store.with_new_topics(bus, past), self._limits)):
+            raise past_limit(
+                "max_topics",
+                f"queue {quoted(next(name for name in past if name in new))}: at most {limit} topics can have state",
+                advice="a TOMBSTONE frees one",
+            )
         for name, count in counts.items():
             self._catalog.queue(QueueId(bus, name)).spare_topics = max(0, limit - count)

@@ -161,6 +161,9 @@ class TopicIndex(Protocol):
     async def states(self, queue: QueueId, start_seq: int, stop_seq: int, size: int) -> Page:
         """As `read`, but of the messages that are now a topic's state, whether retained or not."""
 
+    async def with_new_topics(self, bus: str, asked: Mapping[str, Collection[str]]) -> set[str]:
+        """The queues in which one of these topics has no state. Its cost does not grow with the other topics either."""
+
     async def count_topics(self, bus: str, adding: Mapping[str, Collection[str]]) -> dict[str, int]:
         """For each queue, how many topics would have state if these had it too."""
 

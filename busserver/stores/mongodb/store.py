@@ -153,6 +153,11 @@ class MongoStore:
         return await topics.states(bus, bus.chain(queue.name), start_seq, stop_seq, size) if bus else Page([], stop_seq)
 
     @_store_call
+    async def with_new_topics(self, bus: str, asked: Mapping[str, Collection[str]]) -> set[str]:
+        found = self._buses.open.get(bus)
+        return await topics.with_new(found, {found.chain(name): asked[name] for name in asked}) if found else set(asked)
+
+    @_store_call
     async def count_topics(self, bus: str, adding: Mapping[str, Collection[str]]) -> dict[str, int]:
         found = await self._buses.find(bus)
         if found is None:

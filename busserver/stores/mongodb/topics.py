@@ -92,6 +92,28 @@ async def states(bus: BusChains, chain: Chain, start_seq: int, stop_seq: int, si
     return digest.states(Page(messages, page_stop_seq), start_seq, size)
 
 
+async def with_new(bus: BusChains, asked: Mapping[Chain, Collection[str]]) -> set[str]:
+    await digest_all(bus, asked)
+    latest: dict[str, tuple[int, bool]] = {}  # by `_id`: the number of the topic's latest, and whether that cleared it
+    unsure = []
+    for chain, topics in asked.items():
+        for topic in topics:
+            if message := chain.digest.latest.get(topic):
+                latest[_id(chain, topic)] = (message.seq, message.tombstone)
+            if not message or chain.digest_has_fills:
+                unsure.append(_id(chain, topic))
+    for ids in slices(unsure, _NAMES_AT_ONCE):
+        for document in await bus.db.find(TOPICS, {"_id": {"$in": ids}}, _WITHOUT_MESSAGE):
+            written = (document["latest"]["seq"], document["latest"]["cleared"])
+            latest[document["_id"]] = max(written, latest.get(document["_id"], written))
+
+    def has_state(chain: Chain, topic: str) -> bool:
+        seq, is_cleared = latest.get(_id(chain, topic), (-1, True))
+        return not is_cleared and seq >= chain.summary.dropped
+
+    return {chain.id.name for chain, topics in asked.items() if not all(has_state(chain, each) for each in topics)}
+
+
 async def count(bus: BusChains, adding: Mapping[Chain, Collection[str]]) -> dict[str, int]:
     digests = await _digests(bus, adding)
     counts = {chain.id.name: len(digest.topics_with_state(adding[chain])) for chain, digest in digests.items()}

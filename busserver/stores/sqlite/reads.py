@@ -38,6 +38,9 @@ _PAGES = statement(f"""
     FROM page CROSS JOIN runs ON runs.rowid = run""")
 
 _WITH_STATE = "FROM state WHERE queue = :queue AND seq >= :start AND message IS NOT NULL"
+_NAMED_WITH_STATE = """FROM json_each(:topics) CROSS JOIN state
+    ON queue = :queue AND topic = value WHERE +seq >= :start AND typeof(message) = 'blob'"""
+_NamedTopics = dict[str, tuple[int, int, list[str]]]  # by a queue's name: its id, its `dropped`, and some topics
 _TOPICS = f"""
     SELECT json_group_array(json_array(id, json((
         SELECT json_group_array(
@@ -123,10 +126,17 @@ def states(db: Connection, queue: int, start_seq: int, stop_seq: int, size: int)
     return Page(messages, stop_seq)
 
 
-def count_other_topics(db: Connection, queues: dict[str, tuple[int, int, list[str]]]) -> dict[str, int]:
-    """For each queue's id and `dropped`, how many topics have state beside those that are named."""
-    query = f"""SELECT (SELECT count(*) {_WITH_STATE}) - count(*) FROM json_each(:topics) CROSS JOIN state
-        ON queue = :queue AND topic = value WHERE +seq >= :start AND typeof(message) = 'blob'"""
+def count_other_topics(db: Connection, queues: _NamedTopics) -> dict[str, int]:
+    """For each queue, how many topics have state beside those that are named."""
+    return _ask(db, f"SELECT (SELECT count(*) {_WITH_STATE}) - count(*) {_NAMED_WITH_STATE}", queues)
+
+
+def with_new_topics(db: Connection, queues: _NamedTopics) -> set[str]:
+    counts = _ask(db, f"SELECT count(*) {_NAMED_WITH_STATE}", queues)
+    return {name for name, (_, _, topics) in queues.items() if counts[name] < len(topics)}
+
+
+def _ask(db: Connection, query: str, queues: _NamedTopics) -> dict[str, int]:
     return {
         name: db.execute(query, {"queue": id, "start": dropped, "topics": _json(topics)}).fetchone()[0]
         for name, (id, dropped, topics) in queues.items()

@@ -147,6 +147,17 @@ class SqliteStore:
         compacted = await self._readers.run(reads.states, log.id, start_seq, stop_seq, size)
         return digest.states(compacted, start_seq, size)
 
+    async def with_new_topics(self, bus: str, asked: Mapping[str, Collection[str]]) -> set[str]:
+        found, questions = set(), {}
+        for name, own in asked.items():
+            log = self._log(bus, name)
+            is_cleared = {message.topic: message.tombstone for message in log.uncompacted if message.topic in own}
+            if any(is_cleared.values()):
+                found.add(name)
+            elif others := [topic for topic in own if topic not in is_cleared]:
+                questions[name] = (log.id, log.summary.dropped, others)
+        return found | await self._readers.run(reads.with_new_topics, questions) if questions else found
+
     async def count_topics(self, bus: str, adding: Mapping[str, Collection[str]]) -> dict[str, int]:
         counts, questions = {}, {}
         for name, topics in adding.items():
