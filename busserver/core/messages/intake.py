@@ -19,7 +19,7 @@ from .bsonio import LENIENT, load_bson, rewrite, split_documents, too_deep, with
 from .census import check_containers, fewest_elements
 from .jsonbatch import load_batch
 from .jsonio import check_value, dump_json, may_be_too_deep, may_be_too_large, may_not_fit_bson, whole_number
-from .jsonpieces import bson_in_pieces
+from .jsonpieces import bson_in_pieces, has_many_members
 from .message import DRAFT_OVERHEAD, HEARTBEAT, TOMBSTONE, Draft
 
 _MSEED = "MSEED"
@@ -103,7 +103,7 @@ class Intake:
         if may_be_too_large(body):
             if fewest_elements(body) > _MOST_ELEMENTS:
                 raise _too_large()
-            _within_size(bson_in_pieces(body))
+            _within_size(bson_in_pieces(body) if has_many_members(body) else bson.encode(fields))
         return draft
 
     def _from_latin_1(self, raw: bytes) -> Draft | None:

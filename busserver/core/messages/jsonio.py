@@ -12,7 +12,7 @@ from busserver.core.limits import MAX_MESSAGE, Limits, past_limit
 from busserver.core.times import DIGITS_AS_ZEROS, format_ms
 
 from .census import check_containers
-from .jsonpieces import LARGE_JSON, load_in_pieces
+from .jsonpieces import has_many_members, load_in_pieces
 
 _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
 _NINETEEN_DIGITS = b"0" * 19
@@ -54,7 +54,7 @@ _ANY = msgspec.json.Decoder()
 def load_json(text: bytes, decoder: "msgspec.json.Decoder[Any]" = _ANY) -> Any:
     """The value of UTF-8 JSON text."""
     try:
-        if len(text) <= LARGE_JSON:
+        if not has_many_members(text):
             return decoder.decode(text)
         msgspec.json.decode(text, type=msgspec.Raw)  # it raises unless the text is well formed
         return load_in_pieces(text, decoder.decode)

@@ -15,8 +15,7 @@ from busserver.core.limits import KB, MB
 
 from .bsonio import as_document
 
-LARGE_JSON = 1 * MB
-_PIECE = 128 * KB
+_PIECE = 32 * KB
 
 _STRING = rb'"(?:[^"\\]++|\\.)*+"'
 
@@ -32,7 +31,7 @@ def _member_pattern(levels: int) -> bytes:
     return rb'(?>(?:[^"\[\]{},]++|%b|[\[{]%b[\]}])*)(?=[,\]}])' % (_STRING, inside)
 
 
-_whole_members = re.compile(rb"%b(?:,%b)*" % ((_member_pattern(8),) * 2)).match
+_whole_members = re.compile(rb'(?:[^"\[\]{}]*,|%b,)*%b' % ((_member_pattern(8),) * 2)).match
 _up_to_a_container = re.compile(rb'(?:[^"\[\]{},]++|%b)*+' % _STRING).match
 
 
@@ -41,6 +40,11 @@ class _Piece(NamedTuple):
 
     text: bytes
     inner: "list[_Piece] | None" = None  # if given, it has one member, and these make its value
+
+
+def has_many_members(text: bytes) -> bool:
+    """Other text, however long, is quick to decode or convert whole."""
+    return len(text) > MB and text.count(b",") > 50_000
 
 
 def _cut(text: bytes, at: int) -> tuple[list[_Piece], int]:

@@ -16,7 +16,7 @@ from busserver.core.times import format_ms
 
 from .bsonio import as_document, load_document
 from .jsonio import dump_json, load_json
-from .jsonpieces import LARGE_JSON, bson_in_pieces
+from .jsonpieces import bson_in_pieces, has_many_members
 
 TOMBSTONE = "TOMBSTONE"  # the type of a message that clears its topic's state
 HEARTBEAT = "HEARTBEAT"  # and of one that only keeps a connection alive, and is never stored
@@ -60,7 +60,7 @@ class Message(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
         if self.is_bson:
             return self.body
         if self.converted is None:
-            if len(self.body) > LARGE_JSON:
+            if has_many_members(self.body):
                 without_seq = bson_in_pieces(b"{" + self.body.partition(b",")[2])
             else:
                 fields = msgspec.json.decode(self.body)
