@@ -18,6 +18,7 @@ from busserver.core.reading.run import seq_of
 from busserver.core.storage.summary import Summary
 
 from . import reads
+from .checkpoints import Checkpointer
 from .compaction import COMPACTION, Compaction
 from .disk import Disk
 from .journal import IdempotencyRecord, JournalEntry, Log
@@ -52,7 +53,7 @@ class Write:
 class _Transaction:
     """Some writes as one statement. It is made on the event loop, which stands still while the thread runs Python."""
 
-    __slots__ = ("_added", "_compacted", "_is_journal_only", "_journaled", "_parameters", "_row")
+    __slots__ = ("_added", "_compacted", "_is_journal_only", "_journaled", "_parameters", "_row", "size")
 
     def __init__(self, writes: list[Write]) -> None:
         self._row = writes[-1].row
@@ -66,6 +67,7 @@ class _Transaction:
             self._journaled += len(write.journal.blobs)
             if write.compaction or self._journaled > KEPT_SIZE:
                 self._is_journal_only = False
+        self.size = self._added + self._compacted
         self._parameters: list[object]
         if self._is_journal_only:
             self._parameters = [each for write in writes for each in (write.row, write.journal.blobs)]
@@ -92,10 +94,13 @@ class _Transaction:
 class Pipeline:
     """The writes that are planned and not committed. The writer owns it, and is given each that commits."""
 
-    def __init__(self, thread: Threads, disk: Disk, take_in: Callable[[Write], None]) -> None:
+    def __init__(
+        self, thread: Threads, disk: Disk, checkpointer: Checkpointer | None, take_in: Callable[[Write], None]
+    ) -> None:
         self.writes: list[Write] = []  # the transaction that the thread has, and then the next
         self._thread = thread
         self._disk = disk
+        self._checkpointer = checkpointer
         self._take_in = take_in
         self._being_written = 0  # how many of `writes`
 
@@ -146,7 +151,10 @@ class Pipeline:
     def _begin(self) -> None:
         self._being_written = len(self.writes)
         if self.writes:
-            self._thread.submit(self._end, _Transaction(self.writes).run, self._disk)
+            transaction = _Transaction(self.writes)
+            self._thread.submit(self._end, transaction.run, self._disk)
+            if self._checkpointer:
+                self._checkpointer.note(transaction.size)
 
     def _end(self, error: Exception | None) -> None:
         count = len(self.writes) if error else self._being_written

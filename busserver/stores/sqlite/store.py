@@ -31,6 +31,7 @@ from busserver.core.storage.summary import Outline
 from busserver.core.tasks import detached, slices
 
 from . import journal, reads, schema, upgrade
+from .checkpoints import Checkpointer
 from .disk import Disk, free_ballast_if_needed
 from .journal import Log
 from .packing import CompactedPage, unpack_page, unpack_run
@@ -52,6 +53,7 @@ class SqliteStore:
         self._fsync = fsync
         self._show_progress = show_progress
         self._lock_file: IO[bytes] | None = None
+        self._checkpointer: Checkpointer | None = None
         self.name = f"SQLite, {self._path}" if path else "memory (nothing is kept after a stop)"
 
     async def open(self, listener: Listener, clock: Clock) -> None:
@@ -64,18 +66,22 @@ class SqliteStore:
                 upgrade.convert(db, self._path, self._show_progress)
             WRITE_ALL_TABLES.define(db)
             logs, rows = journal.read_back(db)
+            disk = Disk(self._path, self._lock_file)
             self._writer_thread = self._readers = Threads([db])
             if self._path:
                 self._readers = Threads([schema.connect(self._path) for _ in range(_READERS)])
+                self._checkpointer = Checkpointer(self._path, self._readers, disk)
         except (sqlite3.Error, OSError) as error:
             raise CannotStart(f"cannot open {self._path}: {getattr(error, 'strerror', None) or error}") from None
-        self._writer = Writer(self._writer_thread, Disk(self._path, self._lock_file), listener, clock, logs, rows)
+        self._writer = Writer(self._writer_thread, disk, self._checkpointer, listener, clock, logs, rows)
         listener([Change(log.queue, log.summary) for log in logs])
 
     async def close(self) -> None:
         await self._writer.close()
         await self._readers.close()
         await self._writer_thread.close()
+        if self._checkpointer:
+            self._checkpointer.close()
         if self._lock_file:
             self._lock_file.close()
 

@@ -23,6 +23,7 @@ from busserver.core.tasks import detached
 from busserver.core.threads import in_thread
 
 from . import reads, sweeping
+from .checkpoints import Checkpointer
 from .compaction import RUN_SIZE
 from .disk import Disk
 from .journal import Log
@@ -58,6 +59,7 @@ class Writer:
         self,
         thread: Threads,
         disk: Disk,
+        checkpointer: Checkpointer | None,
         listener: Listener,
         clock: Clock,
         logs: list[Log],
@@ -69,7 +71,7 @@ class Writer:
         self._listener = listener
         self._clock = clock
         self._lock = asyncio.Lock()  # held from reading a log to submitting its write
-        self._pipeline = Pipeline(thread, disk, self._take_in)
+        self._pipeline = Pipeline(thread, disk, checkpointer, self._take_in)
         self._journal = deque(_JournalRow(id, size, self._clock.now()) for id, size in journal)
         self._journal_size = sum(size for _, size in journal)
         self._last_row = max([0, *(id for id, _ in journal), *(log.compacted for log in logs)])
