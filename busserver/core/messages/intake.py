@@ -5,6 +5,7 @@ This is the full check, a message at a time. `quick.py` has a short cut for batc
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import bson
@@ -53,13 +54,14 @@ class Intake:
         indexes, documents = load_batch(text)
         check_batch_size(len(documents) * (DRAFT_OVERHEAD + len(self._sender)), self._limits)
         visit_values = may_not_fit_bson(text)
-        is_worth_a_try = len(documents) > 1 and not visit_values
+        check = partial(self._from_json, visit_values=visit_values)
+        if len(documents) == 1 or visit_values:  # the quick check is not worth a try
+            return _each(zip(indexes, documents, strict=True), check)
         drafts: list[Draft] = []
         for at in range(0, len(documents), _QUICK_AT_ONCE):
             some = documents[at : at + _QUICK_AT_ONCE]
-            drafts += (is_worth_a_try and quick.json_drafts(some, self._sender, self._max_nesting)) or _each(
-                zip(indexes[at:], some, strict=False), lambda fields: self._from_json(fields, visit_values)
-            )
+            checked = quick.json_drafts(some, self._sender, self._max_nesting)
+            drafts += checked or _each(zip(indexes[at:], some, strict=False), check)
         return drafts
 
     def bson_batch(self, body: bytes, first_index: int = 0) -> list[Draft]:

@@ -102,7 +102,8 @@ def may_not_fit_bson(text: bytes) -> bool:
 
 def may_be_too_deep(lines: bytes, max_nesting: int) -> bool:
     """Of compact JSON, a value a line. None is nested deeper than it has opening brackets."""
-    return b"[" * (max_nesting + 1) in lines.translate(_AS_BRACKET, _ALL_BUT_OPENINGS_AND_LINE_ENDS)
+    openings = lines.translate(_AS_BRACKET, _ALL_BUT_OPENINGS_AND_LINE_ENDS)
+    return len(openings) > max_nesting and b"[" * (max_nesting + 1) in openings
 
 
 def may_be_too_large(text: bytes) -> bool:

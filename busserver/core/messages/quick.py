@@ -57,7 +57,8 @@ def json_drafts(documents: list[Any], sender: str, max_nesting: int) -> list[Dra
         lines = dump_json_lines(documents)
     except (msgspec.ValidationError, Invalid, RecursionError):
         return None
-    bodies = lines.replace(b"}\n", b',"sender":%b}\n' % dump_json(sender)).split(b"\n")[:-1]
+    ending = b',"sender":%b}' % dump_json(sender)
+    bodies = [line[:-1] + ending for line in lines.split(b"\n")[:-1]]
     if [each for each in messages if each.data is None or each.type == HEARTBEAT]:
         return None
     if may_be_too_deep(lines, max_nesting) or may_be_too_large(max(bodies, key=len)):
