@@ -150,11 +150,16 @@ class Pipeline:
 
     def _begin(self) -> None:
         self._being_written = len(self.writes)
-        if self.writes:
+        if not self.writes:
+            return
+        try:
             transaction = _Transaction(self.writes)
-            self._thread.submit(self._end, transaction.run, self._disk)
-            if self._checkpointer:
-                self._checkpointer.note(transaction.size)
+        except MemoryError as error:
+            self._thread.loop.call_soon(self._end, error)
+            return
+        self._thread.submit(self._end, transaction.run, self._disk)
+        if self._checkpointer:
+            self._checkpointer.note(transaction.size)
 
     def _end(self, error: Exception | None) -> None:
         count = len(self.writes) if error else self._being_written
