@@ -41,8 +41,8 @@ def unpack_page(
     def unpack() -> list[Message]:
         return _between(map(unpack_run, compacted.runs), start_seq, compacted.stop_seq) + uncompacted
 
-    if lazily:
-        fronts = _between(map(_unpack_bodies, compacted.runs), start_seq, compacted.stop_seq)
+    if lazily and (first := _unpack_bodies(compacted.runs[0]))[-1].is_bson:  # JSON would be unpacked twice
+        fronts = _between([first, *map(_unpack_bodies, compacted.runs[1:])], start_seq, compacted.stop_seq)
         bodies = [each.body for each in fronts if each.is_bson] + [each.body for each in uncompacted if each.is_bson]
         numbers = range(start_seq, uncompacted[-1].seq + 1 if uncompacted else compacted.stop_seq)
         if len(bodies) > 1 and len(bodies) == len(numbers):
