@@ -138,7 +138,10 @@ class Machine(RuleBasedStateMachine):
     @rule(size=st.sampled_from([1, 150, 400]))
     def trim(self, size):
         trimmer = Trimmer(
-            self.hub.store, self.hub._catalog, Retention(rules=((Patterns([str(self.queue)]), Keep(size)),))
+            self.hub.store,
+            self.hub._catalog,
+            Retention(rules=((Patterns([str(self.queue)]), Keep(size)),)),
+            self.hub.clock,
         )
         with patch.object(trimming, "_WRITERS_TURN", -1):
             while self.runner.run(trimmer.trim()) | self.runner.run(trimmer.trim()):
@@ -210,6 +213,9 @@ class Machine(RuleBasedStateMachine):
         assert set(topics) == {each.get("topic", "") for each in model.states()}
         counts = self.runner.run(self.hub.store.count_topics(self.queue.bus, {"Q": ["a", "new"]}))
         assert counts == {"Q": len({*topics, "a", "new"})}
+        for topic in ("", "a", "b"):
+            new = self.runner.run(self.hub.store.with_new_topics(self.queue.bus, {"Q": {topic}}))
+            assert new == (set() if topic in topics else {"Q"})
         if not model.floor:
             for topic, times in topics.items():
                 own = [m["starttime"] for m in model.log.values() if m.get("topic", "") == topic and "starttime" in m]

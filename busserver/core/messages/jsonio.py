@@ -12,10 +12,11 @@ from busserver.core.limits import MAX_MESSAGE, Limits, past_limit
 from busserver.core.times import DIGITS_AS_ZEROS, format_ms
 
 from .census import check_containers
+from .jsonpieces import has_many_members, load_in_pieces
 
 _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
 _NINETEEN_DIGITS = b"0" * 19
-_ALL_BUT_OPENING_BRACKETS = bytes(set(range(256)) - set(b"[{"))
+_AS_BRACKET, _ALL_BUT_OPENINGS_AND_LINE_ENDS = bytes.maketrans(b"{", b"["), bytes(set(range(256)) - set(b"[{\n"))
 
 
 def _as_json(value: object) -> object:
@@ -45,14 +46,18 @@ def _as_json(value: object) -> object:
 
 
 # Binary becomes base64; NaN and the infinities become null.
-dump_json = msgspec.json.Encoder(enc_hook=_as_json).encode
+_ENCODER = msgspec.json.Encoder(enc_hook=_as_json)
+dump_json, dump_json_lines = _ENCODER.encode, _ENCODER.encode_lines
 _ANY = msgspec.json.Decoder()
 
 
 def load_json(text: bytes, decoder: "msgspec.json.Decoder[Any]" = _ANY) -> Any:
     """The value of UTF-8 JSON text."""
     try:
-        return decoder.decode(text)
+        if not has_many_members(text):
+            return decoder.decode(text)
+        msgspec.json.decode(text, type=msgspec.Raw)  # it raises unless the text is well formed
+        return load_in_pieces(text, decoder.decode)
     except RecursionError:
         raise past_limit("max_nesting", "the JSON is nested too deeply") from None
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
@@ -92,12 +97,13 @@ def _cause(text: bytes, reason: str) -> str:
 
 def may_not_fit_bson(text: bytes) -> bool:
     """BSON has no key with a NUL, which JSON must escape, and no integer beyond 64 bits, which takes 19 digits."""
-    return b"\\u0000" in text or _NINETEEN_DIGITS in text.translate(DIGITS_AS_ZEROS)
+    return (b"\\" in text and b"\\u0000" in text) or _NINETEEN_DIGITS in text.translate(DIGITS_AS_ZEROS)
 
 
-def may_be_too_deep(text: bytes, max_nesting: int) -> bool:
-    """JSON is nested no deeper than it has opening brackets."""
-    return len(text.translate(None, _ALL_BUT_OPENING_BRACKETS)) > max_nesting
+def may_be_too_deep(lines: bytes, max_nesting: int) -> bool:
+    """Of compact JSON, a value a line. None is nested deeper than it has opening brackets."""
+    openings = lines.translate(_AS_BRACKET, _ALL_BUT_OPENINGS_AND_LINE_ENDS)
+    return len(openings) > max_nesting and b"[" * (max_nesting + 1) in openings
 
 
 def may_be_too_large(text: bytes) -> bool:

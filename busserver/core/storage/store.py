@@ -7,7 +7,7 @@ A method that cannot reach the data raises `Unavailable`. Reading creates nothin
 A bus may have thousands of slow queues, so most methods take many queues at once.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from typing import NamedTuple, Protocol
 
 import msgspec
@@ -123,11 +123,14 @@ class Times(NamedTuple):
 class LogWriter(Protocol):
     """The part of a store that changes queues."""
 
-    async def append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
+    def append(self, requests: list[AppendRequest]) -> Awaitable[list[int | Refusal]]:
         """Commit the requests in order, and announce new queues. For each, its first message's number.
 
-        The core makes one call at a time, and no two of its requests have the same key.
+        No two of the requests have the same key. Calls that overlap are committed in the order in which they began.
         """
+
+    def may_overlap(self, request: AppendRequest) -> bool:
+        """Whether a commit that ends with this request should begin while earlier ones are still under way."""
 
     async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
         """Commit these changes to queues that the store has reported. What they hide is deleted later."""
@@ -157,6 +160,9 @@ class TopicIndex(Protocol):
 
     async def states(self, queue: QueueId, start_seq: int, stop_seq: int, size: int) -> Page:
         """As `read`, but of the messages that are now a topic's state, whether retained or not."""
+
+    async def with_new_topics(self, bus: str, asked: Mapping[str, Collection[str]]) -> set[str]:
+        """The queues in which one of these topics has no state. Its cost does not grow with the other topics either."""
 
     async def count_topics(self, bus: str, adding: Mapping[str, Collection[str]]) -> dict[str, int]:
         """For each queue, how many topics would have state if these had it too."""

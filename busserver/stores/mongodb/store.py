@@ -101,6 +101,9 @@ class MongoStore:
             raise Invalid(f"bus {quoted(name)}: the server's MongoDB user may not write to it")
         return self._buses.open[name]
 
+    def may_overlap(self, request: AppendRequest) -> bool:
+        return False  # an insert goes after links that are committed
+
     async def append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
         by_bus: dict[str, list[AppendRequest]] = {}
         for request in requests:
@@ -148,6 +151,11 @@ class MongoStore:
     async def states(self, queue: QueueId, start_seq: int, stop_seq: int, size: int) -> Page:
         bus = self._buses.open.get(queue.bus)
         return await topics.states(bus, bus.chain(queue.name), start_seq, stop_seq, size) if bus else Page([], stop_seq)
+
+    @_store_call
+    async def with_new_topics(self, bus: str, asked: Mapping[str, Collection[str]]) -> set[str]:
+        found = self._buses.open.get(bus)
+        return await topics.with_new(found, {found.chain(name): asked[name] for name in asked}) if found else set(asked)
 
     @_store_call
     async def count_topics(self, bus: str, adding: Mapping[str, Collection[str]]) -> dict[str, int]:

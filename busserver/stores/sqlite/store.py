@@ -6,7 +6,7 @@ that compaction, which may happen while the file is being read, cannot hide a me
 
 import asyncio
 import sqlite3
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from copy import copy
 from pathlib import Path
 from typing import IO
@@ -31,11 +31,13 @@ from busserver.core.storage.summary import Outline
 from busserver.core.tasks import detached, slices
 
 from . import journal, reads, schema, upgrade
+from .checkpoints import Checkpointer
 from .disk import Disk, free_ballast_if_needed
 from .journal import Log
 from .packing import CompactedPage, unpack_page, unpack_run
+from .pipeline import WRITE_ALL_TABLES
 from .threads import Threads
-from .writer import Writer, define_procedures
+from .writer import Writer
 
 _READERS = 2
 _LISTED_AT_ONCE = 500
@@ -51,6 +53,7 @@ class SqliteStore:
         self._fsync = fsync
         self._show_progress = show_progress
         self._lock_file: IO[bytes] | None = None
+        self._checkpointer: Checkpointer | None = None
         self.name = f"SQLite, {self._path}" if path else "memory (nothing is kept after a stop)"
 
     async def open(self, listener: Listener, clock: Clock) -> None:
@@ -61,28 +64,35 @@ class SqliteStore:
             db = schema.open_writer(self._path, self._fsync)
             if self._path and schema.format_of(db) == 1:
                 upgrade.convert(db, self._path, self._show_progress)
-            define_procedures(db)
+            WRITE_ALL_TABLES.define(db)
             logs, rows = journal.read_back(db)
+            disk = Disk(self._path, self._lock_file)
             self._writer_thread = self._readers = Threads([db])
             if self._path:
                 self._readers = Threads([schema.connect(self._path) for _ in range(_READERS)])
+                self._checkpointer = Checkpointer(self._path, self._readers, disk)
         except (sqlite3.Error, OSError) as error:
             raise CannotStart(f"cannot open {self._path}: {getattr(error, 'strerror', None) or error}") from None
-        self._writer = Writer(self._writer_thread, Disk(self._path, self._lock_file), listener, clock, logs, rows)
+        self._writer = Writer(self._writer_thread, disk, self._checkpointer, listener, clock, logs, rows)
         listener([Change(log.queue, log.summary) for log in logs])
 
     async def close(self) -> None:
         await self._writer.close()
         await self._readers.close()
         await self._writer_thread.close()
+        if self._checkpointer:
+            self._checkpointer.close()
         if self._lock_file:
             self._lock_file.close()
 
-    async def append(self, requests: list[AppendRequest]) -> list[int | Refusal]:
-        return await self._writer.append(requests)
+    def may_overlap(self, request: AppendRequest) -> bool:
+        return self._writer.may_overlap(request)
+
+    def append(self, requests: list[AppendRequest]) -> Awaitable[list[int | Refusal]]:
+        return self._writer.append(requests)
 
     async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
-        # Memory must follow the file, even if the caller gives up.
+        # It must keep the writer's lock, even if the caller gives up.
         await asyncio.shield(detached(self._writer.amend(bus, amendments)))
 
     def _log(self, bus: str, name: str) -> Log:
@@ -142,6 +152,17 @@ class SqliteStore:
         digest, start_seq = log.digest(), max(start_seq, log.summary.dropped)
         compacted = await self._readers.run(reads.states, log.id, start_seq, stop_seq, size)
         return digest.states(compacted, start_seq, size)
+
+    async def with_new_topics(self, bus: str, asked: Mapping[str, Collection[str]]) -> set[str]:
+        found, questions = set(), {}
+        for name, own in asked.items():
+            log = self._log(bus, name)
+            is_cleared = {message.topic: message.tombstone for message in log.uncompacted if message.topic in own}
+            if any(is_cleared.values()):
+                found.add(name)
+            elif others := [topic for topic in own if topic not in is_cleared]:
+                questions[name] = (log.id, log.summary.dropped, others)
+        return found | await self._readers.run(reads.with_new_topics, questions) if questions else found
 
     async def count_topics(self, bus: str, adding: Mapping[str, Collection[str]]) -> dict[str, int]:
         counts, questions = {}, {}
