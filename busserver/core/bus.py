@@ -119,7 +119,7 @@ class Bus:
 
     async def states(self, queue: str, selector: Selector, as_bson: bool) -> AsyncIterator[list[Message]]:
         selector = selector.guarded(self._may_hear) if queue == ANNOUNCEMENT else selector
-        async for page in self.states_between(queue):
+        async for page in self._hub.states(self.readable(queue), 0, _BEYOND_ALL, selector):
             yield await self.prepared(page, selector, as_bson)
 
     async def prepared(self, run: Run, selector: Selector, as_bson: bool | None) -> list[Message]:
@@ -127,7 +127,7 @@ class Bus:
         return await self._hub.preparer.selected(self.account, run, selector, as_bson)
 
     def states_between(self, queue: str, start_seq: int = 0, stop_seq: int = _BEYOND_ALL) -> AsyncIterator[Run]:
-        return self._hub.states(self.readable(queue), start_seq, stop_seq)
+        return self._hub.states(self.readable(queue), start_seq, stop_seq, EVERYTHING)
 
     @property
     def exists(self) -> bool:

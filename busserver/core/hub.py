@@ -23,6 +23,7 @@ from .reading.run import Run
 from .reading.subscription import Subscription
 from .reading.wakeups import Wakeups
 from .retention import Retention
+from .selection.selector import Selector
 from .shares import SERVER, Quota
 from .storage.store import UNBOUNDED, Change, Store
 from .storage.summary import Summary
@@ -125,12 +126,12 @@ class Hub:
         await self.refresh(id.bus, [id.name])
         return await self.bounded(self.store.state(id, topic))
 
-    async def states(self, id: QueueId, start_seq: int, stop_seq: int) -> AsyncIterator[Run]:
-        """Each topic's state, once, a page at a time."""
+    async def states(self, id: QueueId, start_seq: int, stop_seq: int, wanted: Selector) -> AsyncIterator[Run]:
+        """Each topic's state, once, a page at a time. Those that are not `wanted` may be left out."""
         await self.refresh(id.bus, [id.name])
         queue, seen = self._catalog.queue(id), set[str]()
         while start_seq < stop_seq:
-            page = await self.bounded(queue.states(start_seq, stop_seq))
+            page = await self.bounded(queue.states(start_seq, stop_seq, wanted))
             yield Run([message for message in page.messages if message.topic not in seen], start_seq, page.stop_seq)
             seen.update(message.topic for message in page.messages)
             start_seq = page.stop_seq

@@ -60,7 +60,7 @@ def _written(pid):
 
 async def _bytes_written(bus):
     feeder = await Feeder(bus).connect()
-    await feeder.rounds(60)  # until filing keeps pace with sending
+    await feeder.rounds(60)  # until compaction keeps pace with sending
     written, stored = _written(bus.pid), await feeder.stored_bytes()
     await feeder.rounds(240)
     figures = {"times": (_written(bus.pid) - written) / (await feeder.stored_bytes() - stored)}
@@ -100,7 +100,7 @@ async def _commands_sent(mongod, bus):
     feeder, pause = await Feeder(bus).connect(), BATCH / 2000 * 0.8
     await feeder.rounds(35, pause)
     figures = {"record": await commands_during(feeder.rounds(60, pause)) / (60 * STATIONS)}
-    await asyncio.sleep(65)  # until the upkeep's commands have ended
+    await asyncio.sleep(65)  # until the maintenance's commands have ended
     await feeder.connect()
     await feeder.rounds(1)
     figures["info"] = await commands_during(feeder.conn.call(bus.get("info")))
@@ -108,7 +108,7 @@ async def _commands_sent(mongod, bus):
 
 
 def _with_a_reader(server, queues):
-    """Long enough for all upkeep to be a part of it."""
+    """Long enough for all maintenance to be a part of it."""
 
     def measure():
         with server() as daemon:
