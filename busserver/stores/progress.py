@@ -23,7 +23,7 @@ class Progress:
         if time.monotonic() - self._shown >= _INTERVAL:
             self._shown = time.monotonic()
             done = min(self._done, self._total)
-            self._show(f"converting {self._subject} to storage format 2: {done:,} of {self._total:,} {self._unit}")
+            self._show(f"converting {self._subject} to storage format 3: {done:,} of {self._total:,} {self._unit}")
 
     def finish(self) -> None:
-        self._show(f"converted {self._subject} to storage format 2")
+        self._show(f"converted {self._subject} to storage format 3")

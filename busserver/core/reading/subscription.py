@@ -30,7 +30,7 @@ from .options import NEVER, Options
 from .preparing import selected_at_once
 from .queue import RUN_SIZE, Queue
 from .run import Run
-from .windows import WindowEnd, seconds_open
+from .windows import WindowEnd, is_past, seconds_open
 
 _LONGEST_TIMER = 3600
 
@@ -297,6 +297,8 @@ class Subscription:
             self._forget_fetch()
             if self._needs_store() and self._cursor < self.queue.head:
                 self._start_fetch()  # read ahead, while this run is being written
+        if selector.until is not None and self._cursor > self.state_until and is_past(selector.until, part, self.queue):
+            self.end()
         owner.wake(self)
         return selected
 

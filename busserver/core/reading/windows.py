@@ -12,6 +12,7 @@ from busserver.core.storage.store import Bounds
 from busserver.core.times import CLOCK_TOLERANCE_MS, format_ms, now_ms, to_ms
 
 from .queue import Queue
+from .run import Run
 
 # A reader waits this long past `until`, for what arrived just before it to be committed.
 _UNTIL_GRACE_MS = 1000
@@ -21,6 +22,11 @@ _LAST_MS = to_ms("9999-12-31T23:59:59.999000Z")
 def seconds_open(until: int) -> float:
     """For how much longer a message may come that has arrived by then."""
     return (until + _UNTIL_GRACE_MS - now_ms()) / 1000
+
+
+def is_past(until: int, run: Run, queue: Queue) -> bool:
+    """Whether nothing after the run has arrived by then, or still can, so that a reader need not go on to the head."""
+    return bool(run.count) and queue.summary.has_no_arrival_by(until, run.messages[-1]) and seconds_open(until) <= 0
 
 
 class WindowEnd:

@@ -12,23 +12,11 @@ from .summary import Summary
 _NEAR = 100
 
 
-class Restart:
-    """How far a feeder's numbers have been moved up, because it seems to have begun again below a hole.
-
-    A store keeps one for each queue, in memory only. With it, the records of a station's other channels follow the
-    first one, although they start before that ends, and a retry finds its message where that was put.
-    """
-
-    __slots__ = ("offset",)
-
-    def __init__(self) -> None:
-        self.offset = 0
-
-
-def wanted_numbers(drafts: Iterable[Draft], queue: Summary, restart: Restart) -> set[int]:
+def wanted_numbers(drafts: Iterable[Draft], queue: Summary) -> set[int]:
     """The numbers asked for that may be taken. `Numbering` needs the messages that have them."""
     asked = {draft.seq for draft in drafts if draft.seq is not None}
-    return {seq for each in asked for seq in (each, each + restart.offset) if queue.floor <= seq < queue.head}
+    numbers = {seq for each in asked for seq in (each, each + queue.offset) if queue.floor <= seq < queue.head}
+    return {seq for seq in numbers if queue.past_skip(seq) == seq} if queue.skips else numbers
 
 
 class Numbering:
@@ -37,7 +25,11 @@ class Numbering:
     A message goes to the head, or to the free number that it asks for. If the same message has
     that number already, nothing is stored. If another has it, or retention has passed it, the
     message goes to the head: a restarted feeder reuses numbers, and would retry a refusal for ever.
-    So does new data that asks for a free number far below the head, where no live reader would get it.
+    So does new data that asks for a free number far below the head, where no live reader would get it,
+    and a message that asks for a number which a restore has skipped.
+
+    In those two cases `offset` says how far the feeder's numbers have been moved up, and the store keeps it in the
+    summary. With it, the next numbers follow the first one, and a retry finds its message where that was put.
     """
 
     __slots__ = (
@@ -46,19 +38,19 @@ class Numbering:
         "_indexed",
         "_lowest_seq",
         "_queue",
-        "_restart",
         "_taken",
         "head",
+        "offset",
         "placed",
         "renumbered",
     )
 
-    def __init__(self, queue: Summary, restart: Restart, arrival: int, taken: Iterable[Message] = ()) -> None:
+    def __init__(self, queue: Summary, arrival: int, taken: Iterable[Message] = ()) -> None:
         self.head = queue.head
         self.placed: list[Message] = []
         self.renumbered = 0
         self._queue = queue
-        self._restart = restart
+        self.offset = queue.offset
         self._floor = queue.floor
         self._lowest_seq = queue.first_seq if queue.count else MAX_SEQ  # of the oldest message
         self._taken = {message.seq: message for message in taken}
@@ -68,7 +60,8 @@ class Numbering:
     def place(self, draft: Draft) -> int:
         """The draft's number. If it is to be stored, its message is now the last of `placed`."""
         if draft.seq is not None:
-            if (seq := self._place_as_asked(draft, draft.seq)) is not None:
+            is_skipped = self._queue.past_skip(draft.seq) != draft.seq
+            if (seq := (self._place_moved_up if is_skipped else self._place_as_asked)(draft, draft.seq)) is not None:
                 return seq
             self.renumbered += 1
         self.placed.append(draft.numbered(self.head, self._arrival))
@@ -79,19 +72,35 @@ class Numbering:
         """None if it must go to the head."""
         message, is_free = draft.numbered(seq, self._arrival), seq >= self._floor and self._holder(seq) is None
         if not is_free or seq < self.head - _NEAR:
-            for stored_at in (seq, seq + self._restart.offset):
+            for stored_at in (seq, seq + self.offset):
                 holder = self._holder(stored_at) if stored_at >= self._floor else None
                 if holder is not None and same_content(holder, draft.numbered(stored_at, self._arrival)):
                     return stored_at
             if not is_free:
                 return None
-            if seq + self._restart.offset == self.head or not self._is_late(message):
-                self._restart.offset = self.head - seq
+            if seq + self.offset == self.head or not self._is_late(message):
+                self.offset = self.head - seq
                 return None
+        return self._store(message)
+
+    def _place_moved_up(self, draft: Draft, asked: int) -> int | None:
+        """For a number that has been skipped. None if it must go to the head."""
+        seq = asked + self.offset
+        if self._floor <= seq <= MAX_SEQ and self._queue.past_skip(seq) == seq:
+            message, holder = draft.numbered(seq, self._arrival), self._holder(seq)
+            if holder is not None and same_content(holder, message):
+                return seq
+            is_after_the_skips = seq >= self._queue.skips[-1][1]
+            if holder is None and is_after_the_skips and (seq >= self.head - _NEAR or self._is_late(message)):
+                return self._store(message)
+        self.offset = self.head - asked
+        return None
+
+    def _store(self, message: Message) -> int:
         self.placed.append(message)
-        self.head = max(self.head, seq + 1)
-        self._lowest_seq = min(self._lowest_seq, seq)
-        return seq
+        self.head = max(self.head, message.seq + 1)
+        self._lowest_seq = min(self._lowest_seq, message.seq)
+        return message.seq
 
     def _is_late(self, message: Message) -> bool:
         """Whether a message for a hole far below the head belongs there, and is not a restarted feeder's new data."""

@@ -10,6 +10,8 @@ import os
 from collections.abc import Collection, Mapping
 from functools import partial
 
+from msgspec.structs import replace
+
 from busserver.core.errors import HeadDiffers, Refusal, Unavailable
 from busserver.core.messages.message import Draft, Message
 from busserver.core.names import ANNOUNCEMENT
@@ -125,17 +127,14 @@ class Append:
                 draft.queue for drafts in pending.batches.values() for draft in drafts if draft.seq is not None
             }:
                 drafts, extension = [draft for _, draft in pending.rest(name)], extensions[name]
-                if numbers := wanted_numbers(drafts, extension.before, extension.chain.restart):
+                if numbers := wanted_numbers(drafts, extension.before):
                     wanted.setdefault(name, set()).update(numbers)
         return await reading.numbered(self._bus, wanted) if wanted else {}
 
     def _number(self, extensions: dict[str, Extension], holders: dict[str, list[Message]]) -> Stored:
         """Fill the extensions. Returns the idempotency records for keyed messages that were there already."""
         arrival = now_ms()
-        numberings = {
-            name: Numbering(each.before, each.chain.restart, arrival, holders.get(name, ()))
-            for name, each in extensions.items()
-        }
+        numberings = {name: Numbering(each.before, arrival, holders.get(name, ())) for name, each in extensions.items()}
         placed: dict[str, list[tuple[Message, Origin]]] = {}
         unwritten: Stored = {}
         for pending in self._pending:
@@ -160,6 +159,8 @@ class Append:
         for name, messages in placed.items():
             if len(messages) > 1:
                 messages.sort(key=lambda pair: pair[0].seq)
+            if (offset := numberings[name].offset) != extensions[name].summary.offset:
+                extensions[name].summary = replace(extensions[name].summary, offset=offset)
             extensions[name].add_messages(messages, self._bus.server)
             extensions[name].renumbered = numberings[name].renumbered
         return unwritten

@@ -95,6 +95,8 @@ class OpenBuses:
         self.followed[name] = bus
         bus.is_writable = await bus.db.is_writable()
         if await converting.is_complete(bus.db):
+            if bus.is_writable:
+                await converting.mark(bus.db)
             await bus.load()
         elif bus.is_writable:
             await self._establish(bus)

@@ -2,7 +2,6 @@
 
 from busserver.core.messages.message import Message
 from busserver.core.names import QueueId
-from busserver.core.storage.numbering import Restart
 from busserver.core.storage.summary import NEVER_WRITTEN, Summary
 from busserver.stores.digest import Digest
 
@@ -20,14 +19,13 @@ class Chain:
 
     __slots__ = (
         "__weakref__", "announced", "checkpointed", "digest", "digest_has_fills", "digested", "id", "is_ours",
-        "maintained", "next_link", "restart", "summary", "swept", "swept_as_of", "unmaintained_link",
+        "maintained", "next_link", "summary", "swept", "swept_as_of", "unmaintained_link",
         "unmaintained_since", "unmaintained_size",
     )  # fmt: skip
 
     def __init__(self, id: QueueId, base_link: int) -> None:
         self.id = id
         self.summary = NEVER_WRITTEN  # as the last link has it
-        self.restart = Restart()
         self.start_at(base_link)
 
     def start_at(self, base_link: int) -> None:

@@ -1,4 +1,6 @@
-"""Making a database a bus of format 2: an empty one, one of format 1, or one of httpmsgbus's.
+"""Making a database a bus of today's format: an empty one, one of an earlier format, or one of httpmsgbus's.
+
+Format 2 needs only a new marker, since its summaries are today's without their last fields.
 
 Format 1 and httpmsgbus have a collection for each queue. Nothing else in the store knows of that.
 Every step can be done again, by any server, so a crash or a second server does no harm:
@@ -40,7 +42,7 @@ from .documents import Origin, from_bodies
 
 log = logging.getLogger(__name__)
 
-FORMAT = 2
+FORMAT = 3
 
 _QUEUES, _STATE, _SPANS, _OLD_RECORDS = (f"busserver.{name}" for name in ("queues", "state", "spans", "receipts"))
 _EMPTY = "busserver.empty"
@@ -67,6 +69,12 @@ async def is_complete(db: Database) -> bool:
     return bool(await db.find(LEDGER, {"_id": IDENTITY, "stage": _DONE}))
 
 
+async def mark(db: Database) -> None:
+    """From then on, an earlier release refuses the bus."""
+    if not await db.find(MARKER, {"_id": "format", "version": FORMAT}):
+        await db.write(MARKER, [UpdateOne({"_id": "format"}, {"$max": {"version": FORMAT}}, upsert=True)])
+
+
 async def httpmsgbus_queues(db: Database, collections: dict[str, Document]) -> list[str]:
     """They are capped, and have a unique index on `seq`."""
     found = []
@@ -90,7 +98,7 @@ async def establish(bus: BusChains, show_progress: Callable[[str], None]) -> Non
             await _fence(db, source.collection)
         if progress:
             progress.advance(0)
-    await db.write(MARKER, [UpdateOne({"_id": "format"}, {"$max": {"version": FORMAT}}, upsert=True)])
+    await mark(db)
     await db.create_indexes()
     await _reach_stage(db, _COPYING if sources else _DONE)
     await bus.load()

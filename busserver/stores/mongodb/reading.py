@@ -52,8 +52,8 @@ def _query(chain: Chain, read: Read, size: int, most: int) -> _Query:
     count = max(1, min(most, size // summary.average_size))
     if read.stop_seq - read.start_seq <= count:
         return _Query(chain, read.start_seq, read.stop_seq)
-    if read.bounds == UNBOUNDED and summary.head - summary.floor <= 2 * summary.count:
-        return _Query(chain, read.start_seq, read.start_seq + count)
+    if read.bounds == UNBOUNDED and summary.numbers_between(summary.floor, summary.head) <= 2 * summary.count:
+        return _Query(chain, read.start_seq, min(read.stop_seq, summary.past_skip(read.start_seq) + count))
     return _Query(chain, read.start_seq, read.stop_seq, count, read.bounds)
 
 

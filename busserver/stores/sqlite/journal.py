@@ -2,13 +2,13 @@
 
 from bisect import bisect_left
 from sqlite3 import Connection
+from typing import Any
 
 import msgspec
 
 from busserver.core.messages.message import MESSAGE_OVERHEAD, Message, copies
 from busserver.core.names import QueueId
 from busserver.core.reading.run import seq_of
-from busserver.core.storage.numbering import Restart
 from busserver.core.storage.summary import NEVER_WRITTEN, Summary
 from busserver.stores.digest import Digest
 
@@ -29,7 +29,7 @@ class JournalEntry(msgspec.Struct, array_like=True, omit_defaults=True, gc=False
     queue: int
     messages: list[Message]
     records: list[IdempotencyRecord] | None = None
-    amended: Summary | None = None  # what retention or a drop made of the queue
+    amended: Summary | None = None  # the summary afterwards, if that does not follow from the messages
 
 
 _unpack_entries = msgspec.msgpack.Decoder(list[JournalEntry]).decode
@@ -46,7 +46,6 @@ class Log:
         "planned",
         "queue",
         "records",
-        "restart",
         "summary",
         "uncompacted",
         "uncompacted_since",
@@ -58,7 +57,6 @@ class Log:
         self.queue = queue
         self.summary = summary  # as committed
         self.planned = summary  # after the writes that are in the pipeline
-        self.restart = Restart()
         self.mark_compacted(compacted)
 
     def mark_compacted(self, row: int) -> None:
@@ -105,10 +103,16 @@ def size_of(messages: list[Message]) -> int:
     return len(messages[0].body) if len(messages) == 1 else sum([len(message.body) for message in messages])
 
 
+def _summary_of(*columns: Any) -> Summary:
+    """The last has the skips, as JSON."""
+    *others, skips = columns
+    return msgspec.convert([*others, msgspec.json.decode(skips)], Summary)
+
+
 def read_back(db: Connection) -> tuple[list[Log], list[tuple[int, int]]]:
     """Every queue as it was after the last commit, and the id and size of each row of the journal."""
     logs = {
-        id: Log(id, QueueId(bus, name), Summary(*summary), compacted)
+        id: Log(id, QueueId(bus, name), _summary_of(*summary), compacted)
         for id, bus, name, compacted, *summary in db.execute(
             f"SELECT id, bus, name, filed, {SUMMARY_COLUMNS} FROM queues"
         )

@@ -67,7 +67,7 @@ class Plan:
             asking = {draft.queue for drafts in request.batches.values() for draft in drafts if draft.seq is not None}
             for name in asking:
                 log = self._log_of(request.bus, name)
-                if numbers := wanted_numbers(request.batches[name], log.planned, log.restart):
+                if numbers := wanted_numbers(request.batches[name], log.planned):
                     wanted.setdefault(log, set()).update(numbers)
         return wanted
 
@@ -86,6 +86,9 @@ class Plan:
                     request.numbers |= {(name, part): first_seq + part for part in range(len(drafts))}
         for bus, name in [log.queue for log in self._new if log.queue.announced]:
             self._place(bus, {ANNOUNCEMENT: [announcement(name)]}, known)
+        for log, numbering in self._numberings.items():
+            if (write := self._writes.get(log)) and numbering.offset != write.summary.offset:
+                write.summary = write.amended = msgspec.structs.replace(write.summary, offset=numbering.offset)
         return answers, self._writes
 
     def _first_seqs(self, request: AppendRequest, known: Known) -> list[int]:
@@ -125,7 +128,7 @@ class Plan:
             else:
                 if log not in numberings:
                     taken = chain(known.taken.get(log, ()), write.added if write else ())
-                    numberings[log] = Numbering(before, log.restart, arrival, taken)
+                    numberings[log] = Numbering(before, arrival, taken)
                 first_seq, messages, renumbered = numberings[log].place_all(drafts)
             first_seqs.append(first_seq)
             if not messages:  # they are all stored already

@@ -11,7 +11,7 @@ from busserver.core.errors import CannotStart
 from busserver.core.limits import MB
 from busserver.core.storage.summary import Summary
 
-FORMAT = 2
+FORMAT = 3
 WAL_LIMIT = 32 * MB
 # Large pages move a run in few system calls. Small ones waste less beside a slow queue's short runs.
 _PAGE_SIZE = 8192
@@ -58,6 +58,13 @@ NEW_IN_FORMAT_2 = (
     )""",
     "CREATE INDEX state_in_order ON state (queue, seq) WHERE message IS NOT NULL",
     "CREATE INDEX tombstones ON state (queue, seq) WHERE message IS NULL",
+)
+
+NEW_IN_FORMAT_3 = (
+    "ALTER TABLE queues ADD COLUMN rising_from INTEGER NOT NULL DEFAULT -1",
+    "ALTER TABLE queues ADD COLUMN setback INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE queues ADD COLUMN offset INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE queues ADD COLUMN skips TEXT NOT NULL DEFAULT '[]'",
 )
 
 
@@ -110,7 +117,7 @@ def open_writer(path: Path | None, fsync: bool) -> sqlite3.Connection:
         db.execute("PRAGMA temp_store = MEMORY")  # or a full disk would fail the statements that delete
         if empty:
             with transaction(db):
-                for definition in (*_AS_IN_FORMAT_1, *NEW_IN_FORMAT_2):
+                for definition in (*_AS_IN_FORMAT_1, *NEW_IN_FORMAT_2, *NEW_IN_FORMAT_3):
                     db.execute(definition)
                 db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
                 db.execute(f"PRAGMA user_version = {FORMAT}")

@@ -62,7 +62,7 @@ class SqliteStore:
                 self._lock_file = schema.lock(self._path)
                 free_ballast_if_needed(self._path, self._lock_file)
             db = schema.open_writer(self._path, self._fsync)
-            if self._path and schema.format_of(db) == 1:
+            if self._path and schema.format_of(db) < schema.FORMAT:
                 upgrade.convert(db, self._path, self._show_progress)
             WRITE_ALL_TABLES.define(db)
             logs, rows = journal.read_back(db)

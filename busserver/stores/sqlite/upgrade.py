@@ -1,6 +1,7 @@
-"""Converting a file of format 1, in one transaction, so that a crash leaves it as it was.
+"""Converting a file of an earlier format, in one transaction, so that a crash leaves it as it was.
 
-The runs, spans and idempotency records stay where they are. Only `queues` and `state` are written anew.
+Format 2 only gains columns. Of format 1, the runs, spans and idempotency records stay where they are, and `queues` and
+`state` are written anew.
 """
 
 from collections.abc import Callable
@@ -14,13 +15,13 @@ from busserver.stores.digest import NO_START
 from busserver.stores.progress import Progress
 
 from .disk import free_space
-from .schema import FORMAT, NEW_IN_FORMAT_2, SUMMARY_COLUMNS, transaction
+from .schema import FORMAT, NEW_IN_FORMAT_2, NEW_IN_FORMAT_3, format_of, transaction
 
 _ROWS_AT_ONCE = 1000
 _ROW_OVERHEAD = 1 * KB
 
-_QUEUES = f"""
-    INSERT INTO queues (id, bus, name, filed, {SUMMARY_COLUMNS})
+_QUEUES = """
+    INSERT INTO queues
     SELECT q.id, q.bus, q.name, 0, q.head, q.floor, q.dropped, 0, q.count, q.size,
         coalesce(first.seq, q.head), coalesce(first.starttime, ''), coalesce(first.arrival, 0),
         coalesce(last.endtime, ''), coalesce(last.arrival, :now), 0
@@ -37,6 +38,20 @@ _NEXT_ROWS = "SELECT max(rowid), count(*) FROM (SELECT rowid FROM old_state WHER
 
 
 def convert(db: Connection, path: Path, show_progress: Callable[[str], None]) -> None:
+    if format_of(db) == 1:
+        return _convert_format_1(db, path, show_progress)
+    with transaction(db):
+        _convert_format_2(db)
+    show_progress(f"converted {path} to storage format {FORMAT}")
+
+
+def _convert_format_2(db: Connection) -> None:
+    for definition in NEW_IN_FORMAT_3:
+        db.execute(definition)
+    db.execute(f"PRAGMA user_version = {FORMAT}")
+
+
+def _convert_format_1(db: Connection, path: Path, show_progress: Callable[[str], None]) -> None:
     topics, state_size = db.execute("SELECT count(*), total(length(message)) FROM state").fetchone()
     (queues,) = db.execute("SELECT count(*) FROM queues").fetchone()
     # The new tables are written to the WAL, and from there to the file.
@@ -62,5 +77,5 @@ def convert(db: Connection, path: Path, show_progress: Callable[[str], None]) ->
             progress.advance(rows[1])
         for table in ("queues", "state"):
             db.execute(f"DROP TABLE old_{table}")
-        db.execute(f"PRAGMA user_version = {FORMAT}")
+        _convert_format_2(db)
     progress.finish()
