@@ -220,7 +220,7 @@ class Handler(RequestHandler):
         try:
             return value.decode() if isinstance(value, bytes) else value
         except UnicodeDecodeError:
-            raise Invalid(f"the {name} in the URL is not valid UTF-8") from None
+            raise Invalid(f"the {(name or 'text').removesuffix('s')} in the URL is not valid UTF-8") from None
 
     def send_json(self, value: object) -> None:
         self.set_header("Content-Type", JSON)

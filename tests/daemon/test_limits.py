@@ -118,13 +118,27 @@ def test_readers_that_stall_are_cut_off_past_their_budget_and_others_read_on(cap
         for n in range(60):
             stack.enter_context(daemon.get_raw(f"/demo/sub/Q?seq={n}", receive_buffer=4096))
         eventually(lambda: daemon.metric("busserver_unsent_bytes") > 8 * 2**20)
-        daemon.advance(1.75)
+        daemon.advance(0.25)  # the system takes a little more at first
+        daemon.advance(9.25)
         assert "(max_unsent)" not in daemon.log
-        daemon.advance(0.5)
-        assert "(max_unsent)" in daemon.log
+        daemon.advance_until(lambda: "(max_unsent)" in daemon.log)
         daemon.advance_until(lambda: 0 < daemon.metric("busserver_unsent_bytes") <= 8 * 2**20)
         assert seqs(bus.read()) == list(range(1000))
     eventually(lambda: daemon.metric("busserver_unsent_bytes") == 0)
+
+
+def test_a_reader_that_is_only_slow_is_not_cut_off(capped):
+    daemon = capped("--max-unsent", 1, program=STEPPED)
+    daemon.bus("demo").pub("Q", "x" * 9_000_000)
+    with daemon.get_raw("/demo/sub/Q?seq=0&keep=false", receive_buffer=4096) as slow:
+        eventually(lambda: daemon.metric("busserver_unsent_bytes") > 2**20)
+        received = b""
+        for _ in range(10):
+            received += slow.recv(30_000, socket.MSG_WAITALL) + slow.recv(30_000) + slow.recv(30_000)
+            daemon.advance(6)
+        while not received.endswith(b"\r\n0\r\n\r\n"):
+            received += slow.recv(2**20) or pytest.fail("it was cut off")
+    assert received.count(b"x") >= 9_000_000
 
 
 def test_time_to_send_a_request(capped):

@@ -1,5 +1,6 @@
 import json
 import re
+import socket
 
 import pytest
 
@@ -51,6 +52,12 @@ def test_a_reader_whose_filter_asks_too_much_has_the_code_in_its_error_notice(la
         bus.pub("Q/ann", [1] * 30_000)
         notices = [list(stream)[-1], json.loads(list(sub.iter_lines())[-1])]
     assert [(each["type"], each["code"]) for each in notices] == [("ERROR", "max_filter_steps")] * 2
+
+
+def test_a_worker_that_leaves_is_not_told_that_the_server_is_stopping(any_bus):
+    with any_bus.daemon.connect(f"POST /{any_bus.name}/take/Q/g HTTP/1.1\r\nHost: here\r\n\r\n".encode()) as connection:
+        connection.shutdown(socket.SHUT_WR)
+        assert b"Busserver-Error: unavailable" in connection.recv(999)
 
 
 def test_a_page_of_another_origin_may_read_the_code(launch):

@@ -6,16 +6,17 @@ array or object is cut between its members, and one that is large itself is cut 
 
 import re
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import bson
 import msgspec
 
-from busserver.core.limits import KB, MB
+from busserver.core.limits import KB, MB, Limits
 
 from .bsonio import as_document
 
-_PIECE = 32 * KB
+_PIECE, _SMALLEST_PIECE = 32 * KB, 256
 
 _STRING = rb'"(?:[^"\\]++|\\.)*+"'
 
@@ -31,7 +32,11 @@ def _member_pattern(levels: int) -> bytes:
     return rb'(?>(?:[^"\[\]{},]++|%b|[\[{]%b[\]}])*)(?=[,\]}])' % (_STRING, inside)
 
 
-_whole_members = re.compile(rb'(?:[^"\[\]{}]*,|%b,)*%b' % ((_member_pattern(8),) * 2)).match
+@cache
+def _whole_members() -> re.Pattern[bytes]:
+    return re.compile(rb'(?:[^"\[\]{}]*,|%b,)*%b' % ((_member_pattern(Limits.max_nesting),) * 2))
+
+
 _up_to_a_container = re.compile(rb'(?:[^"\[\]{},]++|%b)*+' % _STRING).match
 
 
@@ -47,18 +52,22 @@ def has_many_members(text: bytes) -> bool:
     return len(text) > MB and text.count(b",") > 50_000
 
 
-def _cut(text: bytes, at: int) -> tuple[list[_Piece], int]:
-    """The pieces of the array or object that opens here, and where it ends."""
+def _cut(text: bytes, at: int, size: int = _PIECE) -> tuple[list[_Piece], int]:
+    """The pieces of the array or object that opens here, and where it ends.
+
+    A member that does not fit into `size` bytes has been read that far in vain. So each level down begins with less.
+    """
     wrapper, pieces = b"{%b}" if text[at] == ord("{") else b"[%b]", []
     while text[at] not in b"]}":
         start, inner = at + 1, None
-        found = _whole_members(text, start, start + _PIECE) or _up_to_a_container(text, start)
+        found = _whole_members().match(text, start, start + size) or _up_to_a_container(text, start)
         assert found
         at, members = found.end(), found[0]
         if text[at] in b"[{":
-            inner, end = _cut(text, at)
+            inner, end = _cut(text, at, max(_SMALLEST_PIECE, size // 8))
             at, members = _up_to_a_container(text, end).end(), members + b"0"  # type: ignore[union-attr]
         pieces.append(_Piece(wrapper % members, inner))
+        size = min(_PIECE, size + at - start)
     return pieces, at + 1
 
 
@@ -72,7 +81,10 @@ def _loaded(pieces: list[_Piece], decode: Callable[[bytes], Any]) -> Any:
     is_object = pieces[0].text.startswith(b"{")
     whole: Any = {} if is_object else []
     for text, inner in pieces:
-        members = decode(text)
+        try:
+            members = decode(text)
+        except msgspec.ValidationError as error:  # the place that it names is within the piece
+            raise msgspec.ValidationError(str(error).partition(" - at `")[0]) from None
         if inner:
             members[next(iter(members)) if is_object else 0] = _loaded(inner, msgspec.json.decode)
         (whole.update if is_object else whole.extend)(members)

@@ -29,7 +29,8 @@ RUN_SIZE = 256 * KB
 LARGEST_RUN = 4 * RUN_SIZE
 _SMALLEST_READ, _LARGEST_READ = 4 * KB, 3 * RUN_SIZE
 _LONGEST_RUN = 2048
-_MOST_LOOKED_UP = 16  # topics
+# Named topics are looked up one by one, unless that would take longer than to go through all the queue's states.
+_FEW_TOPICS, _SCANNED_FOR_A_LOOK_UP = 16, 1000
 
 
 class Sources(NamedTuple):
@@ -165,12 +166,15 @@ class Queue:
     async def states(self, start_seq: int, stop_seq: int, wanted: Selector = EVERYTHING) -> Run:
         """A page of the messages that are now a topic's state. Those that are not `wanted` may be left out."""
         topics = wanted.topics and wanted.topics.only_names
-        if not topics or len(topics) > _MOST_LOOKED_UP:
+        if not topics or len(topics) > max(_FEW_TOPICS, (self.head - self.dropped) // _SCANNED_FOR_A_LOOK_UP):
             page = await self.sources.store.states(self.id, start_seq, stop_seq, RUN_SIZE)
             return Run(page.messages, start_seq, page.stop_seq)
-        found = [await self.sources.store.state(self.id, topic) for topic in topics]
-        messages = sorted((each for each in found if each and start_seq <= each.seq < stop_seq), key=seq_of)
-        return Run(messages, start_seq, stop_seq).part(start_seq, stop_seq, RUN_SIZE)
+        run = Run([], start_seq, stop_seq)
+        for topic in topics:
+            if (found := await self.sources.store.state(self.id, topic)) and start_seq <= found.seq < run.stop_seq:
+                more = Run(sorted([*run.messages, found], key=seq_of), start_seq, run.stop_seq)
+                run = more.part(start_seq, more.stop_seq, RUN_SIZE)
+        return run
 
     def may_start_after(self, time: str) -> bool:
         return self._no_start_after is None or time < self._no_start_after

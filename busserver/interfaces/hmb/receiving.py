@@ -127,7 +127,9 @@ class Stream(Receiving):
 
     path = "/{bus}/stream/{sid}[/{queue}/{seq}]"
 
-    @operation("stream streamAfter", "Sends them without end", Need.BUS_GRANT, _ANSWERS, ignores_unknown=True)
+    @operation(
+        "stream streamAfter", "Sends a session's messages without end", Need.BUS_GRANT, _ANSWERS, ignores_unknown=True
+    )
     def get(self, sid: str, queue: str | None, seq: str | None) -> Awaitable[None]:
         return self.receive(sid, queue, seq)
 
@@ -149,7 +151,9 @@ class Recv(Receiving):
 
     path = "/{bus}/recv/{sid}[/{queue}/{seq}]"
 
-    @operation("receive receiveAfter", "Waits for its next messages", Need.BUS_GRANT, _ANSWERS, ignores_unknown=True)
+    @operation(
+        "receive receiveAfter", "Waits for a session's next messages", Need.BUS_GRANT, _ANSWERS, ignores_unknown=True
+    )
     def get(self, sid: str, queue: str | None, seq: str | None) -> Awaitable[None]:
         return self.receive(sid, queue, seq)
 

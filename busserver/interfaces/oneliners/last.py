@@ -74,7 +74,7 @@ class State(Handler):
 
     head = get
 
-    @operation("clearState", "Clears that", Need.WRITE, json_answer("A TOMBSTONE is stored", STORED))
+    @operation("clearState", "Clears one topic's state", Need.WRITE, json_answer("A TOMBSTONE is stored", STORED))
     async def delete(self, queue: str, topic: str) -> None:
         intake = self.intake("pub")
         seq = await self.bus.publish([intake.message({"type": TOMBSTONE, "queue": queue, "topic": topic})])

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import bson
 
-from busserver.core.errors import Invalid, ShuttingDown, TooLarge
+from busserver.core.errors import Invalid, ShuttingDown, TooLarge, Unavailable
 from busserver.core.limits import KB
 from busserver.core.messages.bsonio import as_document
 from busserver.core.messages.jsonio import dump_json
@@ -87,6 +87,7 @@ class TakeJobs(_OfOneGroup, Following):
     interface = "work"
     moves_a_position = True
     _take: Take | None = None
+    _is_shutting_down = False
 
     @operation(
         "take",
@@ -128,7 +129,7 @@ class TakeJobs(_OfOneGroup, Following):
             await take.answer
         if take.answer.cancelled():
             self.bus.check_work(queue)
-            raise ShuttingDown()
+            raise self._why_stopped
         hand = take.answer.result()
         if not (hand.jobs or hand.gap):
             return self.set_status(204)
@@ -136,8 +137,20 @@ class TakeJobs(_OfOneGroup, Following):
         self.set_header("Content-Length", sum(map(len, pieces)))
         if self.stopped:
             work_group.take_back(hand)
-            raise ShuttingDown()
+            raise self._why_stopped
         await self.send(pieces)
+
+    @property
+    def _why_stopped(self) -> Unavailable:
+        return (
+            ShuttingDown()
+            if self._is_shutting_down
+            else Unavailable("the worker has closed its side of the connection")
+        )
+
+    def shut_down(self) -> None:
+        self._is_shutting_down = True
+        self.stop()
 
     def stop(self) -> None:
         super().stop()
@@ -229,7 +242,7 @@ class OneGroup(_WithBody):
         self.set_status(201 if await self.groups.make(self.bus, queue, group, settings, settings) else 200)
         await self.get(queue, group)
 
-    @operation("getGroup", "Describes it", Need.WORK, {200: _GROUP}, ignores_unknown=True)
+    @operation("getGroup", "Describes a group", Need.WORK, {200: _GROUP}, ignores_unknown=True)
     async def get(self, queue: str, group: str) -> None:
         work_group = self.named_group()
         await self.groups.refresh(self.bus.name, queue)
@@ -239,7 +252,7 @@ class OneGroup(_WithBody):
 
     head = get
 
-    @operation("deleteGroup", "Removes it", Need.WORK, DONE)
+    @operation("deleteGroup", "Removes a group", Need.WORK, DONE)
     async def delete(self, queue: str, group: str) -> None:
         await self.values()
         await self.change(lambda state: state.define(None, 0))

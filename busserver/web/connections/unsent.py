@@ -1,10 +1,12 @@
 """The one bound on what is held for clients that are not reading.
 
-Each holds little, but there can be thousands. Past the limit, readers are given less at a time, and the connections
-that have been stalled for a while are cut. No message is lost by that, since a reader comes back with its position.
+Each holds little, but there can be thousands. Past the limit, readers are given less at a time, and a connection is cut
+once its client has taken nothing for a while. One that is only slow is not.
 """
 
 import logging
+from collections import Counter
+from dataclasses import dataclass
 from typing import Protocol
 
 from busserver.core.clock import Clock
@@ -12,7 +14,7 @@ from busserver.core.limits import KB, MB, Limits
 
 log = logging.getLogger(__name__)
 
-_PATIENCE = 2.0  # seconds
+_PATIENCE = 10.0  # seconds
 _SMALL_TURN = 16 * KB
 
 
@@ -21,7 +23,19 @@ class Stalled(Protocol):
 
     account: str
 
+    @property
+    def unread_size(self) -> int: ...
+
     def cut(self) -> None: ...
+
+
+@dataclass(slots=True)
+class _Stall:
+    """What one connection holds, and when its client was last seen to take some."""
+
+    size: int  # a message that several readers share counts for each
+    unread_size: int
+    since: float
 
 
 class Unsent:
@@ -31,15 +45,16 @@ class Unsent:
         self.total = 0
         self._limit = limits.max_unsent * MB
         self._clock = clock
-        self._stalled: dict[Stalled, tuple[int, float]] = {}  # what each holds, and since when; the oldest is first
+        self._stalled: dict[Stalled, _Stall] = {}  # the oldest is first
 
     def add(self, connection: Stalled, size: int) -> None:
         self.remove(connection)
-        self._stalled[connection] = (size, self._clock.now())
+        self._stalled[connection] = _Stall(size, connection.unread_size, self._clock.now())
         self.total += size
 
     def remove(self, connection: Stalled) -> None:
-        self.total -= self._stalled.pop(connection, (0, 0))[0]
+        if stall := self._stalled.pop(connection, None):
+            self.total -= stall.size
 
     def turn_size(self, usual: int) -> int:
         """How much a reader should take for its next write."""
@@ -49,11 +64,14 @@ class Unsent:
         """Called a few times a second. It begins with the caller who holds most, and with that one's oldest."""
         if self.total <= self._limit:
             return
-        held: dict[str, int] = {}
-        for connection, (size, _) in self._stalled.items():
-            held[connection.account] = held.get(connection.account, 0) + size
-        cutoff, before = self._clock.now() - _PATIENCE, len(self._stalled)
-        overdue = [connection for connection, (_, since) in self._stalled.items() if since <= cutoff]
+        held: Counter[str] = Counter()
+        now, before = self._clock.now(), len(self._stalled)
+        for connection, stall in self._stalled.items():
+            held[connection.account] += stall.size
+            if (unread_size := connection.unread_size) < stall.unread_size:
+                stall.since = now
+            stall.unread_size = unread_size
+        overdue = [connection for connection, stall in self._stalled.items() if now - stall.since >= _PATIENCE]
         for connection in sorted(overdue, key=lambda each: -held[each.account]):
             if self.total > self._limit:
                 self.remove(connection)

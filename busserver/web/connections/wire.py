@@ -1,7 +1,10 @@
 """A socket's bytes, in and out, with or without TLS, and with a bound on each direction."""
 
 import asyncio
+import fcntl
 import ssl
+import sys
+import termios
 from contextlib import suppress
 from typing import cast
 
@@ -141,6 +144,14 @@ class Wire(asyncio.Protocol):
     @property
     def unsent_size(self) -> int:
         return self.transport.get_write_buffer_size() + (self.tls.queued_size if self.tls else 0)
+
+    @property
+    def unread_size(self) -> int:
+        """With what the system still has of it, so that this falls whenever the client takes some."""
+        with suppress(OSError, ValueError):  # not every system tells
+            in_system = fcntl.ioctl(self.transport.get_extra_info("socket").fileno(), termios.TIOCOUTQ, bytes(4))
+            return self.unsent_size + int.from_bytes(in_system, sys.byteorder)
+        return self.unsent_size
 
     async def drain(self) -> bool:
         """Wait until the socket has taken all that was written. False if it closes first."""
