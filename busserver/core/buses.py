@@ -1,6 +1,6 @@
 """Where an interface gets a `Bus`: for a caller, or for what it does in the server's own name."""
 
-from collections.abc import Awaitable
+from collections.abc import AsyncIterator, Awaitable
 from typing import TypeVar
 
 from .bus import Bus
@@ -12,6 +12,7 @@ from .reading.options import Options
 from .reading.queue import Queue
 from .reading.subscription import Subscription
 from .shares import SERVER
+from .storage.store import StoredParts
 
 T = TypeVar("T")
 
@@ -40,6 +41,19 @@ class OwnBus(Bus):
     def queue(self, name: str) -> Queue:
         """As far as this server has heard, whether it exists or not. It stays current while it is held."""
         return self._hub.queue(QueueId(self.name, name))
+
+    @property
+    def first_seq(self) -> int:
+        """Where a new queue begins. It is above every number that a restore has lost."""
+        return self._hub.catalog.first_seq(self.name)
+
+    async def all_queues(self) -> list[str]:
+        """Those that have been dropped too."""
+        await self._hub.refresh(self.name, None)
+        return [id.name for id in self._hub.catalog.all_stored() if id.bus == self.name]
+
+    def recent_keys(self) -> AsyncIterator[list[tuple[bytes, StoredParts]]]:
+        return self._hub.store.recent_keys(self.name)
 
     def guard(self, queue: str, check: Check) -> None:
         """`check` sees every batch for the queue, from any interface. Only the queue's own limits trim it."""
@@ -71,6 +85,16 @@ class Buses:
     async def names(self, caller: Caller = THE_SERVER) -> list[str]:
         """Of those in which the caller may read anything."""
         return [name for name in await self._hub.buses() if caller.grants.reads_in(name)]
+
+    async def all_names(self) -> list[str]:
+        """Those that have been dropped too."""
+        await self._hub.buses()
+        return sorted({id.bus for id in self._hub.catalog.all_stored()})
+
+    @property
+    def first_seq(self) -> int:
+        """Where the queues of a new bus begin."""
+        return self._hub.catalog.first_seq(None)
 
     def queues_named(self, prefix: str) -> list[QueueId]:
         """For an interface to find its own internal queues, in every bus."""

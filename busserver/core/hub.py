@@ -7,10 +7,10 @@ from functools import partial
 from typing import TypeVar
 
 from .clock import Clock
-from .errors import BeyondHead, Conflict, Invalid, NoSuchQueue, NotFound, Unavailable, quoted
+from .errors import BeyondHead, CannotStart, Conflict, Invalid, NoSuchQueue, NotFound, Unavailable, quoted
 from .limits import Limits
 from .messages.message import Message
-from .names import ANNOUNCEMENT, QueueId
+from .names import ANNOUNCEMENT, RESTORING, QueueId
 from .publishing.budget import Budget
 from .publishing.catalog import Catalog
 from .publishing.publisher import Publisher
@@ -58,13 +58,16 @@ class Hub:
         self.subscriptions = Quota(limits.max_subscriptions, limits.max_share, "subscriptions", "max_subscriptions")
         self._recent = RecentMessages(limits.buffer)
         sources = Sources(store, Loader(store), self._recent, self.preparer, self.subscriptions, Wakeups())
-        self._catalog = Catalog(sources, limits)
-        self.trimmer = Trimmer(store, self._catalog, retention, clock)
-        self.publisher = Publisher(store, self._catalog, limits, self.counters, clock)
+        self.catalog = Catalog(sources, limits)
+        self.trimmer = Trimmer(store, self.catalog, retention, clock)
+        self.publisher = Publisher(store, self.catalog, limits, self.counters, clock)
         self._chores: list[asyncio.Task[None]] = []
 
     async def open(self) -> None:
         await self.store.open(self._apply, self.clock)
+        if unfinished := self.queues_named(RESTORING):
+            await self.store.close()
+            raise CannotStart(f"a restore of the bus {unfinished[0].bus} has not finished; run it again")
         chores = (
             self._tick(),
             _repeat("retention", self.trimmer.trim, self.clock),
@@ -81,7 +84,7 @@ class Hub:
         """The store's listener. Every commit, of this server or another, reaches the readers through here."""
         self._recent.evict()
         for change in changes:
-            self._catalog.apply(change)
+            self.catalog.apply(change)
             if change.renumbered:
                 self.counters.renumbered.add(change.queue, change.renumbered)
         self.counters.renumbered.log_if_due()
@@ -97,7 +100,7 @@ class Hub:
 
     def subscribe(self, id: QueueId, options: Options, account: str = SERVER) -> Subscription:
         """A cursor, for a `Reader` to take on. The caller has just refreshed the queue."""
-        queue = self._catalog.queue(id)
+        queue = self.catalog.queue(id)
         if not queue.exists and not options.wait:
             raise NoSuchQueue("queue not found")
         furthest = max(options.seq or 0, options.state_until)
@@ -105,22 +108,21 @@ class Hub:
             raise BeyondHead(f"queue {quoted(id.name)}: position {furthest} is beyond the head, which is {queue.head}")
         if options.state:
             return Subscription(queue, options, account, queue.dropped, 0, queue.head)
-        first_seq = queue.summary.first_seq
-        cursor = starting_point(options, queue.head, first_seq, self.limits.delta)
-        return Subscription(queue, options, account, cursor, first_seq, options.state_until)
+        cursor = starting_point(options, queue.summary, self.limits.delta)
+        return Subscription(queue, options, account, cursor, queue.summary.first_seq, options.state_until)
 
     def queue(self, id: QueueId) -> Queue:
-        return self._catalog.queue(id)
+        return self.catalog.queue(id)
 
     def queues_named(self, prefix: str) -> list[QueueId]:
         """Those of every bus that exist, and whose names begin so."""
-        catalog = self._catalog
+        catalog = self.catalog
         return [
             QueueId(bus, name) for bus in catalog.buses() for name in catalog.by_name(bus) if name.startswith(prefix)
         ]
 
     def watch_for_queues(self, bus: str, watcher: Callable[[str], None]) -> Callable[[], None]:
-        return self._catalog.watch(bus, watcher)
+        return self.catalog.watch(bus, watcher)
 
     async def state(self, id: QueueId, topic: str) -> Message | None:
         await self.refresh(id.bus, [id.name])
@@ -129,7 +131,7 @@ class Hub:
     async def states(self, id: QueueId, start_seq: int, stop_seq: int, wanted: Selector) -> AsyncIterator[Run]:
         """Each topic's state, once, a page at a time. Those that are not `wanted` may be left out."""
         await self.refresh(id.bus, [id.name])
-        queue, seen = self._catalog.queue(id), set[str]()
+        queue, seen = self.catalog.queue(id), set[str]()
         while start_seq < stop_seq:
             page = await self.bounded(queue.states(start_seq, stop_seq, wanted))
             yield Run([message for message in page.messages if message.topic not in seen], start_seq, page.stop_seq)
@@ -138,7 +140,7 @@ class Hub:
 
     async def runs_holding(self, id: QueueId, numbers: list[int]) -> AsyncIterator[Run]:
         """The runs that have the messages with these rising numbers, as far as they are retained or are state."""
-        queue, stop_seq = self._catalog.queue(id), 0
+        queue, stop_seq = self.catalog.queue(id), 0
         for seq in numbers:
             if stop_seq <= seq < queue.floor:
                 run = await self.bounded(queue.states(seq, queue.floor))
@@ -156,27 +158,27 @@ class Hub:
     async def buses(self) -> list[str]:
         if self.store.sharing:
             await self.bounded(self.store.sharing.discover())
-        return self._catalog.buses()
+        return self.catalog.buses()
 
     def has_bus(self, bus: str) -> bool:
         """As far as this server has heard."""
-        return bool(self._catalog.by_name(bus))
+        return bool(self.catalog.by_name(bus))
 
     def summaries(self, bus: str, only: str | None = None) -> dict[str, Summary]:
         """Of the queues that exist, internal ones included, as far as this server has heard."""
-        queues = self._catalog.by_name(bus)
+        queues = self.catalog.by_name(bus)
         return {name: queues[name].summary for name in (queues if only is None else [only]) if name in queues}
 
     @property
     def stored_bytes(self) -> int:
-        return sum([queue.summary.size for bus in self._catalog.buses() for queue in self._catalog.existing(bus)])
+        return sum([queue.summary.size for bus in self.catalog.buses() for queue in self.catalog.existing(bus)])
 
     async def drop(self, id: QueueId) -> None:
         """Remove the queue's messages and state. Its numbering goes on if it returns."""
         if id.name == ANNOUNCEMENT:
             raise Invalid(f"queue: {ANNOUNCEMENT} cannot be dropped")
         await self.refresh(id.bus, [id.name])
-        if not self._catalog.queue(id).exists:
+        if not self.catalog.queue(id).exists:
             raise NoSuchQueue("queue not found")
         await self._drop(id.bus, {id.name})
         log.info("dropped the queue %s", id)
@@ -186,8 +188,8 @@ class Hub:
         if any(queue.bus == bus for queue in self.trimmer.protected):
             raise Conflict(f"bus {quoted(bus)}: it is in use for NMOS (--nmos); drop single queues instead")
         await self.refresh(bus, None)
-        await self.refresh(bus, list(self._catalog.by_name(bus)))
-        names = set(self._catalog.by_name(bus))
+        await self.refresh(bus, list(self.catalog.by_name(bus)))
+        names = set(self.catalog.by_name(bus))
         if not names:
             raise NotFound("bus not found")
         await self._drop(bus, names)
@@ -200,7 +202,7 @@ class Hub:
         await self.bounded(self.store.amend(id.bus, {id.name: amendment}))
 
     async def _drop(self, bus: str, names: set[str]) -> None:
-        drops = {name: partial(_dropped, self._catalog.queue(QueueId(bus, name)).summary) for name in names}
+        drops = {name: partial(_dropped, self.catalog.queue(QueueId(bus, name)).summary) for name in names}
         for some in slices(drops.items(), _DROPPED_AT_ONCE):
             await self.bounded(self.store.amend(bus, dict(some)))
 

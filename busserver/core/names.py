@@ -8,6 +8,9 @@ from .errors import Invalid, quoted
 
 ANNOUNCEMENT = "ANNOUNCEMENT"
 INTERNAL = "busserver."
+# Internal queues that a restore writes. docs/storage.md says what each holds.
+RESTORING, RESTORED_KEYS = INTERNAL + "restoring", INTERNAL + "keys"
+FIRST_SEQ_OF_BUS, FIRST_SEQ_OF_ALL = INTERNAL + "first", INTERNAL + "first.all"
 NOT_IN_A_QUEUE = "/$,"
 
 # Enough for a large network, whose every channel comes round once in a while.

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from .names import QueueId
+from .names import RESTORED_KEYS, QueueId
 from .patterns import Patterns
 
 # An internal queue is read for its state, which outlives retention.
 _INTERNAL_SIZE = 4 * 1024 * 1024
+_RESTORED_KEYS_IDLE = 20 * 60  # longer than a key lasts
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Retention:
 
     def of(self, queue: QueueId) -> Keep:
         """The first rule whose `bus/queue` pattern matches, or the default."""
+        if queue.name == RESTORED_KEYS:
+            return Keep(_INTERNAL_SIZE, idle=_RESTORED_KEYS_IDLE)
         if queue.internal:
             return Keep(_INTERNAL_SIZE)
         return next((keep for pattern, keep in self.rules if pattern.match(str(queue))), self.default)

@@ -20,7 +20,8 @@ _SLICE = 64 * KB
 
 
 def gap_notice(gap: Gap) -> dict[str, object]:
-    return {"type": "GAP", "gap": gap._asdict()}
+    notice: dict[str, object] = {"type": "GAP", "gap": gap._asdict()}
+    return notice | {"restored": True} if gap.restored else notice
 
 
 def error_fields(error: Refusal) -> dict[str, object]:

@@ -128,7 +128,7 @@ class Handler(RequestHandler):
             if not grants.any_in(self.bus.name):
                 raise refusal(self.caller, "use this bus")
         elif not (needs is Need.NOTHING or grants.admin or (needs is Need.ANY_GRANT and grants)):
-            raise refusal(self.caller, "use this route")
+            raise refusal(self.caller, "use this route" + ", which is for admins" * (needs is Need.ADMIN))
         if needs is Need.WRITE:
             self.bus.check_write(check_queue(self.path_kwargs["queue"]))
         elif needs is Need.READ:

@@ -89,6 +89,7 @@ NOTICE = Named(
         {"type": text(enum=["HEARTBEAT", "EOF", "GAP", "ERROR", "POSITION"])},
         {
             "gap": fields({"queue": text(), "seq": SEQ, "endseq": SEQ}),
+            "restored": flag("The GAP is from a restore: what was published after the backup is lost"),
             "error": text("The cause of an ERROR"),
             "code": text("Its code, as in the header Busserver-Error"),
             "id": text("A POSITION, for Last-Event-ID"),

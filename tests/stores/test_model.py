@@ -139,14 +139,14 @@ class Machine(RuleBasedStateMachine):
     def trim(self, size):
         trimmer = Trimmer(
             self.hub.store,
-            self.hub._catalog,
+            self.hub.catalog,
             Retention(rules=((Patterns([str(self.queue)]), Keep(size)),)),
             self.hub.clock,
         )
         with patch.object(trimming, "_WRITERS_TURN", -1):
             while self.runner.run(trimmer.trim()) | self.runner.run(trimmer.trim()):
                 pass
-        floor = self.hub._catalog.queue(self.queue).floor
+        floor = self.hub.catalog.queue(self.queue).floor
         assert self.model.floor <= floor <= self.model.head
         if len(self.model.log) * 150 < size:
             assert floor == self.model.floor

@@ -115,6 +115,17 @@ class Gap(NamedTuple):
     seq: int
     endseq: int
 
+    @property
+    def restored(self) -> bool:
+        """Whether the store was restored from a backup here, so that what was published after that is lost."""
+        return isinstance(self, Skipped)
+
+
+class Skipped(Gap):
+    """A gap with numbers that a restore has skipped."""
+
+    __slots__ = ()
+
 
 def copies(messages: list[Message]) -> list[Message]:
     """Readers get these in place of messages that a store still holds, so that it does not keep what they convert."""

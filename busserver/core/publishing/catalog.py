@@ -7,9 +7,10 @@ from weakref import WeakValueDictionary
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.limits import Limits, past_limit
-from busserver.core.names import INTERNAL, QueueId
+from busserver.core.names import FIRST_SEQ_OF_ALL, FIRST_SEQ_OF_BUS, INTERNAL, QueueId
 from busserver.core.reading.queue import Queue, Sources
 from busserver.core.storage.store import Change
+from busserver.core.storage.summary import NEVER_WRITTEN
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +27,7 @@ class Catalog:
         self._awaited: WeakValueDictionary[QueueId, Queue] = WeakValueDictionary()  # never written, but being read
         self._existing: dict[str, dict[str, Queue]] = {}  # by bus and name; a bus without queues is left out
         self._reserved: list[tuple[str, Collection[str]]] = []  # a bus, and queues that are on their way to a commit
+        self._first_seq_of_all = 0
         self._watchers: dict[str, set[Callable[[str], None]]] = {}  # by bus
 
     def queue(self, id: QueueId) -> Queue:
@@ -33,7 +35,21 @@ class Catalog:
         queue = self._stored.get(id) or self._awaited.get(id)
         if queue is None:
             queue = self._awaited[id] = Queue(id, self._sources)
+            if not id.internal and (first_seq := self.first_seq(id.bus)):
+                queue.apply(Change(id, NEVER_WRITTEN.skipping_to(first_seq)))
         return queue
+
+    def first_seq(self, bus: str | None) -> int:
+        """Where a queue begins that is new in this bus, or in a new bus. It is above 0 only after a restore."""
+        own = self._stored.get(QueueId(bus, FIRST_SEQ_OF_BUS)) if bus else None
+        return max(self._first_seq_of_all, own.head if own else 0)
+
+    def is_stored(self, id: QueueId) -> bool:
+        return id in self._stored
+
+    def all_stored(self) -> list[QueueId]:
+        """Those that have been dropped too."""
+        return list(self._stored)
 
     def buses(self) -> list[str]:
         return sorted(self._existing)
@@ -62,6 +78,8 @@ class Catalog:
         queue = self._stored.get(change.queue)
         if queue is None:
             queue = self._stored[change.queue] = self._awaited.get(change.queue) or Queue(change.queue, self._sources)
+            if change.queue.name == FIRST_SEQ_OF_ALL:  # only a restore changes it, and no server runs then
+                self._first_seq_of_all = max(self._first_seq_of_all, change.summary.head)
         existed = queue.head > queue.dropped
         queue.apply(change)
         if existed == (queue.head > queue.dropped):

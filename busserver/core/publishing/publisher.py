@@ -2,19 +2,22 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 from busserver.core.clock import Clock
 from busserver.core.errors import quoted
 from busserver.core.limits import Limits, past_limit
 from busserver.core.messages.message import Draft
-from busserver.core.names import QueueId
+from busserver.core.names import ANNOUNCEMENT, RESTORED_KEYS, QueueId
 from busserver.core.reading.queue import Queue
 from busserver.core.storage.store import AppendRequest, Numbers, Store
+from busserver.core.storage.summary import Summary
 from busserver.core.tallies import Counters
 from busserver.core.tasks import from_store
 
 from .catalog import Catalog
 from .commits import Committer
+from .restored_keys import publish_the_rest, stored_before_restore
 
 Check = Callable[[list[Draft]], Awaitable[None]]
 
@@ -57,6 +60,10 @@ class Publisher:
             if check := self.checks.get(QueueId(bus, name)):
                 await check(batches[name])
         existing = self._catalog.by_name(bus)
+        if key is not None and RESTORED_KEYS in existing:
+            stored = await from_store(stored_before_restore(self._store, bus, key), self._limits)
+            if stored:
+                return await publish_the_rest(request, key, stored, partial(self.publish, bus))
         if crowded := self._may_pass_max_topics(request, existing):
             await self._check_topics(bus, crowded)
         if new := [name for name in batches if name not in existing]:
@@ -66,12 +73,24 @@ class Publisher:
             with self._catalog.reserving(bus, new):
                 if sharing:
                     await from_store(sharing.prepare(bus), self._limits)
+                await self._begin_beyond_restore(bus, new)
                 first_seq = await self._commit(request)
         else:
             first_seq = await self._commit(request)
         self._counters.published += len(drafts)
         self._counters.published_bytes += request.size
         return first_seq
+
+    async def _begin_beyond_restore(self, bus: str, names: list[str]) -> None:
+        """A queue that the backup did not have may have been used since, so it does not begin at 0."""
+
+        def skip(current: Summary) -> Summary | None:
+            return None if current.head else current.skipping_to(first_seq)
+
+        if first_seq := self._catalog.first_seq(bus):
+            ids = [QueueId(bus, name) for name in (*names, ANNOUNCEMENT)]
+            if unused := [id.name for id in ids if not (id.internal or self._catalog.is_stored(id))]:
+                await from_store(self._store.amend(bus, dict.fromkeys(unused, skip)), self._limits)
 
     def _commit(self, request: AppendRequest) -> Awaitable[int]:
         if request.key is None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from busserver.core.limits import KB
 from busserver.core.selection.selector import EVERYTHING, Selector
+from busserver.core.storage.summary import Summary
 
 from .queue import RUN_SIZE
 
@@ -47,14 +48,27 @@ class Options:
         return self.keep and {self.endseq, self.selector.bounds.end_time, self.selector.until} == {None}
 
 
-def starting_point(options: Options, head: int, first_seq: int, delta: int) -> int:
-    """The number that the options ask for. Only one that is given outright can be below `first_seq`."""
+def starting_point(options: Options, queue: Summary, delta: int) -> int:
+    """The number that the options ask for. Only one that is given outright can be below the oldest message."""
     seq = options.seq
     if seq is None:
-        return first_seq if options.from_oldest else head
+        return queue.first_seq if options.from_oldest else queue.head
     if seq < 0:
-        return max(first_seq, head + seq + 1)
+        return max(queue.first_seq, queue.back_from_head(-seq - 1))
     if options.seedlink:
-        highest = head + delta - (head + delta - seq) % _SEEDLINK_RANGE
-        return first_seq if highest < 0 else highest
-    return head if seq > head + delta else seq
+        return _from_24_bits(seq, queue, queue.head + delta)
+    return queue.head if seq > queue.head + delta else seq
+
+
+def _from_24_bits(bits: int, queue: Summary, highest: int) -> int:
+    """The highest number with these low bits that has not been skipped."""
+    for start, stop in reversed(queue.skips):
+        if (seq := highest - (highest - bits) % _SEEDLINK_RANGE) >= stop:
+            return seq
+        if stop <= queue.first_seq:  # there is nothing to be had before this skip
+            return start
+        highest = start
+    seq = highest - (highest - bits) % _SEEDLINK_RANGE
+    if queue.skips and seq < queue.first_seq and highest - seq > _SEEDLINK_RANGE // 2:
+        return highest  # it is a little beyond the backup, and not very far behind
+    return queue.first_seq if seq < 0 else seq

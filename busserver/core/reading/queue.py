@@ -9,7 +9,7 @@ from bisect import bisect_left
 from typing import NamedTuple
 
 from busserver.core.limits import KB
-from busserver.core.messages.message import copies
+from busserver.core.messages.message import Gap, Skipped, copies
 from busserver.core.names import ANNOUNCEMENT, QueueId
 from busserver.core.selection.selector import EVERYTHING, Selector
 from busserver.core.shares import Quota
@@ -89,7 +89,7 @@ class Queue:
         """The last message's number and arrival, by which a client that has no message can know this store again."""
         summary = self.summary
         is_known = summary.count and summary.last_arrival and not summary.fills
-        return (self.head - 1, format_ms(summary.last_arrival)) if is_known else None
+        return (summary.back_from_head(1), format_ms(summary.last_arrival)) if is_known else None
 
     @property
     def readers(self) -> int:
@@ -135,6 +135,10 @@ class Queue:
             for watcher in self._topic_watchers.wanting(change.messages or None):
                 watcher.notice(before.head)
 
+    def gap(self, start_seq: int, stop_seq: int) -> Gap:
+        kind = Skipped if self.summary.skipped_between(start_seq, stop_seq) else Gap
+        return kind(self.id.name, start_seq, stop_seq - 1)
+
     def in_memory(self, seq: int) -> bool:
         return seq >= (self.head if self.recent.newest is None else self.recent.start_seq)
 
@@ -155,7 +159,7 @@ class Queue:
 
     def read_size(self, start_seq: int) -> int:
         """How many bytes to ask the store for. A reader may ask for many short runs at once, or a few long ones."""
-        likely = (self.head - start_seq) * self.summary.average_size
+        likely = self.summary.numbers_between(start_seq, self.head) * self.summary.average_size
         return max(_SMALLEST_READ, min(_LARGEST_READ, likely + likely // 4))
 
     async def stored_run(self, start_seq: int, bounds: Bounds) -> Run:

@@ -3,7 +3,7 @@
 What always holds:
 - `cursor` is the next number to look at. It moves only in `take` and `rewind`, and neither waits,
   so a request that is cut off cannot leave it half moved.
-- Delivery is in rising `seq`. What retention or `qlen` took from the reader is handed over as a `Gap`.
+- Delivery is in rising `seq`. What retention, `qlen` or a restore took from the reader is handed over as a `Gap`.
 - Below `state_until` the cursor sees only the messages that are a topic's state, and from there on
   it sees all. A state that is replaced meanwhile is at or above `state_until`, so "the state now,
   then every later message" has no gap and no repeat.
@@ -102,12 +102,13 @@ class Subscription:
         cursor = self.cursor
         if cursor < self.state_until:
             return cursor
-        lowest = max(cursor, self.queue.floor, self._first_seq)
-        return lowest if self.options.qlen is None else max(lowest, self.queue.head - self.options.qlen - 1)
+        summary, qlen = self.queue.summary, self.options.qlen
+        lowest = max(cursor, summary.floor, self._first_seq, 0 if qlen is None else summary.back_from_head(qlen + 1))
+        return summary.past_skip(lowest)
 
     @property
     def lag(self) -> int:
-        return 0 if self.ended else max(0, self.queue.head - self.position)
+        return 0 if self.ended else self.queue.summary.numbers_between(self.position, self.queue.head)
 
     # Beginning, going back and ending.
 
@@ -223,13 +224,13 @@ class Subscription:
         return selected
 
     def _skip_what_is_gone(self) -> Gap | None:
-        """Move the cursor past what retention or `qlen` has taken."""
+        """Move the cursor past what retention or `qlen` has taken, or a restore has skipped."""
         cursor, position = self._cursor, self.position
         if position == cursor:
             self._first_seq = 0
             return None
         self.rewind(position)
-        return Gap(self.queue.id.name, cursor, min(position, self.options.stop_seq) - 1)
+        return self.queue.gap(cursor, min(position, self.options.stop_seq))
 
     def _rest_at_head(self) -> None:
         """End, or wait for more. A time window may need the store to say whether it has closed."""
@@ -266,6 +267,8 @@ class Subscription:
     def _limit_in(self, run: Run) -> int:
         """How far the cursor may go in this run."""
         cursor, limit = self._cursor, min(self.options.stop_seq, run.stop_seq)
+        if self.queue.summary.skips and cursor >= self.state_until:
+            limit = self.queue.summary.up_to_skip(cursor, limit)
         if self._fetch is not None:
             limit = min(limit, self._fetch.trusted_until(run, cursor, self.queue.summary.fills))
         if cursor < self._live_seq:

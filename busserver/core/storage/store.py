@@ -1,4 +1,5 @@
-"""What the core needs from a store: a `LogWriter`, a `LogReader`, a `TopicIndex`, and perhaps `Sharing`.
+"""What the core needs from a store: a `LogWriter`, a `LogReader`, a `TopicIndex`, `Restorable`, and perhaps
+`Sharing`.
 
 The store has the last word on sequence numbers, so that several servers can share one. It tells
 the core of every change to a queue, whoever made it, and only once a crash cannot take it back.
@@ -7,7 +8,7 @@ A method that cannot reach the data raises `Unavailable`. Reading creates nothin
 A bus may have thousands of slow queues, so most methods take many queues at once.
 """
 
-from collections.abc import Awaitable, Callable, Collection, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from typing import NamedTuple, Protocol
 
 import msgspec
@@ -22,6 +23,7 @@ from .summary import Outline, Summary
 # An idempotency key is promised for ten minutes. The rest allows for servers' clocks to differ.
 KEY_LIFETIME_MS = 15 * 60 * 1000
 LISTED_TOPICS = 10_000
+WHOLE_REQUEST = -1
 _MOST_ON_THE_LOOP = 5000  # messages, and one more for every 512 bytes
 
 
@@ -120,6 +122,24 @@ class Times(NamedTuple):
     end_time: str
 
 
+class StoredParts(msgspec.Struct, array_like=True, gc=False):
+    """Some of a keyed request's messages for one queue, by their indexes there. It is part of the backup's format."""
+
+    queue: str
+    start: int
+    stop: int  # or WHOLE_REQUEST, which says that its messages for the other queues are stored too
+    seq: int  # of the one at `start`; the others follow it
+    arrival: int
+
+
+class Restored(NamedTuple):
+    """What a restore adds to one queue at a time."""
+
+    messages: list[Message]  # with their numbers, in order, from the head on
+    amendment: Amendment | None = None  # for after them
+    times: Mapping[str, Times] = {}  # of topics, where these do not follow from the messages that are left
+
+
 class LogWriter(Protocol):
     """The part of a store that changes queues."""
 
@@ -133,7 +153,7 @@ class LogWriter(Protocol):
         """Whether a commit that ends with this request should begin while earlier ones are still under way."""
 
     async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
-        """Commit these changes to queues that the store has reported. What they hide is deleted later."""
+        """Commit these changes to queues, in a bus that is ready for them. What they hide is deleted later."""
 
     async def probe(self, size: int) -> None:
         """Raise `Unavailable` unless a commit of about `size` bytes would work."""
@@ -191,7 +211,23 @@ class Sharing(Protocol):
         """Make the bus ready for a new queue, or raise `Invalid` if it cannot be ours."""
 
 
-class Store(LogWriter, LogReader, TopicIndex, Protocol):
+class Restorable(Protocol):
+    """The part that backups and restores need beside the others."""
+
+    def recent_keys(self, bus: str) -> AsyncIterator[list[tuple[bytes, StoredParts]]]:
+        """All that is recorded of the idempotency keys that have not expired, a page at a time."""
+
+    async def check_alone(self) -> None:
+        """Raise `Unavailable` if a server is using the store."""
+
+    async def load(self, bus: str, queues: Mapping[str, Restored]) -> None:
+        """Commit them as they are, and announce nothing. Only for a restore, which has the store to itself."""
+
+    async def erase(self, bus: str) -> None:
+        """Delete all of it, even its numbers. Afterwards the store must be closed."""
+
+
+class Store(LogWriter, LogReader, TopicIndex, Restorable, Protocol):
     """All the parts, and their life cycle. The daemon makes it from the database URL, and the hub owns it."""
 
     name: str  # for the operator, without credentials

@@ -8,7 +8,7 @@ from functools import partial
 from busserver.core.clock import Clock
 from busserver.core.errors import Refusal
 from busserver.core.limits import MB
-from busserver.core.names import QueueId
+from busserver.core.names import RESTORED_KEYS, QueueId
 from busserver.core.publishing.catalog import Catalog
 from busserver.core.reading.queue import Queue
 from busserver.core.retention import Keep, Retention
@@ -66,7 +66,7 @@ class Trimmer:
         return keep
 
     def _may_remove(self, queue: Queue) -> bool:
-        return queue.id.announced and queue.id not in self.protected
+        return (queue.id.announced and queue.id not in self.protected) or queue.id.name == RESTORED_KEYS
 
     async def _trim_bus(self, bus: str) -> bool:
         now, idle, due = now_ms(), [], []

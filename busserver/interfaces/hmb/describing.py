@@ -74,7 +74,7 @@ class Status(SessionHandler):
         yield b'},"readers":['
         separator = b""
         async for follower in paced(list(self.site.followers)):
-            if follower.interface != "hmb" and self._shows(follower.bus):
+            if follower.interface not in ("hmb", "backup") and self._shows(follower.bus):
                 yield separator
                 async for piece in _with_queues(_follower_status(follower), follower.reader, _position):
                     yield piece
@@ -188,6 +188,8 @@ def _queue_info(queue: Summary, readers: int, topics: dict[str, Times] | None) -
         "first_arrival": format_ms(queue.first_arrival) if queue.count and queue.first_arrival else None,
         "readers": readers,
     }
+    if queue.skips:
+        info["skips"] = [{"seq": start, "endseq": stop - 1} for start, stop in queue.skips]
     if topics is not None:
         info["topics"] = info["topic"] = {
             topic: {"starttime": times.start_time or None, "endtime": times.end_time or None}

@@ -68,7 +68,11 @@ QUEUE = Named(
             "arrival": or_null(text("Of the last message")),
             "readers": whole("On this server"),
         },
-        {"topics": mapping(fields(schemas.TIMES)), "topic": mapping(fields(schemas.TIMES), "The same as topics")},
+        {
+            "topics": mapping(fields(schemas.TIMES)),
+            "topic": mapping(fields(schemas.TIMES), "The same as topics"),
+            "skips": array(fields({"seq": whole(), "endseq": whole()}), "Numbers that restores have left unused"),
+        },
     ),
 )
 STATUS = Named(

@@ -77,7 +77,9 @@ class Transfer:
             follow_new_queues(bus, reader, self._is_wanted, longest, options_for=self._options_for_new)
         async for queue in paced(queues):
             if (request := self.request_for(queue)) and queue not in reader.subscriptions:
-                reader.add(self._subscription(bus, queue, request))
+                subscription = await self._subscription(bus, queue, request)
+                if queue not in reader.subscriptions:
+                    reader.add(subscription)
 
     def _options_for_new(self, queue: str) -> Options:
         request = self.request_for(queue)
@@ -99,10 +101,25 @@ class Transfer:
             wait=True,
         )
 
-    def _subscription(self, bus: Bus, queue: str, request: StationRequest) -> Subscription:
+    async def _subscription(self, bus: Bus, queue: str, request: StationRequest) -> Subscription:
         options = self._options(request)
         subscription = bus.subscribe_refreshed(queue, options)
-        if self._version == 3 and request.seq == subscription.cursor % SEQ_RANGE_3 and request.start_time:
-            # Clients resume with their last packet's time too. It would hide a late record, and the number is exact.
-            return bus.subscribe_refreshed(queue, replace(options, selector=EVERYTHING))
-        return subscription
+        if request.seq is None or not request.start_time or request.end_time:
+            return subscription
+        # Clients resume with their last packet's time too. It would hide a late record, so it is used only as a check.
+        summary, cursor = subscription.queue.summary, subscription.cursor
+        is_exact = self._version == 3 and request.seq == cursor % SEQ_RANGE_3
+        if is_exact and summary.skips and not await _is_after(bus, queue, cursor, request.start_time):
+            # The 24 bits fit by chance, and the client's last packet may be one that a restore has lost.
+            cursor = min([cursor, *[start for start, stop in summary.skips if stop >= summary.first_seq]])
+        elif not is_exact and summary.past_skip(cursor) == cursor:
+            return subscription
+        return bus.subscribe_refreshed(queue, replace(options, seq=cursor, seedlink=False, selector=EVERYTHING))
+
+
+async def _is_after(bus: Bus, queue: str, seq: int, time: str) -> bool:
+    """Whether the message before this number is there, and covers that second."""
+    async for run in bus.runs_holding(queue, [seq - 1]):
+        if run.count and run.messages[0].seq == seq - 1:
+            return run.messages[0].start_time[:19] <= time[:19] <= run.messages[0].end_time[:19]
+    return False

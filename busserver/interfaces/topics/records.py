@@ -55,8 +55,11 @@ class Records:
         self._watches: dict[str, asyncio.Task[None]] = {}
 
     async def load(self, bus: str, token_hash: str) -> Record:
-        message = await self._site.buses.own(bus).state(QUEUE, token_hash)
-        return Record() if message is None or self._expired(message) else _record(message)
+        own_bus = self._site.buses.own(bus)
+        message = await own_bus.state(QUEUE, token_hash)
+        record = Record() if message is None or self._expired(message) else _record(message)
+        record.next_id = max(record.next_id, own_bus.first_seq)  # the ids that a restore has lost are not used again
+        return record
 
     async def save(self, bus: str, token_hash: str, record: Record) -> None:
         own_bus = self._site.buses.own(bus)

@@ -269,6 +269,7 @@ class SocketSession:
 
     async def _report(self, gap: Gap) -> None:
         cause = f"queue {quoted(gap.queue)}: messages {gap.seq} to {gap.endseq} are gone"
+        cause += ", since the store was restored from a backup" if gap.restored else ""
         await self._send(frames.error(NotFound(cause)))
 
 

@@ -98,16 +98,16 @@ class Dealer:
     async def _deal_new(self, hand: Hand) -> None:
         state, queue = self._state, self._source.queue
         while (position := state.totals.position) < queue.head and self._may_go_on(hand) and not self.is_at_limit:
-            if (page := await self._source.page(position)) is None:
-                state.lose(position, queue.floor - 1, queue.floor - position)
-                state.move_to(queue.floor)
-            else:
-                state.move_to(self._deal_page(hand, page))
+            if (after := queue.summary.past_skip(max(position, queue.floor))) > position:
+                state.lose(position, after - 1, queue.summary.numbers_between(position, after))
+                state.move_to(after)
+            elif page := await self._source.page(position):
+                state.move_to(self._deal_page(hand, page, queue.summary.up_to_skip(position, page.stop_seq)))
 
-    def _deal_page(self, hand: Hand, page: SelectedPage) -> int:
+    def _deal_page(self, hand: Hand, page: SelectedPage, stop_seq: int) -> int:
         """Returns the first number that it has not dealt with."""
         state, is_ordered = self._state, self._state.settings.ordered
-        for index in range(page.index_of(state.totals.position), len(page.messages)):
+        for index in range(page.index_of(state.totals.position), page.index_of(stop_seq)):
             message = page.messages[index]
             if hand.is_full:
                 return message.seq
@@ -119,4 +119,4 @@ class Dealer:
                 self._give(hand, message)
             else:
                 return message.seq
-        return page.stop_seq
+        return stop_seq

@@ -8,9 +8,11 @@ from busserver.core.bus import Bus
 from busserver.core.errors import Conflict, Invalid, quoted
 from busserver.core.limits import past_limit
 from busserver.core.messages.jsonio import load_json
+from busserver.core.messages.message import Gap
 from busserver.core.names import QueueId
 from busserver.core.reading.options import Options, starting_point
 from busserver.core.shares import share_of
+from busserver.core.storage.summary import NEVER_WRITTEN
 from busserver.core.tasks import paced, slices
 from busserver.site.site import Site
 
@@ -79,6 +81,9 @@ class Groups:
         """In the server's name, since a worker need not be allowed to read the queue."""
         await self._buses.own(bus).refresh([queue])
 
+    def gap(self, bus: str, queue: str, first_seq: int, last_seq: int) -> Gap:
+        return self._buses.own(bus).queue(queue).gap(first_seq, last_seq + 1)
+
     def _check_room(self, account: str) -> None:
         settings, definitions = self._site.settings, [each.state.definition for each in self.existing()]
         if len(definitions) >= settings.max_groups:
@@ -91,7 +96,7 @@ class Groups:
         summary = self._buses.own(id.bus).queue(id.name).summary
         if (settings.seq or 0) > summary.head:
             raise Invalid(f"seq: {settings.seq} is beyond the head, which is {summary.head}")
-        return starting_point(Options(seq=settings.seq, from_oldest=True), summary.head, summary.first_seq, 0)
+        return starting_point(Options(seq=settings.seq, from_oldest=True), summary, 0)
 
     async def of_bus(self, bus: str) -> list[Group]:
         """With all that other servers have acknowledged."""
@@ -113,15 +118,16 @@ def _first_difference(one: GroupSettings, other: GroupSettings) -> str:
 def figures(group: Group) -> dict[str, int]:
     """`lag` and `lost` count numbers, some of which may be holes, or messages that the group does not select."""
     state, totals = group.state, group.state.totals
-    head, floor = (group.source.queue.head, group.source.queue.floor) if group.source else (0, 0)
+    queue = group.source.queue.summary if group.source else NEVER_WRITTEN
+    floor, between = queue.floor, queue.numbers_between
     overtaken = sum(each.count for each in state.backlogs.values() if each.last_seq < floor) if floor else 0
     return {
         "position": totals.position,
-        "lag": max(0, head - max(totals.position, floor)) + state.phases["back"] + state.passed_over - overtaken,
+        "lag": between(max(totals.position, floor), queue.head) + state.phases["back"] + state.passed_over - overtaken,
         "leases": state.phases["out"],
         "done": totals.done,
         "dead": totals.dead + len(state.failed),
-        "lost": totals.lost + max(0, floor - totals.position) + overtaken,
+        "lost": totals.lost + between(totals.position, floor) + overtaken,
     }
 
 

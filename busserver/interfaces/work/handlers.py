@@ -11,7 +11,6 @@ from busserver.core.errors import Invalid, ShuttingDown, TooLarge, Unavailable
 from busserver.core.limits import KB
 from busserver.core.messages.bsonio import as_document
 from busserver.core.messages.jsonio import dump_json
-from busserver.core.messages.message import Gap
 from busserver.core.names import QueueId
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
@@ -165,7 +164,7 @@ class TakeJobs(_OfOneGroup, Following):
         messages = [message for message, _ in hand.jobs]
         await self.bus.prepared(Run(messages, 0, 0), EVERYTHING, as_bson)
         self.site.delivered += len(messages)
-        notices = [gap_notice(Gap(queue, *hand.gap))] if hand.gap else []
+        notices = [gap_notice(self.groups.gap(self.bus.name, queue, *hand.gap))] if hand.gap else []
         if as_bson:
             jobs = [as_document(each.bson()[4:-1] + bson.encode({"_attempt": n})[4:-1]) for each, n in hand.jobs]
             return [*map(bson.encode, notices), *jobs]

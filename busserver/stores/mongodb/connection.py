@@ -86,28 +86,33 @@ class MongoConnection:
         await asyncio.gather(self.client.close(), self.raw_client.close())
 
     async def check_alone(self) -> None:
-        """A standalone mongod has no change stream, so two servers on it would not hear each other.
+        """A standalone mongod has no change stream, so two servers on it would not hear each other. A restore must be
+        alone on a replica set too.
 
         The lock on it is a server's connections, which end with its process, however that ends.
-        Of two servers that start together, the one that connected first has it.
+        Of two servers that start together, the one that connected first has it. On a replica set, where servers do not
+        ask for it, only one that is quite alone has it.
         """
         pipeline: list[Document] = [
             {"$currentOp": {"idleConnections": True}},  # our own user's, for which no privilege is needed
             {"$match": {"clientMetadata.driver.name": {"$regex": _DRIVER}}},
             {"$sort": {"connectionId": 1}},
-            {"$limit": 1},
+            {"$project": {"client": 1, "clientMetadata.driver.version": 1}},
         ]
         admin = self.client.get_database("admin", read_concern=ReadConcern())
         deadline = self.clock.now() + _CLOSING_PATIENCE
         while True:
-            oldest = await (await admin.aggregate(pipeline)).to_list()
-            if not oldest or f"server-{self.server_id}" in oldest[0]["clientMetadata"]["driver"]["version"]:
+            connections = await (await admin.aggregate(pipeline)).to_list()
+            rivals = [
+                each
+                for each in (connections if self.replicated else connections[:1])
+                if f"server-{self.server_id}" not in each["clientMetadata"]["driver"]["version"]
+            ]
+            if not rivals:
                 return
             if self.clock.now() > deadline:
-                raise Unavailable(
-                    f"it is in use by another busserver, at {oldest[0].get('client')}; "
-                    "several servers need a replica set"
-                )
+                advice = "" if self.replicated else "; several servers need a replica set"
+                raise Unavailable(f"it is in use by another busserver, at {rivals[0].get('client')}{advice}")
             await self.clock.sleep(0.05)
 
     async def database_names(self) -> list[str]:

@@ -115,6 +115,10 @@ class Database:
         """A command that changes a collection. pymongo gives a bare command no write concern."""
         await self.command(name, collection, writeConcern=self._db.write_concern.document, **fields)
 
+    async def drop(self, collection: str) -> None:
+        async with self.connection.session() as session:
+            await self._db.drop_collection(collection, session)
+
     async def rename_over(self, collection: str, target: str) -> None:
         async with self.connection.session() as session:
             await self._db[collection].rename(target, session, dropTarget=True)

@@ -36,14 +36,14 @@ class Parts(NamedTuple):
 Stored = dict[bytes, list[Parts]]  # by the request's key or tag
 
 
-def _since() -> Document:
+def since() -> Document:
     return {"$gte": DatetimeMS(now_ms() - KEY_LIFETIME_MS)}
 
 
 async def of_keys(bus: BusChains, keys: Collection[bytes]) -> Stored:
     # An announcement's key does not expire: a server that comes back after any time asks whether it was made.
-    in_messages = {"_key": {"$in": list(keys)}, "$or": [{"_arrival": _since()}, {"queue": ANNOUNCEMENT}]}
-    in_records = {"key": {"$in": list(keys)}, "arrival": _since()}
+    in_messages = {"_key": {"$in": list(keys)}, "$or": [{"_arrival": since()}, {"queue": ANNOUNCEMENT}]}
+    in_records = {"key": {"$in": list(keys)}, "arrival": since()}
     in_either: list[Document] = [
         {"$match": in_messages},
         {"$unionWith": {"coll": IDEMPOTENCY_RECORDS, "pipeline": [{"$match": in_records}]}},
@@ -60,17 +60,17 @@ async def of_keys(bus: BusChains, keys: Collection[bytes]) -> Stored:
     return stored
 
 
-async def of_tries(bus: BusChains, tags: Collection[bytes], since: Mapping[Chain, int]) -> Stored:
+async def of_tries(bus: BusChains, tags: Collection[bytes], first_links: Mapping[Chain, int]) -> Stored:
     """For requests without a key, whose insert at these links ended in doubt."""
     tried = {"_try": {"$in": list(tags)}}
-    ranges = [chain.links(link) for chain, link in since.items()]
+    ranges = [chain.links(link) for chain, link in first_links.items()]
     return await _in_messages(bus, [{"$or": some, **tried} for some in slices(ranges, RANGES_AT_ONCE)])
 
 
 async def keep(bus: BusChains, stops: Mapping[Chain, int]) -> None:
     """Write records for the recent requests whose messages below these links are about to be swept."""
     if ranges := [chain.links(chain.swept, stop) for chain, stop in stops.items() if stop > chain.swept]:
-        await write(bus, await _in_messages(bus, [{"$or": ranges, "_key": {"$ne": None}, "_arrival": _since()}]))
+        await write(bus, await _in_messages(bus, [{"$or": ranges, "_key": {"$ne": None}, "_arrival": since()}]))
 
 
 async def write(bus: BusChains, stored: Stored) -> None:

@@ -51,7 +51,9 @@ async def maintain(bus: BusChains, in_a_hurry: bool) -> bool:
         for chain in chains:
             if not chain.is_ours and chain.maintained >= chain.unmaintained_link:  # the writer is seeing to it
                 _put_off(bus, chain)
-        more |= await _maintain(bus, [chain for chain in chains if chain.is_ours or chain.unmaintained_since < now])
+        more |= await checkpoint_and_sweep(
+            bus, [chain for chain in chains if chain.is_ours or chain.unmaintained_since < now]
+        )
     return more
 
 
@@ -75,7 +77,8 @@ def _put_off(bus: BusChains, chain: Chain) -> None:
         bus.unmaintained.pop(chain, None)
 
 
-async def _maintain(bus: BusChains, chains: list[Chain]) -> bool:
+async def checkpoint_and_sweep(bus: BusChains, chains: list[Chain]) -> bool:
+    """Returns whether more is left to sweep."""
     moments = {chain: _Moment(chain.next_link, chain.summary) for chain in chains if chain in bus.unmaintained}
     await announce(bus, moments)
     await digest_all(bus, moments)

@@ -1,7 +1,7 @@
 """The Store protocol, with its `Sharing`, from the parts beside this file."""
 
 import asyncio
-from collections.abc import Callable, Collection, Coroutine, Mapping
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Mapping
 from contextlib import suppress
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -12,10 +12,21 @@ from busserver.core.errors import CannotStart, Invalid, Refusal, Unavailable, qu
 from busserver.core.limits import MB
 from busserver.core.messages.message import Message
 from busserver.core.names import QueueId
-from busserver.core.storage.store import Amendment, AppendRequest, Listener, Outlines, Page, Read, Sharing, Times
+from busserver.core.storage.store import (
+    Amendment,
+    AppendRequest,
+    Listener,
+    Outlines,
+    Page,
+    Read,
+    Restored,
+    Sharing,
+    StoredParts,
+    Times,
+)
 from busserver.core.tasks import detached
 
-from . import appending, maintenance, reading, topics
+from . import appending, maintenance, reading, restoring, topics
 from .bus import BusChains
 from .buses import OpenBuses
 from .connection import MongoConnection
@@ -44,6 +55,10 @@ def _store_call(
             return await asyncio.shield(detached(method(store, *arguments, **named)))
 
     return call
+
+
+async def _next_of(pages: AsyncIterator[T]) -> T | None:
+    return await anext(pages, None)
 
 
 class MongoStore:
@@ -173,6 +188,26 @@ class MongoStore:
     async def topics(self, bus: str, queues: Collection[str]) -> dict[str, dict[str, Times]]:
         found = self._buses.open.get(bus)
         return await topics.listed(found, list(map(found.chain, queues))) if found else {name: {} for name in queues}
+
+    async def recent_keys(self, bus: str) -> AsyncIterator[list[tuple[bytes, StoredParts]]]:
+        pages = restoring.recent_keys(self._buses.open[bus])
+        with self._translating():  # each step runs to its end, for the reason that `_store_call` gives
+            while (page := await asyncio.shield(detached(_next_of(pages)))) is not None:
+                yield page
+
+    @_store_call
+    async def check_alone(self) -> None:
+        await self._connection.check_alone()
+
+    @_store_call
+    async def load(self, bus: str, queues: Mapping[str, Restored]) -> None:
+        await self._buses.find_or_create(bus)
+        await restoring.load(self._writable(bus), queues)
+
+    @_store_call
+    async def erase(self, bus: str) -> None:
+        if bus in self._buses.open:
+            await restoring.erase(self._writable(bus))
 
     async def maintain(self) -> bool:
         """One bus's failure is raised after the others' turns."""

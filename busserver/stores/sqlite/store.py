@@ -6,7 +6,7 @@ that compaction, which may happen while the file is being read, cannot hide a me
 
 import asyncio
 import sqlite3
-from collections.abc import Awaitable, Callable, Collection, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from copy import copy
 from pathlib import Path
 from typing import IO
@@ -17,6 +17,7 @@ from busserver.core.messages.message import Message
 from busserver.core.names import QueueId
 from busserver.core.storage.store import (
     UNBOUNDED,
+    WHOLE_REQUEST,
     Amendment,
     AppendRequest,
     Change,
@@ -24,13 +25,15 @@ from busserver.core.storage.store import (
     Outlines,
     Page,
     Read,
+    Restored,
     Sharing,
+    StoredParts,
     Times,
 )
 from busserver.core.storage.summary import Outline
 from busserver.core.tasks import detached, slices
 
-from . import journal, reads, schema, upgrade
+from . import journal, reads, restoring, schema, upgrade
 from .checkpoints import Checkpointer
 from .disk import Disk, free_ballast_if_needed
 from .journal import Log
@@ -191,6 +194,33 @@ class SqliteStore:
                     dict(compacted[log.id]), dict(cleared[log.id]), log.summary
                 )
         return listed
+
+    async def recent_keys(self, bus: str) -> AsyncIterator[list[tuple[bytes, StoredParts]]]:
+        def whole(key: bytes, queue: str, seq: int, arrival: int) -> tuple[bytes, StoredParts]:
+            return key, StoredParts(queue, 0, WHOLE_REQUEST, seq, arrival)
+
+        logs = self._writer.logs.get(bus, {})
+        yield [whole(each.key, name, each.seq, each.arrival) for name, log in logs.items() for each in log.records]
+        last_row = 0
+        while rows := await self._readers.run(restoring.recent_records, bus, last_row):
+            last_row = rows[-1][0]
+            yield [whole(key, queue, seq, arrival) for _, key, queue, seq, arrival in rows]
+
+    async def check_alone(self) -> None:
+        """Opening it has taken the lock."""
+
+    async def load(self, bus: str, queues: Mapping[str, Restored]) -> None:
+        await self._writer.load(bus, queues)
+        logs = {name: self._log(bus, name) for name in queues}
+        if topics := [
+            (log.id, log.summary, topic, times)
+            for name, log in logs.items()
+            for topic, times in queues[name].times.items()
+        ]:
+            await self._writer_thread.run(restoring.set_times, topics)
+
+    async def erase(self, bus: str) -> None:
+        await self._writer_thread.run(restoring.erase, bus)
 
     async def maintain(self) -> bool:
         await self._writer.maintain()

@@ -18,7 +18,7 @@ from busserver.core.clock import Clock
 from busserver.core.errors import Refusal, Unavailable
 from busserver.core.limits import KB, MB
 from busserver.core.names import QueueId
-from busserver.core.storage.store import Amendment, AppendRequest, Change, Listener, takes_long
+from busserver.core.storage.store import Amendment, AppendRequest, Change, Listener, Restored, takes_long
 from busserver.core.tasks import detached
 from busserver.core.threads import in_thread
 
@@ -26,7 +26,7 @@ from . import reads, sweeping
 from .checkpoints import Checkpointer
 from .compaction import RUN_SIZE
 from .disk import Disk
-from .journal import Log
+from .journal import Log, size_of
 from .packing import unpack_run
 from .pipeline import Pipeline, Write
 from .planning import NOTHING_KNOWN, Known, Plan, QueueWrite
@@ -147,7 +147,7 @@ class Writer:
             await self._pipeline.emptied()
             queues = {}
             for name, amendment in amendments.items():
-                log = self.logs[bus][name]
+                log = self._log_to_write(bus, name)
                 if summary := amendment(log.summary):
                     queues[log] = QueueWrite(summary, [], amended=summary)
             if not queues:
@@ -157,6 +157,18 @@ class Writer:
             except Unavailable:  # if the disk has just been filled, this failure has freed the ballast
                 await self._pipeline.submit(self._new_write(queues, adds_data=False))
             self._unswept.update(dict.fromkeys(queues))
+
+    async def load(self, bus: str, queues: Mapping[str, Restored]) -> None:
+        """It compacts them at once, so that the journal and the memory stay small."""
+        async with self._lock:
+            write = self._new_write({}, adds_data=True)
+            for name, (messages, amendment, _) in queues.items():
+                log = self._log_to_write(bus, name)
+                summary = log.summary.adding(messages, size_of(messages)) if messages else log.summary
+                summary = (amendment and amendment(summary)) or summary
+                write.queues[log] = QueueWrite(summary, messages)
+                self._pipeline.compact(write, log, summary)
+            await self._pipeline.submit(write)
 
     def _take_in(self, write: Write) -> None:
         """It has committed, so memory follows the file, and the core is told."""
