@@ -26,6 +26,7 @@ LAYERS = [
     "daemon",
     "relay",
     "interfaces",
+    "backup",
     "web",
     "site",
     "__init__",
@@ -48,7 +49,7 @@ IN_THE_CORE = [
     "messages",
 ]
 USED_ONLY_BY = {
-    "busserver.stores": {"stores", "daemon"},
+    "busserver.stores": {"stores", "daemon", "cli"},
     "busserver.client": {"client", "cli", "inputs", "relay", "__init__"},
     "tornado": {"daemon", "interfaces", "web"},
     "pymongo": {"stores"},
@@ -101,7 +102,7 @@ def test_no_interface_imports_another():
 
 def test_bus_is_the_only_way_from_an_interface_to_the_hub():
     def is_outer(module):
-        return place(module)[0] in ("interfaces", "web")
+        return place(module)[0] in ("interfaces", "backup", "web")
 
     behind_bus = ("hub", "publishing.publisher", "publishing.commits", "publishing.catalog", "trimming")
     hidden = tuple(f"busserver.core.{each}" for each in behind_bus)
@@ -110,7 +111,7 @@ def test_bus_is_the_only_way_from_an_interface_to_the_hub():
     def attributes(name):
         return {node.attr for node in ast.walk(ast.parse(MODULES[name].read_text())) if isinstance(node, ast.Attribute)}
 
-    ways_in = {"hub", "_hub", "publisher", "committer", "trimmer", "budget", "preparer", "loader"}
+    ways_in = {"hub", "_hub", "publisher", "committer", "trimmer", "budget", "preparer", "loader", "catalog"}
     assert {"_hub", "publisher", "committer", "budget", "preparer"} <= attributes("busserver.core.bus")
     assert {name: used for name in filter(is_outer, MODULES) if (used := attributes(name) & ways_in)} == {}
     # A subscription shows its queue, and only the core goes from there to the store.

@@ -68,6 +68,8 @@ TABLE = [
     ("GET /demo/stream", None, EVERYONE),  # the socket asks for its token itself; see below
     ("DELETE /demo/queues/none", None, {"admin"}),
     ("DELETE /demo/queues", None, {"admin"}),
+    ("GET /demo/backup", None, {"admin"}),
+    ("GET /backup", None, {"admin"}),
     ("GET /buses", None, set(USERS)),
     ("GET /healthz", None, EVERYONE),
     ("GET /metrics", None, {"admin"}),

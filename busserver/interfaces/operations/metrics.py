@@ -14,7 +14,7 @@ from busserver.site.site import Site
 _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 _LAG_INTERVAL = 0.05
 # These are listed even when they have no reader.
-_INTERFACES = ("hmb", "sub", "work", "socket", "nmos", "seedlink", "datalink")
+_INTERFACES = ("hmb", "sub", "work", "socket", "nmos", "seedlink", "datalink", "backup")
 
 
 class Metrics:
