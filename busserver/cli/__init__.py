@@ -1,6 +1,7 @@
 """The `busserver` command. Each subcommand has a module of its name; start at the one that you want.
 
-A command reads its flags and prints. The work is done in the packages `client`, `inputs`, `relay` and `daemon`.
+A command reads its flags and prints. The work is done in the packages `client`, `inputs`, `relay`, `backup` and
+`daemon`.
 """
 
 from importlib import import_module
@@ -11,7 +12,7 @@ from busserver._version import __version__
 
 from .loading import loading_modules
 
-_MODULES = {name: name for name in ("info", "recv", "relay", "send", "serve", "work")}
+_MODULES = {name: name for name in ("backup", "info", "recv", "relay", "restore", "send", "serve", "work")}
 _MODULES |= {"passwd": "credentials", "token": "credentials"}
 
 

@@ -1,16 +1,18 @@
 """What the commands that talk to a server share: connecting, failing in one line, and showing progress."""
 
 import functools
+import inspect
 import logging
 import os
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import click
 
+from busserver.backup.records import Messages, Record
 from busserver.client.addresses import bus_url
 from busserver.client.protocol import BusError, HttpResponse, get_json
 from busserver.client.synchronous import Driver
@@ -76,7 +78,8 @@ def client_command(function: Callable[..., None]) -> click.Command:
         metavar="SECONDS",
         help="How long to wait for a server that goes away.  [default: 60]",
     )
-    return click.command()(token(retry(run)))
+    waits_for_the_server = "retry_for" in inspect.signature(function).parameters
+    return click.command()(token(retry(run) if waits_for_the_server else run))
 
 
 def connect(
@@ -126,3 +129,11 @@ def progress(label: str, total: int | None, shown: bool = True) -> Iterator[Call
             bar.update(task, advance=work, description=f"{label} {count:,} messages")
 
         yield advance
+
+
+def counted(backup: Iterable[Record], advance: Callable[[int, int], None]) -> Iterator[Record]:
+    """A backup's records, which move the progress on as they pass."""
+    for record in backup:
+        if isinstance(record, Messages):
+            advance(len(record.messages), len(record.messages))
+        yield record

@@ -1,7 +1,7 @@
 """`Client`: the protocol's steps, carried out with blocking calls."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from functools import partial
 from typing import Any, Self, TypeVar, Unpack, overload
 from uuid import UUID
@@ -42,6 +42,17 @@ class Driver:
                 self.on_response(response := self._request(step))
             else:
                 time.sleep(step)
+
+    def download(self, request: HttpRequest) -> Generator[bytes, None, None]:
+        """A long answer, in pieces. It has one try, and raises `BusError` if that is refused or breaks off."""
+        try:
+            with self.http.stream(**self.transport.arguments(request)) as answer:
+                if not answer.is_success:
+                    answer.read()
+                    raise self.transport.response(answer).error()
+                yield from answer.iter_bytes()
+        except FAILURES as error:
+            raise self.transport.failure(error).error() from None
 
     def _request(self, request: HttpRequest) -> HttpResponse:
         try:
