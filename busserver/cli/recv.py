@@ -15,7 +15,7 @@ from typing import Any
 
 import click
 
-from busserver.client.following import Following
+from busserver.client.following import Following, StoppedAtRestore
 from busserver.client.messages import Received
 from busserver.client.protocol import BusError
 from busserver.client.subscriptions import warn_of_gap
@@ -27,6 +27,7 @@ from busserver.core.messages.message import Gap
 from busserver.miniseed.packing import as_version
 from busserver.site.options import from_query
 
+from .exporting import Export
 from .payloads import as_bytes, environment
 from .remote import client_command, connect, progress
 from .state import StateFile, uninterrupted
@@ -108,6 +109,7 @@ def _leave_with_the_pipe() -> None:
 @click.option(
     "--state", type=click.Path(path_type=Path), metavar="FILE", help="Go on where the last run with this file stopped."
 )
+@click.option("--stop-at-restore", is_flag=True, help="Fail where the store was restored from a backup.")
 def recv(
     url: str,
     queues: tuple[str, ...],
@@ -133,9 +135,12 @@ def recv(
     options["position"] = file and file.saved
     following = Following([name for each in queues for name in each.split(",")], options, retry_for)
     payload = partial(_payload, mseed=mseed, record_length=int(record_length) if record_length else None)
-    output = _Output(following, file, payload if raw or mseed else _line, command)
+    is_export = not (raw or mseed or command or options["keep"] or sys.stdout.isatty())
+    output = _Output(following, file, payload if raw or mseed else _line, command, Export() if is_export else None)
     try:
         output.follow(connect(url, token)[0])
+    except StoppedAtRestore as error:
+        raise BusError(f"{error}, if you leave out --stop-at-restore") from None
     except BusError as error:
         if error.status == 409 and file:
             raise BusError(f"{error}; to start afresh, remove {file.path}") from None
@@ -146,12 +151,18 @@ class _Output:
     """One run of the command: where its messages go, and saving its position after that."""
 
     def __init__(
-        self, following: Following, file: StateFile | None, encode: Callable[[Received], bytes], command: str | None
+        self,
+        following: Following,
+        file: StateFile | None,
+        encode: Callable[[Received], bytes],
+        command: str | None,
+        export: Export | None,
     ) -> None:
         self._following = following
         self._file = file
         self._encode = encode
         self._command = command
+        self._export = export
 
     def follow(self, driver: Driver) -> None:
         driver.run(self._following.open())
@@ -175,6 +186,8 @@ class _Output:
                     _run(self._command, item, self._encode(item))
                 else:
                     sys.stdout.buffer.write(self._encode(item))
+                if self._export:
+                    self._export.notice(item)
                 self._following.passed(item)
             sys.stdout.buffer.flush()
             if self._file:

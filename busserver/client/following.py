@@ -9,7 +9,7 @@ from busserver.core.messages.message import Gap
 from busserver.core.names import ANNOUNCEMENT
 from busserver.core.times import is_duration
 
-from .messages import Received, decode
+from .messages import Received, decode, describe_gap, gap_in
 from .options import Queues, Wanted
 from .positions import SavedPosition, Witness, check_witness, read_position, write_position
 from .protocol import BusError, HttpRequest, Retries, Steps, exchange, open_session, require_extensions, segment
@@ -18,6 +18,10 @@ log = logging.getLogger("busserver")
 
 _ASK_AGAIN = 0.5
 _NAMED_IN_A_WARNING = 3
+
+
+class StoppedAtRestore(BusError):
+    """The position lies before the restore, and is still good."""
 
 
 class Following:
@@ -43,6 +47,7 @@ class Following:
         self._witness: tuple[str, Witness] | None = None
         self._latest: Received | None = None  # the next witness
         self._latest_arrival = ""
+        self._restore: Gap | None = None  # at which it is to stop
         self._resumed_queues: set[str] = set()
         self._is_resumed = options.get("position") is not None
         if self._is_resumed:
@@ -152,6 +157,8 @@ class Following:
 
     def fetch(self) -> Steps[list[Received | Gap]]:
         """One reply's worth, which may be nothing."""
+        if self._restore:
+            raise StoppedAtRestore(describe_gap(self._restore), 409)
         retries = Retries(self._patience)
         while True:
             if self._sid is None:
@@ -179,7 +186,11 @@ class Following:
                     self.ended = True
                     break
             elif fields["type"] == "GAP":
-                items.append(Gap(**fields["gap"]))
+                gap = gap_in(received)
+                if gap.restored and self._wanted.stops_at_restore:
+                    self._restore = gap
+                    break
+                items.append(gap)
             elif fields["type"] == "EOF":
                 self.ended = not self._missing
         if latest := next((item for item in reversed(items) if isinstance(item, Received)), None):

@@ -12,7 +12,7 @@ from bson.codec_options import CodecOptions, DatetimeConversion
 from busserver.core.errors import Invalid, NoState
 from busserver.core.limits import MB
 from busserver.core.messages.bsonio import REF, as_document, load_document, rewrite, split_documents
-from busserver.core.messages.message import ARRIVAL_SIZE
+from busserver.core.messages.message import ARRIVAL_SIZE, Gap, Skipped
 from busserver.core.times import parse_time
 
 from .protocol import BusError, HttpRequest, Retries, Steps, encode, is_refusal, segment
@@ -142,3 +142,15 @@ def last(queue: str, topic: str | None, patience: float) -> Steps[Any]:
         raise
     found = {message.topic or "": message for message in map(Received.message, decode(body))}
     return found if topic is None else found.get(topic)
+
+
+def gap_in(notice: Received) -> Gap:
+    kind = Skipped if notice.fields.get("restored") else Gap
+    return kind(**notice.fields["gap"])
+
+
+def describe_gap(gap: Gap) -> str:
+    if gap.restored:
+        cause = "the store was restored from a backup, and what was published after that is lost"
+        return f"queue {gap.queue!r}: {cause}; it goes on at number {gap.endseq + 1}"
+    return f"queue {gap.queue!r}: messages {gap.seq} to {gap.endseq} are gone"

@@ -45,6 +45,7 @@ class SubscribeOptions(QueueOptions, total=False):
     limit: int | None
     pattern: str | Sequence[str] | None
     position: Mapping[str, Mapping[str, Any]] | None
+    stop_at_restore: bool
 
 
 Queues = str | Iterable[str] | Mapping[str, QueueOptions | None]
@@ -62,6 +63,7 @@ class Wanted:
             "heartbeat": as_seconds(given.get("heartbeat") or _HEARTBEAT),
             "recv_limit": given.get("recv_limit", 1024),
         }
+        self.stops_at_restore = bool(given.get("stop_at_restore"))
         self.limit = given.get("limit", math.inf)
         if self.limit != math.inf and not (isinstance(self.limit, int) and self.limit > 0):
             raise ValueError(f"limit: expected a whole number from 1 on, not {self.limit!r}")

@@ -1,8 +1,9 @@
 """Where a subscription is, in a form that can be saved, and noticing that the store is no longer the one it read.
 
-After a restore from a backup, a queue's numbers are used again, so a number alone proves nothing. A position
-therefore has a *witness*: the latest message that was received. A restore loses the latest messages first, so
-if the witness is still there, all that came before it is too.
+A store that is replaced, or is put back to an earlier copy by hand, uses its numbers again, so a number alone proves
+nothing. A position therefore has a *witness*: the latest message that was received. The latest messages are the first
+to be lost, so if the witness is still there, all that came before it is too. `busserver restore` skips the numbers that
+it has lost, and a witness among those gives a gap notice.
 """
 
 import logging

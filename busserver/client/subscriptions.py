@@ -7,7 +7,7 @@ from typing import Any
 from busserver.core.messages.message import Gap
 
 from .following import Following
-from .messages import Message, Received
+from .messages import Message, Received, describe_gap
 from .positions import SavedPosition
 from .protocol import Steps
 
@@ -38,7 +38,7 @@ class _Positioned:
 
 
 def warn_of_gap(gap: Gap) -> None:
-    log.warning("queue %r: messages %d to %d are gone", *gap)
+    log.warning("%s", describe_gap(gap))
 
 
 class Subscription(_Positioned, Generator[Message, None, None]):

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypedDict
 from busserver.core.messages.jsonio import dump_json
 from busserver.core.messages.message import Gap
 
-from .messages import Message, Received, decode
+from .messages import Message, Received, decode, gap_in
 from .protocol import BSON, BusError, HttpRequest, Retries, Steps, require_extensions, segment
 from .values import Seconds, as_seconds, name_of
 
@@ -145,7 +145,7 @@ class Working:
             with suppress(BusError):  # then they come again when their leases end
                 yield from self._give_back([_lease_of(self._untried.pop()) for _ in jobs[1:]])
         if len(jobs) < len(reply):
-            self._on_gap(Gap(**reply[0].fields["gap"]))
+            self._on_gap(gap_in(reply[0]))
 
     def report(self) -> Steps[None]:
         """Tell the server what has become of the jobs so far."""

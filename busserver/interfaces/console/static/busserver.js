@@ -80,7 +80,7 @@ export class Subscription {
   #messages = this.#each();
 
   constructor(bus, queues, options, format) {
-    checkNames(options, [...SELECTION, "topic", "position", "onGap", "onWarning"]);
+    checkNames(options, [...SELECTION, "topic", "position", "stopAtRestore", "onGap", "onWarning"]);
     this.#queues = [...new Set([queues].flat().map(String))];
     this.#url = (names, topic, parameters) => address(bus, ["sub", names, topic], { ...parameters, arrival: true });
     [this.#options, this.#format, this.#left] = [options, format, options.limit ?? Infinity];
@@ -117,14 +117,15 @@ export class Subscription {
   }
 
   async *#each() {
-    const { onGap = warnOfGap } = this.#options;
+    const { onGap = warnOfGap, stopAtRestore } = this.#options;
     for await (const frames of this.frames()) {
       for (const frame of frames) {
         this.#options.signal?.throwIfAborted();
         const message = this.#format.decode(frame);
+        if (stopAtRestore && !isMessage(message) && message.restored) throw new BusError(describeGap(gapIn(message)), 409);
         this.pass(message);
         if (isMessage(message)) yield message;
-        else if (message.type === "GAP") await onGap(message.gap);
+        else if (message.type === "GAP") await onGap(gapIn(message));
       }
     }
   }
@@ -215,7 +216,14 @@ export class Subscription {
 // A notice has no number, and a message may have any type.
 const isMessage = (message) => message.seq !== undefined;
 
-const warnOfGap = (gap) => console.warn(`busserver: messages ${gap.seq} to ${gap.endseq} of ${gap.queue} are gone`);
+const gapIn = ({ gap, restored }) => (restored ? { ...gap, restored } : gap);
+
+function describeGap({ queue, seq, endseq, restored }) {
+  if (restored) return `the store was restored from a backup, and what was published to ${queue} after that is lost`;
+  return `messages ${seq} to ${endseq} of ${queue} are gone`;
+}
+
+const warnOfGap = (gap) => console.warn(`busserver: ${describeGap(gap)}`);
 
 const JSON_LINES = {
   type: "application/x-ndjson",
@@ -297,7 +305,7 @@ class Working {
     const { onGap = warnOfGap } = this.#options;
     const text = await callForText(this.#url("take", parameters), { method: "POST" }, this.#options);
     const lines = text.split("\n").filter(Boolean).map(JSON_LINES.decode);
-    for (const each of lines) isMessage(each) ? this.#held.set(each.seq, each._attempt) : await onGap(each.gap);
+    for (const each of lines) isMessage(each) ? this.#held.set(each.seq, each._attempt) : await onGap(gapIn(each));
     return lines.length ? lines.filter(isMessage) : null;
   }
 

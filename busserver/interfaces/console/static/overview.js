@@ -52,13 +52,14 @@ const COLUMNS = [
 function sampled(bus, name, info) {
   const key = `${bus}/${name}`;
   const [before, at, arrival] = [queues.get(key), performance.now() / 1000, Date.parse(info.arrival)];
-  const rates = before ? [...before.rates, Math.max(0, info.endseq - before.head) / (at - before.at)].slice(-QUEUE_SAMPLES) : [];
+  const head = (info.skips ?? []).reduce((left, skip) => left - (skip.endseq + 1 - skip.seq), info.endseq);
+  const rates = before ? [...before.rates, Math.max(0, head - before.head) / (at - before.at)].slice(-QUEUE_SAMPLES) : [];
   // After a while in another view or tab, the time since the arrival before is no pause.
   const pauses = before && at - before.at < 20 ? withPause(before.pauses, (arrival - before.arrival) / 1000) : (before?.pauses ?? []);
   const [seconds, pace] = [info.arrival ? (serverNow() - arrival) / 1000 : Infinity, usualPace(info, pauses)];
   const state = health(seconds, pace);
   const figures = { count: info.count, size: info.size, readers: info.readers, rate: rates.at(-1) ?? 0, age: seconds, pace };
-  return { key, words: `${key} ${HEALTHS[state]}`, bus, name, at, arrival, pauses, rates, head: info.endseq, health: state, ...figures };
+  return { key, words: `${key} ${HEALTHS[state]}`, bus, name, at, arrival, pauses, rates, head, health: state, ...figures };
 }
 
 /** From each bus that has queues to those, in the order of their names. It also brings the rates up to date. */

@@ -12,7 +12,9 @@ const MOST_TOPIC_BYTES = 8 * 2 ** 20;
 
 function row({ message }, headerOf) {
   const gap = !message.has("seq") && message.get("gap");
-  return gap ? el("p", { class: "behind" }, `Messages ${gap.get("seq")} to ${gap.get("endseq")} are gone.`) : messageRow(message, headerOf);
+  if (!gap) return messageRow(message, headerOf);
+  const restored = "The store was restored from a backup. What was published after that is lost.";
+  return el("p", { class: "behind" }, message.get("restored") ? restored : `Messages ${gap.get("seq")} to ${gap.get("endseq")} are gone.`);
 }
 
 export function tailPanel(tail, extent, { onDraw, headerOf, actions }) {

@@ -55,6 +55,7 @@ export function queue(view) {
     const { queue: found } = await getJson(`${address(bus, "info")}?${queryOf({ topics: false, queue: name })}`, view.signal);
     const info = Object.hasOwn(found, name) ? found[name] : null;
     Object.assign(extent, { first: info?.startseq ?? 0, head: info?.endseq ?? 0 });
+    tail.skips = info?.skips ?? [];
     setText(summary, info ? `${counted(info.count, "message")} · ${size(info.size)}` : "It has no messages yet.");
     form.fitToQueue(info);
     return info;

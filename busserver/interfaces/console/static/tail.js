@@ -36,12 +36,22 @@ function bounded(items, rows) {
   return items.slice(first);
 }
 
+/** The number that lies `count` before `seq`, without counting what restores have skipped. */
+function before(seq, count, skips) {
+  let from = seq - count;
+  for (const skip of skips.toReversed()) {
+    if (skip.seq < seq && from <= skip.endseq) from -= Math.min(seq, skip.endseq + 1) - skip.seq;
+  }
+  return from;
+}
+
 export class Tail {
   items = [];
   state = "live"; // or "paused", or "ended"
   hasStarted = false; // until then it does not know where the queue's head is, and cannot resume
   version = 0; // rises with every change
   note = ""; // why there is less on screen than one may expect
+  skips = []; // the queue's, from /info
   #next = null; // where to go on, unless `#position` says
   #position = null;
   #searchedFrom = null; // once it has started, `items` has all that is selected from this number on
@@ -152,7 +162,7 @@ export class Tail {
   async #extend(first, tries, signal) {
     const goal = this.items.length + HISTORY;
     for (let span = HISTORY; tries-- && this.hasEarlier(first) && this.items.length < goal; span *= 5) {
-      const from = Math.max(first, this.#searchedFrom - span);
+      const from = Math.max(first, before(this.#searchedFrom, span, this.skips));
       const range = { ...this.#startingAt(from), endseq: this.#searchedFrom - 1, keep: false };
       let found = [];
       let seen = 0;
