@@ -2,7 +2,21 @@ import argparse
 import platform
 import resource
 
-from . import cluster, mongo, neighbours, network, nmos, seedlink, single, soak, sockets, stations, topics, work
+from . import (
+    backups,
+    cluster,
+    mongo,
+    neighbours,
+    network,
+    nmos,
+    seedlink,
+    single,
+    soak,
+    sockets,
+    stations,
+    topics,
+    work,
+)
 from .report import Report
 from .workloads import WORKLOADS
 
@@ -21,7 +35,7 @@ SECTIONS = {
     "nmos": nmos.large_registry,
     "seedlink": lambda report: seedlink.against_ringserver(report, arguments.ringserver),
 }
-LONG_SECTIONS = {"soak": soak.soak, "stations": stations.soak}
+LONG_SECTIONS = {"soak": soak.soak, "stations": stations.soak, "backup": backups.large_store}
 
 parser = argparse.ArgumentParser(
     "scripts/bench", description="Start fresh servers on loopback, and print medians and ratios."
@@ -30,7 +44,7 @@ parser.add_argument(
     "parts",
     nargs="*",
     metavar="PART",
-    help=f"hmb {' '.join([*SECTIONS, *WORKLOADS])} (default: all), or soak or stations",
+    help=f"hmb {' '.join([*SECTIONS, *WORKLOADS])} (default: all), or {' '.join(LONG_SECTIONS)}",
 )
 parser.add_argument("--peer", metavar="PATH", help="an httpmsgbus binary that listens on 127.0.0.1")
 parser.add_argument("--ringserver", metavar="PATH", help="a ringserver binary that listens on 127.0.0.1")

@@ -1,6 +1,6 @@
 """A small database of each store for each released storage format, and what a server must make of it.
 
-The files in a format's folder never change. For a new format: `python -m tests.released FORMAT`.
+The files in a format's folder never change. For a new one: `python -m tests.released format-4`, or `backup-2`.
 """
 
 import json

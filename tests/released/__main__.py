@@ -8,6 +8,7 @@ from tempfile import TemporaryDirectory
 import bson
 from bson.raw_bson import DEFAULT_RAW_BSON_OPTIONS
 
+from tests.backup import back_up
 from tests.rig import eventually
 from tests.rig.daemon import Daemon
 from tests.rig.hmb import at, message
@@ -56,7 +57,7 @@ def dump(client):
             yield bson.encode({"db": name, "collection": collection, "indexes": indexes, "documents": documents})
 
 
-target = Path(__file__).with_name(f"format-{int(sys.argv[1])}")
+target = Path(__file__).with_name(sys.argv[1])
 target.mkdir()
 with TemporaryDirectory() as scratch, closing(Mongod(Path(scratch, "mongod"))) as mongod:
     for store, url, contents in (
@@ -67,7 +68,10 @@ with TemporaryDirectory() as scratch, closing(Mongod(Path(scratch, "mongod"))) a
             Daemon(Path(scratch), url, *FLAGS, config='[[retention]]\nqueues = "demo/emptied"\nmax_age = 1')
         ) as daemon:
             fill(daemon)
-            daemon.close()
-            (target / f"{store}.gz").write_bytes(gzip.compress(contents(), mtime=0))
-            daemon.start()
+            if target.name.startswith("backup"):
+                back_up(daemon, target / f"{store}.backup")
+            else:
+                daemon.close()
+                (target / f"{store}.gz").write_bytes(gzip.compress(contents(), mtime=0))
+                daemon.start()
             (target / f"{store}.json").write_text(json.dumps(observe(daemon), indent=1) + "\n")

@@ -6,8 +6,10 @@ import bson
 import pytest
 from bson.raw_bson import DEFAULT_RAW_BSON_OPTIONS
 
+from busserver.backup import blocks
 from busserver.stores.mongodb import converting
 from busserver.stores.sqlite import schema
+from tests.backup import restore
 
 from . import FLAGS, observe
 
@@ -33,3 +35,11 @@ def test_a_mongodb_database_opens_whole(format, launch, mongod):
         if each["documents"]:
             db[each["collection"]].insert_many(each["documents"])
     assert observe(launch(*FLAGS, database=mongod.url)) == expected
+
+
+@pytest.mark.parametrize("source", ["sqlite", "mongodb"])
+@pytest.mark.parametrize("format", range(1, blocks.FORMAT + 1))
+def test_a_backup_restores_whole(format, source, start, database):
+    folder = Path(__file__).with_name(f"backup-{format}")
+    restore(folder / f"{source}.backup", database, "--exact")
+    assert observe(start(*FLAGS)) == json.loads((folder / f"{source}.json").read_text())

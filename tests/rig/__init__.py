@@ -54,10 +54,10 @@ def is_quiet(connection):
     return not select.select([connection], [], [], 0)[0]
 
 
-def eventually(condition, patience=PATIENCE):
+def eventually(condition, patience=PATIENCE, pause=0.03):
     """The condition's first true value."""
     deadline = time.monotonic() + patience
     while not (value := condition()):
         assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.03)
+        time.sleep(pause)
     return value

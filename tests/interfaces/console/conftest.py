@@ -1,7 +1,10 @@
+import json
+import subprocess
+
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.rig import PATIENCE, find_chromium
+from tests.rig import PATIENCE, find_chromium, tool
 
 expect.set_options(timeout=PATIENCE * 1000)
 
@@ -29,3 +32,27 @@ def page(browser):
     yield page
     context.close()
     assert faults == []
+
+
+@pytest.fixture
+def node(tmp_path):
+    """Runs a script that has the module's names and `bus`, and returns the JSON value that it returns."""
+
+    def run(bus, script, value=None):
+        (tmp_path / "busserver.mjs").write_bytes(bus.daemon.http.get("/-/busserver.js").content)
+        (tmp_path / "script.mjs").write_text(f"""
+            import {{ last, publish, subscribe, work }} from "./busserver.mjs";
+            const [bus, value] = {json.dumps([bus.url, value])};
+            const all = async (messages) => {{
+                const found = [];
+                for await (const each of messages) found.push(each.data);
+                return found;
+            }};
+            const failure = (work) => work().then(() => null, (error) => [error.status ?? error.name, error.message]);
+            console.log(JSON.stringify(await (async () => {{ {script} }})()));""")
+        command = [tool("node", "nodejs"), tmp_path / "script.mjs"]
+        result = subprocess.run(command, capture_output=True, timeout=PATIENCE, text=True)
+        assert result.returncode == 0, result.stderr
+        return json.loads(result.stdout)
+
+    return run

@@ -1,7 +1,5 @@
 """/-/busserver.js, in Chromium and in Node, and a browser's own EventSource."""
 
-import json
-import subprocess
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -9,7 +7,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from playwright.sync_api import expect
 
-from tests.rig import PATIENCE, ROOT, eventually, tool
+from tests.rig import ROOT, eventually
 from tests.rig.hmb import at, message
 from tests.rig.manual import blocks
 from tests.rig.nginx import nginx
@@ -74,30 +72,6 @@ def test_an_event_source_comes_back_after_a_restart_behind_nginx(page, origin, p
     bus.pub("Q", "after")
     eventually(lambda: page.evaluate("seen.length") > 1)
     assert page.evaluate("seen") == ["22 °C", "after"]
-
-
-@pytest.fixture
-def node(tmp_path):
-    """Runs a script that has the module's names and `bus`, and returns the JSON value that it returns."""
-
-    def run(bus, script, value=None):
-        (tmp_path / "busserver.mjs").write_bytes(bus.daemon.http.get("/-/busserver.js").content)
-        (tmp_path / "script.mjs").write_text(f"""
-            import {{ last, publish, subscribe, work }} from "./busserver.mjs";
-            const [bus, value] = {json.dumps([bus.url, value])};
-            const all = async (messages) => {{
-                const found = [];
-                for await (const each of messages) found.push(each.data);
-                return found;
-            }};
-            const failure = (work) => work().then(() => null, (error) => [error.status ?? error.name, error.message]);
-            console.log(JSON.stringify(await (async () => {{ {script} }})()));""")
-        command = [tool("node", "nodejs"), tmp_path / "script.mjs"]
-        result = subprocess.run(command, capture_output=True, timeout=PATIENCE, text=True)
-        assert result.returncode == 0, result.stderr
-        return json.loads(result.stdout)
-
-    return run
 
 
 def test_it_publishes_and_reads_in_node(node, any_bus):
