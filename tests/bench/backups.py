@@ -2,9 +2,11 @@
 
 import asyncio
 import os
+import re
 import subprocess
 import time
 from contextlib import closing
+from pathlib import Path
 
 from tests.rig.daemon import BUSSERVER, Daemon
 
@@ -26,11 +28,14 @@ async def _fill(bus):
 
 def _command(*arguments):
     """Its seconds, and its most memory in MB."""
-    began = time.monotonic()
+    began, most = time.monotonic(), 0
     with subprocess.Popen([*BUSSERVER, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return time.monotonic() - began, usage.ru_maxrss / 1024
+        while process.poll() is None:  # `ru_maxrss` would count what it had of this process before its `exec`
+            if found := re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text()):
+                most = int(found[1]) / 1024
+            time.sleep(0.05)
+    assert process.returncode == 0
+    return time.monotonic() - began, most
 
 
 def _beside_a_publisher(*arguments):
