@@ -16,13 +16,14 @@ from busserver.core.limits import MB
 from busserver.core.messages.message import MESSAGE_OVERHEAD, Draft, Message, server_draft
 from busserver.core.names import FIRST_SEQ_OF_ALL, FIRST_SEQ_OF_BUS, RESTORED_KEYS, RESTORING, QueueId
 from busserver.core.publishing import restored_keys
-from busserver.core.storage.store import KEY_LIFETIME_MS, Amendment, Change, Restored, Store, StoredParts, Times
+from busserver.core.storage.store import Amendment, Change, Restored, Store, Times
 from busserver.core.storage.summary import NEVER_WRITTEN, Summary
 from busserver.core.tasks import slices
 from busserver.core.times import now_ms
 
 from . import records
 from .checking import Contents
+from .keys import GatheredKeys
 from .records import OF_THE_SUMMARY, Record
 from .skipping import Skip
 
@@ -174,21 +175,20 @@ def _at_floor(end: records.QueueEnd, _: Summary) -> Summary:
 
 
 async def _load_messages(target: Target, contents: Contents, backup: Iterable[Record], skip: Skip | None) -> None:
-    keys: dict[str, dict[bytes, list[StoredParts]]] = {}
+    keys, bus = GatheredKeys(), ""
     for id, record in _by_queue(backup):
         match record:
+            case records.BusStart() | records.End():
+                for some in slices(keys.take(), _KEYS_AT_ONCE):
+                    await target.publish(QueueId(bus, RESTORED_KEYS), [restored_keys.as_draft(*each) for each in some])
+                bus = id.bus
             case records.Keys():
-                for key, parts in record.keys:
-                    if parts.arrival > now_ms() - KEY_LIFETIME_MS:
-                        keys.setdefault(id.bus, {}).setdefault(key, []).append(parts)
+                keys.add(record.keys)
             case records.Messages():
                 floor = contents.queues[id].end.floor
                 await target.add(id, [each for each in record.messages if each.seq >= floor])
             case records.QueueEnd() if record.head:
                 await target.add(id, [], partial(_as_saved, record, None if id.internal else skip), record.times)
-    for bus, own in keys.items():
-        for some in slices(own.items(), _KEYS_AT_ONCE):
-            await target.publish(QueueId(bus, RESTORED_KEYS), [restored_keys.as_draft(*each) for each in some])
 
 
 def _as_saved(end: records.QueueEnd, skip: Skip | None, loaded: Summary) -> Summary:

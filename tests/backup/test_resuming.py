@@ -102,6 +102,20 @@ def test_a_feeder_with_its_own_numbers_loses_and_doubles_nothing(start, go_back)
     assert [seq - found[3]["seq"] for seq in seqs(found)[3:]] == [0, 1, 2, 3, 4]
 
 
+def test_a_retried_request_for_many_queues_is_not_doubled(start, go_back):
+    def send():
+        for key in range(70):
+            batch = [message([key, n], f"Q{n % 3}") for n in range(6)]
+            assert bus.open(cid="feeder").send(*batch, headers={"Idempotency-Key": str(key)}).status_code == 204
+
+    bus = start().bus()
+    send()
+    for _ in range(2):  # the second backup has the keys as the first restore has stored them
+        go_back(bus.daemon, back_up(bus.daemon))
+        send()
+        assert [bus.info(f"Q{n}")["count"] for n in range(3)] == [140] * 3
+
+
 def test_a_topic_socket_gets_what_is_new_under_new_ids(start, go_back):
     bus = start().bus()
     with topic_socket(bus, "phone") as client:
