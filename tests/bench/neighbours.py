@@ -70,7 +70,7 @@ def beside_costly_requests(report):
     report.table("Beside a costly request", "Request", "Takes", "Long poll, p99", "Worst", "Most memory", "Targets")
     for name, case in costly.CASES.items():
         (found,) = report.medians(lambda case=case: _beside(case))
-        targets = f"{verdict(found['p99'], '≤ 150 ms')}; {verdict(found['mb'], '≤ 400 MB')}"
+        targets = f"{verdict(found['p99'], '≤ 100 ms')}; {verdict(found['mb'], '≤ 400 MB')}"
         report.row(
             name,
             f"{found['s']:.2f} s",

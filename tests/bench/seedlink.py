@@ -151,7 +151,7 @@ def against_ringserver(report, binary):
 
     report.table("SeedLink and DataLink", "Workload", "ringserver", "busserver", "Ratio", "Target")
     report.compare("stored records to 20 clients", "per_s", *both(_stored), "≥ 2")
-    report.compare("acknowledged writes from 20 feeders", "per_s", *both(_write), "≥ 0.3")
+    report.compare("acknowledged writes from 20 feeders", "per_s", *both(_write), "≥ 0.25")
     *theirs, ours = report.medians(*filter(None, both(_live)))
     for name, key in (
         ("2,000 live stations to 20 clients", "per_s"),

@@ -83,6 +83,9 @@ def _on_jetstream(binary, count, at_once):
 def against_jetstream(report):
     binary = shutil.which("nats-server") or shutil.which("nats-server", path="/usr/sbin")
     report.table("Work groups", "Workload", "JetStream", "busserver", "Ratio", "Target")
-    for name, count, at_once, target in (("100 jobs a take", 100_000, 100, "≥ 0.5"), ("one job a take", 10_000, 1, "")):
+    for name, count, at_once, target in (
+        ("100 jobs a take", 100_000, 100, "≥ 0.5"),
+        ("one job a take", 10_000, 1, "≥ 0.4"),
+    ):
         theirs = binary and partial(_on_jetstream, binary, count, at_once)
         report.compare(name, "per_s", theirs, servers.on(servers.unflushed, partial(_ours, count, at_once)), target)
