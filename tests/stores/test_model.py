@@ -40,7 +40,7 @@ messages = st.fixed_dictionaries(
 class Model:
     def __init__(self):
         self.log, self.latest, self.answers = {}, {}, {}
-        self.head = self.floor = self.dropped = 0
+        self.head = self.floor = self.dropped = self.offset = 0
 
     def append(self, sent):
         seq, sent = sent.get("seq"), sent | {"sender": "s"}
@@ -87,7 +87,7 @@ class Machine(RuleBasedStateMachine):
         self.hub = Hub(make_store(self.url, fsync=False), Limits(buffer=3))
         self.bus = Buses(self.hub).own(self.queue.bus)
         self.runner.run(self.hub.open())
-        self.position, self.model.offset = self.model.head, 0
+        self.position = self.model.head
         self.live = self.runner.run(self.reader(Options(wait=True)))
 
     def teardown(self):
