@@ -114,6 +114,9 @@ async def restore(
         await _erase_unfinished(target)
     async with _opened(new_store()) as target:
         _check_that_they_are_new(target, contents.buses)
+        for bus in buses:  # a name may be another program's, and should be refused before anything is written
+            if target.store.sharing:
+                await target.store.sharing.prepare(bus)
         async with target.marked(QueueId(min(buses), RESTORING), list(contents.buses)):
             if any(saved.state_passes for saved in contents.queues.values()):
                 await _load_states(target, contents, read())

@@ -1,6 +1,7 @@
 """`busserver backup`."""
 
 import os
+import signal
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -12,11 +13,11 @@ import click
 
 from busserver.backup.blocks import read_records
 from busserver.backup.checking import check
-from busserver.client.protocol import BusError, HttpRequest
+from busserver.client.protocol import BusError, HttpRequest, Retries
 from busserver.client.synchronous import Driver
 from busserver.core.errors import Invalid
 
-from .remote import client_command, connect, counted, printable, progress
+from .remote import client_command, connect, counted, printable, progress, warn
 
 _LONGEST_SILENCE = 300  # seconds; a block can take long where there are very many small queues
 
@@ -31,6 +32,9 @@ def backup(url: str, file: str, token: str | None) -> None:
     """
     if file == "-" and sys.stdout.isatty():
         raise Invalid("a backup is not for a terminal; name a file, or redirect the output")
+    if file.endswith("/"):
+        raise Invalid(f"{file}: name a file, and not a folder")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that the partial file is removed
     driver, _ = connect(url, token, needs_bus=False)
     with _output(file) as output, _download(driver) as read, progress("Saved", None) as advance:
 
@@ -42,6 +46,10 @@ def backup(url: str, file: str, token: str | None) -> None:
             contents = check(counted(read_records(read_and_keep), advance))
         except Invalid as error:
             raise Invalid(f"the backup has failed: {error}") from None
+    try:
+        driver.run(Retries(0).call(HttpRequest("POST", "backup")))
+    except BusError as error:
+        warn(f"the backup is whole, but the server's metric does not show it: {error}")
     click.echo(f"Saved {contents}" + ("." if file == "-" else f" in {printable(file)}."), err=True)
 
 
@@ -58,7 +66,7 @@ def _download(driver: Driver) -> Iterator[Callable[[int], bytes]]:
         return content
 
     try:
-        with closing(driver.download(HttpRequest("GET", "backup", wait=_LONGEST_SILENCE))) as pieces:
+        with closing(driver.download(HttpRequest("GET", "backup?count=false", wait=_LONGEST_SILENCE))) as pieces:
             yield read
     except BusError as error:
         if error.status == 404 and error.code != "not_found":

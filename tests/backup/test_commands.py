@@ -31,6 +31,15 @@ def test_one_bus_goes_through_a_pipe_into_a_store_that_has_another(launch, start
     assert "bus not found" in failure("backup", source.bus("none").url, "-")
 
 
+def test_a_name_that_another_program_has_is_refused_before_anything_is_restored(launch, mongod):
+    source = launch()
+    for name in ("aaa", "taken"):
+        source.bus(name).fill(1)
+    mongod.client["taken"]["things"].insert_one({})
+    assert "another program's database" in failure("restore", back_up(source), "-D", mongod.url)
+    assert launch(database=mongod.url).http.get("/buses").json()["buses"] == []
+
+
 def test_a_server_of_a_cluster_keeps_a_restore_out(launch, services, any_bus, tmp_path):
     services("replica").wipe()
     launch(database=services("replica").url)
@@ -44,6 +53,7 @@ def test_it_needs_an_admin_and_its_time_outlives_a_restart(launch, tmp_path):
     daemon.bus(**bearer("ann")).fill(1)
     file, began = tmp_path / "file", int(time.time())
     assert "admin" in failure("backup", daemon.url, file, "--token", "bob") and not list(tmp_path.glob("file*"))
+    assert "No space left" in failure("backup", daemon.url, "/dev/full", "--token", "ann")
     assert daemon.metric("busserver_last_backup_timestamp_seconds", **bearer("ann")) == 0
     output("backup", daemon.url, file, "--token", "ann")
     assert stat.S_IMODE(file.stat().st_mode) == 0o600

@@ -100,6 +100,31 @@ def test_a_feeder_with_its_own_numbers_loses_and_doubles_nothing(start, go_back)
     found = bus.read()
     assert payloads(found) == [0, 1, 2, 5, 6, 7, 8, 9]
     assert [seq - found[3]["seq"] for seq in seqs(found)[3:]] == [0, 1, 2, 3, 4]
+    for _ in range(2):
+        feed(*range(11))
+        assert payloads(bus.read()) == list(range(11))
+
+
+def test_a_condition_holds_for_whoever_has_seen_no_more_than_the_backup(start, go_back):
+    bus = start().bus()
+    publish(bus, range(3))
+    go_back(bus.daemon, back_up(bus.daemon))
+    tries = [("Q", 2), ("Q", 4), ("Q", 3), ("Q", 3), ("new", 1), ("new", 0), ("new", 0)]
+    statuses = [bus.post(f"pub/{queue}?expect={head}", json=0).status_code for queue, head in tries]
+    assert statuses == [409, 409, 200, 409, 409, 200, 409]
+
+
+def test_datalink_finds_a_repeat_across_the_skip(start, go_back):
+    def feed(numbers):
+        feeder = network.feeder()
+        assert {type(feeder.write(record(n))) for n in numbers} == {int}
+
+    network = Network(start)
+    feed(range(5))
+    go_back(network.daemon, back_up(network.daemon))
+    feed(range(5, 8))
+    feed(range(3, 10))
+    assert payloads(network.bus.read("WAVE_GE_WLF", "bson")) == [record(n) for n in range(10)]
 
 
 def test_a_retried_request_for_many_queues_is_not_doubled(start, go_back):
@@ -159,6 +184,23 @@ def test_in_seedlink_3_the_time_decides_where_24_bits_fit_a_new_record_too(start
     network.send(*map(wave, range(75, 195)))
     assert len(network.fetch("STATION WLF GE", "FETCH 00004B 2026,01,01,00,12,20")) == 120  # after the lost record 74
     assert len(network.fetch("STATION WLF GE", "FETCH 00004B 2026,01,01,00,19,50")) == 75  # after the new record 119
+
+
+def test_seedlink_3_finds_its_place_among_several_restores(start, go_back):
+    network, resumes = Network(start), {}
+    for first in (0, 100, 200):  # in each life, ten records are saved and five are lost
+        network.send(*map(wave, range(first, first + 10)))
+        file = back_up(network.daemon)
+        network.send(*map(wave, range(first + 10, first + 15)))
+        head = network.bus.info("WAVE_GE_WLF")["endseq"]
+        resumes |= {first + 4: head - 10, first + 14: head}
+        go_back(network.daemon, file)
+    network.send(*map(wave, range(300, 310)))
+    stored = [first + n for first in (0, 100, 200, 300) for n in range(10)]
+    for last, seq in resumes.items():
+        for time in ("", f" 2026,01,01,00,{last // 6:02},{last % 6 * 10:02}"):
+            packets = network.fetch("STATION WLF GE", f"FETCH {seq % 2**24:06X}{time}")
+            assert [each.raw for each in packets] == [record(n) for n in stored if n > last], (last, time)
 
 
 def test_our_clients_report_the_gap_and_go_on_or_stop(start, go_back, tmp_path):

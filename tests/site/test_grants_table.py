@@ -70,6 +70,8 @@ TABLE = [
     ("DELETE /demo/queues", None, {"admin"}),
     ("GET /demo/backup", None, {"admin"}),
     ("GET /backup", None, {"admin"}),
+    ("POST /demo/backup", None, {"admin"}),
+    ("POST /backup", None, {"admin"}),
     ("GET /buses", None, set(USERS)),
     ("GET /healthz", None, EVERYONE),
     ("GET /metrics", None, {"admin"}),

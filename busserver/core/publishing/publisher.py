@@ -53,6 +53,8 @@ class Publisher:
         batches: dict[str, list[Draft]] = {}
         for draft in drafts:
             batches.setdefault(draft.queue, []).append(draft)
+        if expect is not None:  # a skip adds nothing, so whoever has seen all before it is up to date
+            expect = dict(self._catalog.queue(QueueId(bus, drafts[0].queue)).summary.skips).get(expect, expect)
         request = AppendRequest(
             bus, batches, key, len(drafts), sum([len(draft.body) for draft in drafts]), numbers, expect
         )

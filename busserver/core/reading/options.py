@@ -61,14 +61,21 @@ def starting_point(options: Options, queue: Summary, delta: int) -> int:
 
 
 def _from_24_bits(bits: int, queue: Summary, highest: int) -> int:
-    """The highest number with these low bits that has not been skipped."""
-    for start, stop in reversed(queue.skips):
-        if (seq := highest - (highest - bits) % _SEEDLINK_RANGE) >= stop:
-            return seq
-        if stop <= queue.first_seq:  # there is nothing to be had before this skip
-            return start
-        highest = start
-    seq = highest - (highest - bits) % _SEEDLINK_RANGE
-    if queue.skips and seq < queue.first_seq and highest - seq > _SEEDLINK_RANGE // 2:
-        return highest  # it is a little beyond the backup, and not very far behind
-    return queue.first_seq if seq < 0 else seq
+    """The highest number with these low bits that has not been skipped, or else the likeliest place of its reader."""
+    if not queue.skips:
+        seq = highest - (highest - bits) % _SEEDLINK_RANGE
+        return queue.first_seq if seq < 0 else seq
+    if fitting := retained_with_24_bits(bits, queue, highest):
+        return fitting[0]
+    # It is a little beyond a backup, or a little behind retention.
+    distances = {start: (bits - start) % _SEEDLINK_RANGE for start, _ in queue.skips}
+    if queue.floor > queue.dropped:
+        distances[queue.first_seq] = (queue.first_seq - bits) % _SEEDLINK_RANGE
+    return min(distances, key=lambda seq: distances[seq])
+
+
+def retained_with_24_bits(bits: int, queue: Summary, highest: int) -> list[int]:
+    """The highest such number of each stretch between skips, the latest first."""
+    lowest = [0, *[stop for _, stop in queue.skips]]
+    numbers = [top - (top - bits) % _SEEDLINK_RANGE for top in [*[start for start, _ in queue.skips], highest]]
+    return [seq for seq, low in zip(numbers, lowest, strict=True) if seq >= max(low, queue.first_seq)][::-1]

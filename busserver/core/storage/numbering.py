@@ -10,6 +10,8 @@ from .summary import Summary
 
 # A hole this close to the head is always filled: the message is just late.
 _NEAR = 100
+# After a restore, a feeder's first message leaves a hole for those before it, which may still come; up to this many.
+_MOST_LEFT_FREE = 100_000
 
 
 def wanted_numbers(drafts: Iterable[Draft], queue: Summary) -> set[int]:
@@ -25,8 +27,8 @@ class Numbering:
     A message goes to the head, or to the free number that it asks for. If the same message has
     that number already, nothing is stored. If another has it, or retention has passed it, the
     message goes to the head: a restarted feeder reuses numbers, and would retry a refusal for ever.
-    So does new data that asks for a free number far below the head, where no live reader would get it,
-    and a message that asks for a number which a restore has skipped.
+    So does new data that asks for a free number far below the head, where no live reader would get it.
+    A feeder whose numbers a restore has skipped goes on after the skip.
 
     In those two cases `offset` says how far the feeder's numbers have been moved up, and the store keeps it in the
     summary. With it, the next numbers follow the first one, and a retry finds its message where that was put.
@@ -60,8 +62,8 @@ class Numbering:
     def place(self, draft: Draft) -> int:
         """The draft's number. If it is to be stored, its message is now the last of `placed`."""
         if draft.seq is not None:
-            is_skipped = self._queue.past_skip(draft.seq) != draft.seq
-            if (seq := (self._place_moved_up if is_skipped else self._place_as_asked)(draft, draft.seq)) is not None:
+            place = self._place_moved_up if self._queue.skips and self._is_moved_up(draft.seq) else self._place_as_asked
+            if (seq := place(draft, draft.seq)) is not None:
                 return seq
             self.renumbered += 1
         self.placed.append(draft.numbered(self.head, self._arrival))
@@ -83,15 +85,26 @@ class Numbering:
                 return None
         return self._store(message)
 
+    def _is_moved_up(self, asked: int) -> bool:
+        """Whether it is skipped, or from a feeder that was moved up and has since counted past the skip's end."""
+        if self._queue.past_skip(asked) != asked:
+            return True
+        is_just_late = self.head - asked <= _NEAR < self.offset // 2  # from one that knows the real numbers
+        return self.offset > 0 and self._queue.skips[0][1] <= asked < self.head and not is_just_late
+
     def _place_moved_up(self, draft: Draft, asked: int) -> int | None:
-        """For a number that has been skipped. None if it must go to the head."""
+        """None if it must go to the head."""
         seq = asked + self.offset
-        if self._floor <= seq <= MAX_SEQ and self._queue.past_skip(seq) == seq:
-            message, holder = draft.numbered(seq, self._arrival), self._holder(seq)
-            if holder is not None and same_content(holder, message):
-                return seq
-            is_after_the_skips = seq >= self._queue.skips[-1][1]
-            if holder is None and is_after_the_skips and (seq >= self.head - _NEAR or self._is_late(message)):
+        for stored_at in (seq, asked):
+            holder = self._holder(stored_at) if stored_at >= self._floor else None
+            if holder is not None and same_content(holder, draft.numbered(stored_at, self._arrival)):
+                return stored_at
+        if skip := next((each for each in self._queue.skips if each[0] <= seq < each[1]), None):
+            seq = min(self.head + min(seq - skip[0], _MOST_LEFT_FREE), max(self.head, MAX_SEQ))
+            self.offset, self.renumbered = seq - asked, self.renumbered + 1
+        if self._floor <= seq <= MAX_SEQ and self._holder(seq) is None:
+            message = draft.numbered(seq, self._arrival)
+            if seq >= self.head - _NEAR or self._is_late(message):
                 return self._store(message)
         self.offset = self.head - asked
         return None

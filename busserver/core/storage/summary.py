@@ -139,13 +139,24 @@ class Summary(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, 
         """How many there are that could have a message."""
         return max(0, stop_seq - start_seq - (self.skipped_between(start_seq, stop_seq) if self.skips else 0))
 
-    def back_from_head(self, count: int) -> int:
-        """The number that lies this many such numbers before the head. It may be negative."""
-        seq = self.head - count
+    def back_from(self, seq: int, count: int) -> int:
+        """The number that lies this many such numbers before `seq`, which is not skipped. It may be negative."""
+        found = seq - count
         for start, stop in reversed(self.skips):
-            if seq < stop:
-                seq -= stop - start
-        return seq
+            if found < stop <= seq:
+                found -= stop - start
+        return found
+
+    def back_from_head(self, count: int) -> int:
+        return self.back_from(self.head, count)
+
+    def numbers_before(self, seq: int, count: int) -> list[int]:
+        """Up to so many such numbers, in order."""
+        numbers, each = [], max(0, self.back_from(seq, count))
+        while (each := self.past_skip(each)) < seq:
+            numbers.append(each)
+            each += 1
+        return numbers
 
 
 NEVER_WRITTEN = Summary()

@@ -13,7 +13,7 @@ from busserver.core.tasks import paced
 from busserver.core.threads import in_thread
 from busserver.web.declaring import Answer, Need, operation
 from busserver.web.following import Following
-from busserver.web.schemas import ANYTHING
+from busserver.web.schemas import ANYTHING, flag
 
 _MEDIA = "application/vnd.busserver.backup"
 # It gets a message whenever a backup of its bus is complete, so that the time outlives a restart.
@@ -37,24 +37,41 @@ class Backup(Following):
         "Gives a backup of the server, or of one bus",
         Need.ADMIN,
         {200: Answer("The backup", {_MEDIA: ANYTHING})},
+        query={"count": flag("With false, it counts for the metric only after a POST", default=True)},
     )
     async def get(self) -> None:
-        buses, is_whole_server = self.site.buses, not hasattr(self, "bus")
-        names = await buses.all_names()
-        if not is_whole_server and self.bus.name not in names:
-            raise NotFound("bus not found")
-        names = names if is_whole_server else [self.bus.name]
+        names = await self._bus_names()
         self.begin_following(Reader(self.site.clock), _MEDIA)
         self.set_header("Content-Disposition", "attachment; filename=busserver.backup")
         blocks = BlockWriter()
         await self.send([FIRST_LINE])
-        async for record in backup_of(buses, names, is_whole_server):
+        async for record in backup_of(self.site.buses, names, is_whole_server=not hasattr(self, "bus")):
             blocks.add(record)
             if self.stopped or (blocks.is_full and not await self.send([await in_thread(blocks.block)])):
                 return self.exchange.wire.cut()
-        if not await self.send([blocks.block()]):
-            return
-        async for bus in paced(map(buses.own, names)):
+        if await self.send([blocks.block()]) and self.query.get("count", True):
+            await self._count(names)
+
+    @operation(
+        "countServerBackup countBusBackup",
+        "Says that a backup is safely stored, for the metric",
+        Need.ADMIN,
+        {204: Answer("It counts")},
+    )
+    async def post(self) -> None:
+        await self._count(await self._bus_names())
+        self.set_status(204)
+
+    async def _bus_names(self) -> list[str]:
+        names = await self.site.buses.all_names()
+        if not hasattr(self, "bus"):
+            return names
+        if self.bus.name not in names:
+            raise NotFound("bus not found")
+        return [self.bus.name]
+
+    async def _count(self, names: list[str]) -> None:
+        async for bus in paced(map(self.site.buses.own, names)):
             if bus.exists:
                 with suppress(Refusal):  # a store that is full, or that we may only read, can still be backed up
                     await bus.publish([server_draft(_BACKUPS, "BACKUP")])

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from busserver.core.bus import Bus
+from busserver.core.buses import OwnBus
 from busserver.core.errors import Invalid, Refusal, Unavailable, Unsupported, quoted
 from busserver.core.grants import refusal
 from busserver.core.messages.intake import Intake
@@ -29,7 +29,7 @@ class DataLinkConnection(Conversation):
 
     interface = "datalink"
 
-    def __init__(self, site: Site, own_bus: Bus, refused: Tally, admissions: Admissions) -> None:
+    def __init__(self, site: Site, own_bus: OwnBus, refused: Tally, admissions: Admissions) -> None:
         super().__init__(site, own_bus.name, admissions)
         self._feed = Feed(own_bus)
         self._refused = refused

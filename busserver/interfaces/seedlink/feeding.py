@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from itertools import count
 
 from busserver.core.bus import Bus
+from busserver.core.buses import OwnBus
 from busserver.core.errors import Refusal, Unavailable
 from busserver.core.messages.message import Draft, Message, same_content
 from busserver.core.storage.store import Numbers
@@ -21,7 +22,7 @@ _Stream = tuple[str, str]  # a queue and a topic
 class Feed:
     """One connection's. `own_bus` reads in the server's name, since a feeder need not be allowed to."""
 
-    def __init__(self, own_bus: Bus) -> None:
+    def __init__(self, own_bus: OwnBus) -> None:
         self._own_bus = own_bus
         self._caught_up: set[_Stream] = set()  # a new record of each has been stored
 
@@ -53,7 +54,8 @@ class Feed:
                 known |= (same := _found([latest], drafts, indexes))
                 earlier = [each for each in indexes if same or drafts[each].start_time <= latest.start_time]
                 if older := [each for each in earlier if each not in same]:
-                    numbers = list(range(max(0, latest.seq - max(len(drafts), _LOOKED_BACK)), latest.seq))
+                    summary = self._own_bus.queue(queue).summary
+                    numbers = summary.numbers_before(latest.seq, max(len(drafts), _LOOKED_BACK))
                     async for run in self._own_bus.runs_holding(queue, numbers):
                         known |= _found(run.messages, drafts, older)
         return known

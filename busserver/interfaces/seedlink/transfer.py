@@ -18,6 +18,7 @@ from busserver.core.wildcards import follow_new_queues, matching_queues
 from busserver.miniseed.records import WAVE
 
 from .handshake import SEQ_RANGE_3, StationRequest
+from .resuming import resuming_point
 from .streams import Selection, selection
 
 # A window ends when its station has a record that starts after it. Failing that, it ends this long after its end.
@@ -108,18 +109,8 @@ class Transfer:
             return subscription
         # Clients resume with their last packet's time too. It would hide a late record, so it is used only as a check.
         summary, cursor = subscription.queue.summary, subscription.cursor
-        is_exact = self._version == 3 and request.seq == cursor % SEQ_RANGE_3
-        if is_exact and summary.skips and not await _is_after(bus, queue, cursor, request.start_time):
-            # The 24 bits fit by chance, and the client's last packet may be one that a restore has lost.
-            cursor = min([cursor, *[start for start, stop in summary.skips if stop >= summary.first_seq]])
-        elif not is_exact and summary.past_skip(cursor) == cursor:
+        if self._version == 3 and summary.skips:
+            cursor = await resuming_point(bus, queue, summary, request.seq, request.start_time)
+        elif not (request.seq == cursor % SEQ_RANGE_3 if self._version == 3 else summary.past_skip(cursor) != cursor):
             return subscription
         return bus.subscribe_refreshed(queue, replace(options, seq=cursor, seedlink=False, selector=EVERYTHING))
-
-
-async def _is_after(bus: Bus, queue: str, seq: int, time: str) -> bool:
-    """Whether the message before this number is there, and covers that second."""
-    async for run in bus.runs_holding(queue, [seq - 1]):
-        if run.count and run.messages[0].seq == seq - 1:
-            return run.messages[0].start_time[:19] <= time[:19] <= run.messages[0].end_time[:19]
-    return False

@@ -24,7 +24,7 @@ _TIGHT = 3 * WAL_LIMIT
 _LEAST_MARGIN, _MOST_MARGIN = 256 * KB, 16 * MB
 _MOST_BALLAST = 24 * MB
 _NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
-_FULL = "the disk is full; retention and dropping queues still work"
+_FULL = "the disk is full; on a running server, retention and dropping queues still work"
 
 
 def free_space(path: Path) -> int:
