@@ -220,7 +220,8 @@ class Handler(RequestHandler):
         try:
             return value.decode() if isinstance(value, bytes) else value
         except UnicodeDecodeError:
-            raise Invalid(f"the {(name or 'text').removesuffix('s')} in the URL is not valid UTF-8") from None
+            what = "queue" if name == "queues" else name or "text"
+            raise Invalid(f"the {what} in the URL is not valid UTF-8") from None
 
     def send_json(self, value: object) -> None:
         self.set_header("Content-Type", JSON)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from busserver.core.patterns import Patterns
 from busserver.core.reading.options import Options, starting_point
+from busserver.core.storage.summary import Summary
 
 
 @given(st.lists(st.text("ab*?./é!", max_size=4), min_size=1, max_size=3), st.text("ab./é", max_size=4))
@@ -32,4 +33,4 @@ def test_only_the_two_wildcards_are_special():
     ],
 )
 def test_a_seedlink_number_is_the_highest_with_its_low_bits(low_bits, head, delta, start):
-    assert starting_point(Options(seq=low_bits, seedlink=True), head, first_seq=3, delta=delta) == start
+    assert starting_point(Options(seq=low_bits, seedlink=True), Summary(head, first_seq=3), delta) == start
