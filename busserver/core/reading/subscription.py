@@ -209,12 +209,16 @@ class Subscription:
     def _take_all_from_memory(self, max_size: int) -> Run | None:
         """A short cut for the usual case: a few small commits lie between the cursor and the head."""
         queue, cursor = self.queue, self._cursor
-        if cursor >= queue.head or not queue.in_memory(cursor) or self._fetch is not None or self._live_seq != NEVER:
+        if cursor >= queue.head or self._fetch is not None or self._live_seq != NEVER:
             return None
         if cursor < queue.floor or cursor < self._first_seq or cursor < self.state_until:
             return None
-        run = queue.recent_run(cursor)
-        if run.stop_seq < queue.head or run.size > min(max_size, RUN_SIZE, self.options.turn_size):
+        run = queue.recent.newest
+        if run is None or run.start_seq != cursor:
+            if not queue.in_memory(cursor):
+                return None
+            run = queue.recent_run(cursor)
+        if run.stop_seq < queue.head or run.size > RUN_SIZE or run.size > max_size or run.size > self.options.turn_size:
             return None
         try:
             selected = run.selected(self.options.selector, self._owner.own_sender)
