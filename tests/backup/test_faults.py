@@ -57,6 +57,7 @@ def test_a_backup_is_whole_under_publishing_retention_drops_and_work(start, data
             stop.set()
         for each in running:
             each.result()
+    daemon.config_file.write_text("")  # or retention would go on while a copy is looked at
     for before, file in backups:
         daemon.kill()
         empty(database, tmp_path, services)
@@ -77,7 +78,7 @@ def test_a_backup_is_whole_under_publishing_retention_drops_and_work(start, data
 
 
 def test_retention_may_overtake_a_backup(start, go_back, tmp_path):
-    daemon = start("-q", 40)
+    daemon = start(config='[[retention]]\nqueues = "*/*"\nqueue_size = 40')
     bus = daemon.bus()
     bus.pub("large0/old", "state")
     fill_large(bus, 1, 30)
@@ -88,6 +89,7 @@ def test_retention_may_overtake_a_backup(start, go_back, tmp_path):
         fill_large(bus, 1, 50)
         eventually(lambda: bus.info("large0")["startseq"] > 602)
         (tmp_path / "file").write_bytes(content + b"".join(pieces))
+    daemon.config_file.write_text("")  # or retention would go on while the copy is looked at
     go_back(daemon, tmp_path / "file", "--exact")
     numbers, info = seqs(bus.read("large0", "bson")), bus.info("large0")
     assert numbers == list(range(info["endseq"] - info["count"], info["endseq"]))
