@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from busserver.core.clock import Clock
 from busserver.core.errors import Conflict, NotFound, quoted
 from busserver.core.limits import MB
-from busserver.core.messages.message import MESSAGE_OVERHEAD, Draft, Message, server_draft
+from busserver.core.messages.message import MESSAGE_OVERHEAD, Draft, Message, server_draft, size_in_memory
 from busserver.core.names import FIRST_SEQ_OF_ALL, FIRST_SEQ_OF_BUS, RESTORED_KEYS, RESTORING, QueueId
 from busserver.core.publishing import restored_keys
 from busserver.core.storage.store import Amendment, Change, Restored, Store, Times
@@ -58,9 +58,7 @@ class Target:
             earlier = None
         self._bus = id.bus
         self._gathered[id.name] = Restored([*(earlier.messages if earlier else ()), *messages], amendment, times or {})
-        self._size += sum([len(each.body) + MESSAGE_OVERHEAD for each in messages]) + MESSAGE_OVERHEAD * len(
-            times or ()
-        )
+        self._size += size_in_memory(messages) + MESSAGE_OVERHEAD * len(times or ())
         if self._size >= _LOADED_AT_ONCE or len(self._gathered) >= _QUEUES_AT_ONCE:
             await self.commit()
 

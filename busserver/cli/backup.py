@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import IO
@@ -13,11 +13,12 @@ import click
 
 from busserver.backup.blocks import read_records
 from busserver.backup.checking import check
+from busserver.backup.records import Messages, Record
 from busserver.client.protocol import BusError, HttpRequest, Retries
 from busserver.client.synchronous import Driver
 from busserver.core.errors import Invalid
 
-from .remote import client_command, connect, counted, printable, progress, warn
+from .remote import client_command, connect, printable, progress, warn
 
 _LONGEST_SILENCE = 300  # seconds; a block can take long where there are very many small queues
 
@@ -102,3 +103,11 @@ def _output(file: str) -> Iterator[IO[bytes]]:
     folder = os.open(path.parent, os.O_RDONLY)
     os.fsync(folder)
     os.close(folder)
+
+
+def counted(backup: Iterable[Record], advance: Callable[[int, int], None]) -> Iterator[Record]:
+    """A backup's records, which move the progress on as they pass."""
+    for record in backup:
+        if isinstance(record, Messages):
+            advance(len(record.messages), len(record.messages))
+        yield record

@@ -1,7 +1,6 @@
 """What JSON lines leave out, for whoever takes `recv`'s output for a copy."""
 
 from busserver.client.messages import Received
-from busserver.core.messages.bsonio import load_document
 from busserver.core.messages.message import Gap
 
 from .remote import warn
@@ -21,7 +20,7 @@ class Export:
                 self._has_seen_gap = True
                 warn(f"a topic's state that is older than retention is left out too; {_REMEDY}")
         # `send --messages` knows that a record is binary.
-        elif not self._has_seen_binary and item.fields["type"] != "MSEED" and _has_binary(load_document(item.raw)):
+        elif not self._has_seen_binary and item.fields["type"] != "MSEED" and _has_binary(item.fields):
             self._has_seen_binary = True
             where = f"queue {item.fields['queue']!r}, message {item.fields['seq']}"
             warn(f"{where}: binary data is written as base64, and would be read back as text; {_REMEDY}")

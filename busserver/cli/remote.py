@@ -6,13 +6,12 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import click
 
-from busserver.backup.records import Messages, Record
 from busserver.client.addresses import bus_url
 from busserver.client.protocol import BusError, HttpResponse, get_json
 from busserver.client.synchronous import Driver
@@ -129,11 +128,3 @@ def progress(label: str, total: int | None, shown: bool = True) -> Iterator[Call
             bar.update(task, advance=work, description=f"{label} {count:,} messages")
 
         yield advance
-
-
-def counted(backup: Iterable[Record], advance: Callable[[int, int], None]) -> Iterator[Record]:
-    """A backup's records, which move the progress on as they pass."""
-    for record in backup:
-        if isinstance(record, Messages):
-            advance(len(record.messages), len(record.messages))
-        yield record

@@ -22,7 +22,8 @@ from busserver.core.storage.store import Store
 from busserver.core.times import format_ms, now_ms
 from busserver.stores import make_store
 
-from .remote import counted, printable, progress
+from .backup import counted
+from .remote import printable, progress
 
 
 @click.command()

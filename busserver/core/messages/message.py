@@ -127,6 +127,10 @@ class Skipped(Gap):
     __slots__ = ()
 
 
+def size_in_memory(messages: list[Message]) -> int:
+    return sum([len(message.body) + MESSAGE_OVERHEAD for message in messages])
+
+
 def copies(messages: list[Message]) -> list[Message]:
     """Readers get these in place of messages that a store still holds, so that it does not keep what they convert."""
     return list(map(msgspec.structs.replace, messages))

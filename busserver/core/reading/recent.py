@@ -1,10 +1,9 @@
 """The latest messages of the queues that have readers, so that a reader near the head needs no store."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
 
 from busserver.core.limits import MB
-from busserver.core.messages.message import MESSAGE_OVERHEAD, Message
+from busserver.core.messages.message import MESSAGE_OVERHEAD, Message, size_in_memory
 
 from .run import Run
 
@@ -53,9 +52,9 @@ class RecentMessages:
     def _shorten(self, recent: Recent, spare: int) -> None:
         messages = recent.messages
         excess = max(0, len(messages) - max(self._per_queue, spare))
-        self._grow(recent, -_in_memory(messages[:excess]))
+        self._grow(recent, -size_in_memory(messages[:excess]))
         while recent.size > _QUEUE_SIZE:
-            self._grow(recent, -_in_memory(messages[excess : excess + 1]))
+            self._grow(recent, -size_in_memory(messages[excess : excess + 1]))
             excess += 1
         if excess:
             recent.start_seq = messages[excess - 1].seq + 1
@@ -74,7 +73,3 @@ class RecentMessages:
     def evict(self) -> None:
         while self._size > _SERVER_SIZE:
             self.forget(next(iter(self._by_age)))
-
-
-def _in_memory(messages: Sequence[Message]) -> int:
-    return sum([len(message.body) + MESSAGE_OVERHEAD for message in messages])

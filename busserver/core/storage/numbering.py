@@ -74,10 +74,8 @@ class Numbering:
         """None if it must go to the head."""
         message, is_free = draft.numbered(seq, self._arrival), seq >= self._floor and self._holder(seq) is None
         if not is_free or seq < self.head - _NEAR:
-            for stored_at in (seq, seq + self.offset):
-                holder = self._holder(stored_at) if stored_at >= self._floor else None
-                if holder is not None and same_content(holder, draft.numbered(stored_at, self._arrival)):
-                    return stored_at
+            if (stored_at := self._stored_at(draft, seq, seq + self.offset)) is not None:
+                return stored_at
             if not is_free:
                 return None
             if seq + self.offset == self.head or not self._is_late(message):
@@ -95,10 +93,8 @@ class Numbering:
     def _place_moved_up(self, draft: Draft, asked: int) -> int | None:
         """None if it must go to the head."""
         seq = asked + self.offset
-        for stored_at in (seq, asked):
-            holder = self._holder(stored_at) if stored_at >= self._floor else None
-            if holder is not None and same_content(holder, draft.numbered(stored_at, self._arrival)):
-                return stored_at
+        if (stored_at := self._stored_at(draft, seq, asked)) is not None:
+            return stored_at
         if skip := next((each for each in self._queue.skips if each[0] <= seq < each[1]), None):
             seq = min(self.head + min(seq - skip[0], _MOST_LEFT_FREE), max(self.head, MAX_SEQ))
             self.offset, self.renumbered = seq - asked, self.renumbered + 1
@@ -107,6 +103,14 @@ class Numbering:
             if seq >= self.head - _NEAR or self._is_late(message):
                 return self._store(message)
         self.offset = self.head - asked
+        return None
+
+    def _stored_at(self, draft: Draft, *numbers: int) -> int | None:
+        """The first of these that has this same message already."""
+        for seq in numbers:
+            holder = self._holder(seq) if seq >= self._floor else None
+            if holder is not None and same_content(holder, draft.numbered(seq, self._arrival)):
+                return seq
         return None
 
     def _store(self, message: Message) -> int:

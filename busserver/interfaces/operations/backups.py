@@ -49,7 +49,7 @@ class Backup(Following):
             blocks.add(record)
             if self.stopped or (blocks.is_full and not await self.send([await in_thread(blocks.block)])):
                 return self.exchange.wire.cut()
-        if await self.send([blocks.block()]) and self.query.get("count", True):
+        if await self.send([blocks.block()]) and self.query["count"]:
             await self._count(names)
 
     @operation(

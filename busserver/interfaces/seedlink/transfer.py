@@ -109,8 +109,10 @@ class Transfer:
             return subscription
         # Clients resume with their last packet's time too. It would hide a late record, so it is used only as a check.
         summary, cursor = subscription.queue.summary, subscription.cursor
+        is_exact_in_3 = self._version == 3 and request.seq == cursor % SEQ_RANGE_3
+        is_skipped = summary.past_skip(cursor) != cursor
         if self._version == 3 and summary.skips:
             cursor = await resuming_point(bus, queue, summary, request.seq, request.start_time)
-        elif not (request.seq == cursor % SEQ_RANGE_3 if self._version == 3 else summary.past_skip(cursor) != cursor):
+        elif not (is_exact_in_3 or is_skipped):
             return subscription
         return bus.subscribe_refreshed(queue, replace(options, seq=cursor, seedlink=False, selector=EVERYTHING))

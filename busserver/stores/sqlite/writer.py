@@ -126,8 +126,11 @@ class Writer:
         try:
             return self.logs[bus][name]
         except KeyError:
-            self._last_id += 1
-            return self._created.setdefault(QueueId(bus, name), Log(self._last_id, QueueId(bus, name)))
+            queue = QueueId(bus, name)
+            if (log := self._created.get(queue)) is None:
+                self._last_id += 1
+                log = self._created[queue] = Log(self._last_id, queue)
+            return log
 
     async def _look_up(self, plan: Plan) -> Known:
         keys, wanted = plan.keys(), plan.wanted_numbers()
