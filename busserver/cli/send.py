@@ -64,14 +64,17 @@ def send(url: str, arguments: tuple[str, ...], token: str | None, retry_for: flo
     # A missing file stops it before it begins.
     sizes = [0 if name == "-" else os.path.getsize(name) for name in files]
     driver, _ = connect(url, token)
+    publisher = Publisher(retry_for)
     with progress("Stored", sum(sizes) if sizes and all(sizes) else None) as advance:
-        sender = Sender(driver, Publisher(retry_for), advance)
+        sender = Sender(driver, publisher, advance)
         try:
             for name in files or ["-"]:
                 sender.send_file(name, lambda input: _source(input, form, flags), encode)
         except KeyboardInterrupt:
             click.echo(f"Interrupted: {sender.outcome()}", err=True)
             raise
+    if publisher.repeats:
+        click.echo(f"Skipped {publisher.repeats} record(s) that the bus had already.", err=True)
 
 
 def _form(flags: dict[str, Any]) -> str:

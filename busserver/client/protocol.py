@@ -62,6 +62,7 @@ class HttpResponse(NamedTuple):
     body: bytes
     retry_after: float = 0  # seconds, if the server has asked for a pause
     code: str | None = None
+    repeats: int = 0  # waveform records that the bus had already
 
     @property
     def ok(self) -> bool:
@@ -163,6 +164,7 @@ class Publisher:
     def __init__(self, patience: float, **session: Any) -> None:
         self._patience = min(patience, _LONGEST_PUBLISH)
         self._session = {"cid": uuid.uuid4().hex[:16]} | {name: value for name, value in session.items() if value}
+        self.repeats = 0  # of all that it has sent, the waveform records that the bus had already
         self._sid: str | None = None
         self._takes_keys = False  # the server is known to
 
@@ -197,6 +199,7 @@ class Publisher:
                 sid = self._sid = (yield from open_session(self._session, retries))["sid"]
             response = yield from exchange(HttpRequest("POST", f"send/{sid}", body, headers))
             if response.ok:
+                self.repeats += response.repeats
                 return Sent(_numbers(response.body) or [None] * len(documents))
             if response.session_lost:
                 self._sid = None

@@ -85,7 +85,10 @@ class Transport:
             place = _SESSION_ID.sub("…", re.sub("//[^/]*@", "//", answer.headers["Location"]))
             return HttpResponse(answer.status_code, f"the server redirects to {place}; use that bus's URL".encode())
         retry_after = _seconds_to_wait(answer.headers["Retry-After"]) if "Retry-After" in answer.headers else 0
-        return HttpResponse(answer.status_code, answer.content, retry_after, answer.headers.get("Busserver-Error"))
+        code, repeats = answer.headers.get("Busserver-Error"), answer.headers.get("Busserver-Repeats", "")
+        return HttpResponse(
+            answer.status_code, answer.content, retry_after, code, int(repeats) if repeats.isdecimal() else 0
+        )
 
     def failure(self, error: Exception) -> HttpResponse:
         cause = f"cannot reach {self.url}: {str(error) or type(error).__name__}"

@@ -17,7 +17,7 @@ from .reading.run import Run
 from .reading.subscription import Subscription
 from .selection.selector import EVERYTHING, Selector
 from .shares import SERVER
-from .storage.store import LISTED_TOPICS, Numbers, Times
+from .storage.store import LISTED_TOPICS, LeftOut, Numbers, Times
 from .storage.summary import Summary
 
 _BEYOND_ALL = 2**62
@@ -71,17 +71,18 @@ class Bus:
         return Reservation(self._hub.budget, self.account)
 
     def publish(
-        self, drafts: list[Draft], key: bytes | None = None, numbers: Numbers | None = None, expect: int | None = None
+        self,
+        drafts: list[Draft],
+        key: bytes | None = None,
+        numbers: Numbers | None = None,
+        expect: int | None = None,
+        left_out: LeftOut | None = None,
     ) -> Awaitable[int]:
         """Store the messages, and give the first one's number. A repeat of `key` stores only what is missing."""
         if not self.caller.grants.admin:
             for queue in {draft.queue for draft in drafts}:
                 self.check_write(queue)
-        return self._hub.publisher.publish(self.name, drafts, key, numbers, expect)
-
-    async def wait_for_commits(self) -> None:
-        """Until the store has finished with all that is being published on this server now."""
-        await self._hub.bounded(self._hub.publisher.committer.catch_up())
+        return self._hub.publisher.publish(self.name, drafts, key, numbers, expect, left_out)
 
     def reserve_subscription(self) -> Callable[[], None]:
         """For something that takes as much memory as one. Returns how to give it back."""

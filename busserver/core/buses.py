@@ -1,12 +1,15 @@
 """Where an interface gets a `Bus`: for a caller, or for what it does in the server's own name."""
 
 from collections.abc import AsyncIterator, Awaitable
+from contextlib import suppress
 from typing import TypeVar
 
 from .bus import Bus
+from .errors import Refusal
 from .grants import THE_SERVER, Caller
 from .hub import Hub
-from .names import QueueId
+from .messages.message import server_draft
+from .names import ONE_OF_EACH, QueueId
 from .publishing.publisher import Check
 from .reading.options import Options
 from .reading.queue import Queue
@@ -59,6 +62,13 @@ class OwnBus(Bus):
         """`check` sees every batch for the queue, from any interface. Only the queue's own limits trim it."""
         self._hub.publisher.checks[QueueId(self.name, queue)] = check
         self._hub.trimmer.protected.add(QueueId(self.name, queue))
+
+    async def keep_one_of_each_record(self) -> None:
+        """From now on, a waveform record that the bus has is not stored again, on any server of the store."""
+        self._hub.catalog.with_one_of_each.add(self.name)
+        if self.is_shared and not self.queue(ONE_OF_EACH).summary.head:
+            with suppress(Refusal):  # such as if this server may only read; the next start tries again
+                await self.publish([server_draft(ONE_OF_EACH, "RULE")])
 
     async def drop_if_unchanged(self, queue: str, head: int) -> None:
         await self._hub.drop_if_unchanged(QueueId(self.name, queue), head)

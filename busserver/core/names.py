@@ -11,6 +11,8 @@ INTERNAL = "busserver."
 # Internal queues that a restore writes. docs/storage.md says what each holds.
 RESTORING, RESTORED_KEYS = INTERNAL + "restoring", INTERNAL + "keys"
 FIRST_SEQ_OF_BUS, FIRST_SEQ_OF_ALL = INTERNAL + "first", INTERNAL + "first.all"
+# This one tells other servers that its bus keeps one of each waveform record.
+ONE_OF_EACH = INTERNAL + "records"
 NOT_IN_A_QUEUE = "/$,"
 
 # Enough for a large network, whose every channel comes round once in a while.

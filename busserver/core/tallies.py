@@ -40,6 +40,7 @@ class Counters:
 
     def __init__(self) -> None:
         self.published = self.published_bytes = 0
+        self.repeated = 0  # waveform records
         self.renumbered = Tally("asked for numbers already used or long passed, and were renumbered")
         self.transcoded = Tally("had text that is not UTF-8, which was read as Latin-1")
         self.escaped = Tally("of miniSEED had a name that is not allowed, which was escaped")

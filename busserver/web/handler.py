@@ -47,7 +47,9 @@ class Handler(RequestHandler):
     any_origin: ClassVar[bool] = False  # open to every origin, unless --cors-origin narrows it or a password is given
     takes_body: ClassVar[bool] = False
     # What a page of another origin may read.
-    exposed_headers: ClassVar[str] = f"Retry-After, Location, Busserver-Warning, Busserver-Head, {CODE_HEADER}"
+    exposed_headers: ClassVar[str] = (
+        f"Retry-After, Location, Busserver-Warning, Busserver-Head, Busserver-Repeats, {CODE_HEADER}"
+    )
     caller: Identity
     bus: Bus
     query: dict[str, Any]

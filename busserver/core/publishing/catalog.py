@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.limits import Limits, past_limit
-from busserver.core.names import FIRST_SEQ_OF_ALL, FIRST_SEQ_OF_BUS, INTERNAL, QueueId
+from busserver.core.names import FIRST_SEQ_OF_ALL, FIRST_SEQ_OF_BUS, INTERNAL, ONE_OF_EACH, QueueId
 from busserver.core.reading.queue import Queue, Sources
 from busserver.core.storage.store import Change
 from busserver.core.storage.summary import NEVER_WRITTEN
@@ -28,6 +28,7 @@ class Catalog:
         self._existing: dict[str, dict[str, Queue]] = {}  # by bus and name; a bus without queues is left out
         self._reserved: list[tuple[str, Collection[str]]] = []  # a bus, and queues that are on their way to a commit
         self._first_seq_of_all = 0
+        self.with_one_of_each: set[str] = set()  # the buses that keep one of each waveform record
         self._watchers: dict[str, set[Callable[[str], None]]] = {}  # by bus
 
     def queue(self, id: QueueId) -> Queue:
@@ -80,6 +81,8 @@ class Catalog:
             queue = self._stored[change.queue] = self._awaited.get(change.queue) or Queue(change.queue, self._sources)
             if change.queue.name == FIRST_SEQ_OF_ALL:  # only a restore changes it, and no server runs then
                 self._first_seq_of_all = max(self._first_seq_of_all, change.summary.head)
+            elif change.queue.name == ONE_OF_EACH:
+                self.with_one_of_each.add(change.queue.bus)
         existed = queue.head > queue.dropped
         queue.apply(change)
         if existed == (queue.head > queue.dropped):

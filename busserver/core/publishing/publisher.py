@@ -1,7 +1,7 @@
 """Publishing, written once for every interface: the limits on buses, queues and topics, and then the commit."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 
 from busserver.core.clock import Clock
@@ -10,7 +10,7 @@ from busserver.core.limits import Limits, past_limit
 from busserver.core.messages.message import Draft
 from busserver.core.names import ANNOUNCEMENT, RESTORED_KEYS, QueueId
 from busserver.core.reading.queue import Queue
-from busserver.core.storage.store import AppendRequest, Numbers, Store
+from busserver.core.storage.store import AppendRequest, LeftOut, Numbers, Store
 from busserver.core.storage.summary import Summary
 from busserver.core.tallies import Counters
 from busserver.core.tasks import from_store
@@ -45,19 +45,24 @@ class Publisher:
         key: bytes | None = None,
         numbers: Numbers | None = None,
         expect: int | None = None,
+        left_out: LeftOut | None = None,
+        *,
+        once: bool = False,
+        heads: Mapping[str, int] | None = None,
     ) -> int:
         """Store the messages, and return the first one's number. A repeat of `key` stores what is missing.
 
-        `numbers` and `expect` are as in `AppendRequest`.
+        The other arguments are as in `AppendRequest`.
         """
         batches: dict[str, list[Draft]] = {}
         for draft in drafts:
             batches.setdefault(draft.queue, []).append(draft)
         if expect is not None:  # a skip adds nothing, so whoever has seen all before it is up to date
             expect = dict(self._catalog.queue(QueueId(bus, drafts[0].queue)).summary.skips).get(expect, expect)
-        request = AppendRequest(
-            bus, batches, key, len(drafts), sum([len(draft.body) for draft in drafts]), numbers, expect
-        )
+        if once := once or bus in self._catalog.with_one_of_each:
+            left_out = left_out or LeftOut()
+        size = sum([len(draft.body) for draft in drafts])
+        request = AppendRequest(bus, batches, key, len(drafts), size, numbers, expect, once, heads, left_out)
         for name in batches if self.checks else ():
             if check := self.checks.get(QueueId(bus, name)):
                 await check(batches[name])
@@ -80,7 +85,9 @@ class Publisher:
         else:
             first_seq = await self._commit(request)
         self._counters.published += len(drafts)
-        self._counters.published_bytes += request.size
+        self._counters.published_bytes += size
+        if left_out is not None:
+            self._counters.repeated += left_out.repeats
         return first_seq
 
     async def _begin_beyond_restore(self, bus: str, names: list[str]) -> None:

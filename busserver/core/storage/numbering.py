@@ -1,6 +1,8 @@
 """Which number each message gets. Every store applies these rules inside its commit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+
+import msgspec
 
 from busserver.core.limits import MAX_SEQ
 from busserver.core.messages.message import Draft, Message, same_content
@@ -12,6 +14,15 @@ from .summary import Summary
 _NEAR = 100
 # After a restore, a feeder's first message leaves a hole for those before it, which may still come; up to this many.
 _MOST_LEFT_FREE = 100_000
+
+
+class SameRecord(msgspec.Struct, gc=False):
+    """A waveform record that is to be stored once. The drafts that hold it share this."""
+
+    seq: int | None = None  # once it is stored or placed
+
+
+SameRecords = Mapping[int, SameRecord]  # by the `id` of a draft
 
 
 def wanted_numbers(drafts: Iterable[Draft], queue: Summary) -> set[int]:
@@ -32,6 +43,8 @@ class Numbering:
 
     In those two cases `offset` says how far the feeder's numbers have been moved up, and the store keeps it in the
     summary. With it, the next numbers follow the first one, and a retry finds its message where that was put.
+
+    A draft that asks for no number is not stored if `same` says that its record is. `stores/repeats.py` finds that out.
     """
 
     __slots__ = (
@@ -40,17 +53,22 @@ class Numbering:
         "_indexed",
         "_lowest_seq",
         "_queue",
+        "_same",
         "_taken",
         "head",
         "offset",
         "placed",
         "renumbered",
+        "repeats",
     )
 
-    def __init__(self, queue: Summary, arrival: int, taken: Iterable[Message] = ()) -> None:
+    def __init__(
+        self, queue: Summary, arrival: int, taken: Iterable[Message] = (), same: SameRecords | None = None
+    ) -> None:
         self.head = queue.head
         self.placed: list[Message] = []
-        self.renumbered = 0
+        self.renumbered = self.repeats = 0
+        self._same = same
         self._queue = queue
         self.offset = queue.offset
         self._floor = queue.floor
@@ -61,6 +79,23 @@ class Numbering:
 
     def place(self, draft: Draft) -> int:
         """The draft's number. If it is to be stored, its message is now the last of `placed`."""
+        record = self._same.get(id(draft)) if self._same else None
+        if record is None:
+            return self._place(draft)
+        if record.seq is not None and draft.seq is None:
+            self.repeats += 1
+        else:
+            record.seq = self._place(draft)
+        return record.seq
+
+    def place_copy(self, draft: Draft) -> int:
+        """For a mirror, whose message has its source's number or is left out. It has seen to it that this is free."""
+        seq = self.head if draft.seq is None else draft.seq
+        if seq >= self._floor and self._queue.past_skip(seq) == seq and self._holder(seq) is None:
+            self._store(draft.numbered(seq, self._arrival))
+        return seq
+
+    def _place(self, draft: Draft) -> int:
         if draft.seq is not None:
             place = self._place_moved_up if self._queue.skips and self._is_moved_up(draft.seq) else self._place_as_asked
             if (seq := place(draft, draft.seq)) is not None:
@@ -129,10 +164,10 @@ class Numbering:
             return message.start_time < last_end_time or message.end_time <= last_end_time
         return message.seq > min([self._lowest_seq, *[each.seq for each in self.placed[:1]]])
 
-    def place_all(self, drafts: list[Draft]) -> tuple[int, list[Message], int]:
+    def place_all(self, drafts: list[Draft], is_copy: bool = False) -> tuple[int, list[Message], int]:
         """The first draft's number, the messages to store in order of number, and how many of them are renumbered."""
         count, renumbered = len(self.placed), self.renumbered
-        first_seq, *_ = map(self.place, drafts)
+        first_seq, *_ = map(self.place_copy if is_copy else self.place, drafts)
         return first_seq, sorted(self.placed[count:], key=lambda message: message.seq), self.renumbered - renumbered
 
     def _holder(self, seq: int) -> Message | None:

@@ -31,6 +31,13 @@ _MOST_ON_THE_LOOP = 5000  # messages, and one more for every 512 bytes
 Numbers = dict[tuple[str, int], int]
 
 
+class LeftOut(msgspec.Struct):
+    """What a store has not stored of a request, although it has not refused it."""
+
+    repeats: int = 0  # records that it had already
+    queues: set[str] = set()  # whose head was not the one that was expected
+
+
 class AppendRequest(msgspec.Struct, gc=False):
     """One publisher's messages, by queue. Those that are already stored under `key` are not stored again."""
 
@@ -43,6 +50,10 @@ class AppendRequest(msgspec.Struct, gc=False):
     # If given, it has one draft, which asks for no number. That is stored only if the queue's head is this, and
     # otherwise the outcome is `HeadDiffers`, with a head that is committed.
     expect: int | None = None
+    once: bool = False  # a waveform record that is retained is not stored again, and has the number that it has there
+    # For a mirror, the head that each queue must have, or its batch is left out. Messages keep their numbers.
+    heads: Mapping[str, int] | None = None
+    left_out: LeftOut | None = None  # if given, the store fills it in
 
 
 def takes_long(requests: list[AppendRequest]) -> bool:

@@ -150,13 +150,5 @@ class Summary(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, 
     def back_from_head(self, count: int) -> int:
         return self.back_from(self.head, count)
 
-    def numbers_before(self, seq: int, count: int) -> list[int]:
-        """Up to so many such numbers, in order."""
-        numbers, each = [], max(0, self.back_from(seq, count))
-        while (each := self.past_skip(each)) < seq:
-            numbers.append(each)
-            each += 1
-        return numbers
-
 
 NEVER_WRITTEN = Summary()

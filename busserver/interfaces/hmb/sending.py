@@ -12,7 +12,7 @@ from busserver.core.messages.message import Draft
 from busserver.core.messages.text import to_utf8
 from busserver.core.names import QueueId
 from busserver.core.publishing.checking import checked, checked_bson
-from busserver.core.storage.store import Numbers
+from busserver.core.storage.store import LeftOut, Numbers
 from busserver.core.tasks import paced
 from busserver.web import schemas
 from busserver.web.declaring import Answer, Need, json_answer, operation
@@ -62,13 +62,15 @@ class Send(SessionUpload):
             drafts = await self._drafts(body, intake)
             key = self.idempotency_key(f"/{self.bus.name}/send?{self.request.query}", body)
             del body
-            numbers = self._numbers_if_wanted(drafts)
+            numbers, left_out = self._numbers_if_wanted(drafts), LeftOut()
             if drafts:
-                await self.bus.publish(drafts, key, numbers)
+                await self.bus.publish(drafts, key, numbers, left_out=left_out)
         finally:
             self.sessions.leave(session)
         if intake.transcoded or intake.escaped:
             self._report_mended(intake)
+        if left_out.repeats:
+            self.set_header("Busserver-Repeats", left_out.repeats)
         if numbers is None:
             return self.set_status(204)
         indexes = defaultdict[str, Iterator[int]](count)  # in each queue's batch

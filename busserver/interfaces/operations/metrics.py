@@ -57,6 +57,7 @@ class Metrics:
             ("published_messages", "Messages acknowledged", counters.published),
             ("published_bytes", "Bytes of messages acknowledged", counters.published_bytes),
             ("delivered_messages", "Messages sent to readers", site.delivered),
+            ("repeated_records", "miniSEED records that the bus had already, and left out", counters.repeated),
             ("renumbered_messages", "Messages that asked for a number already used", counters.renumbered.total),
             ("transcoded_messages", "Messages whose text was read as Latin-1", counters.transcoded.total),
             ("escaped_messages", "miniSEED messages whose queue or topic was escaped", counters.escaped.total),

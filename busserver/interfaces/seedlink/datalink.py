@@ -17,7 +17,7 @@ from busserver.web.connections.accepted import Admissions
 
 from . import frames
 from .connections import Conversation
-from .feeding import Feed
+from .feeding import store_each
 from .frames import Frame, next_frame
 
 _MOST_AT_ONCE = 500  # frames
@@ -31,7 +31,6 @@ class DataLinkConnection(Conversation):
 
     def __init__(self, site: Site, own_bus: OwnBus, refused: Tally, admissions: Admissions) -> None:
         super().__init__(site, own_bus.name, admissions)
-        self._feed = Feed(own_bus)
         self._refused = refused
         self._intake = Intake("datalink", site.settings)
         self._is_storing = False
@@ -159,7 +158,7 @@ class DataLinkConnection(Conversation):
         while drafts:
             try:
                 await reservation.cover_whole(size_in_flight(drafts))
-                return await self._feed.store(self.bus, drafts)
+                return await store_each(self.bus, drafts)
             except Unavailable as error:
                 if not is_patient or self.is_stopped or self.transport.is_closing():
                     return [error] * len(drafts)

@@ -37,6 +37,7 @@ class SeedLink(Interface):
         return ports
 
     async def start(self) -> None:
+        await self._own_bus.keep_one_of_each_record()
         await self._directory.start()
 
     async def run(self) -> None:

@@ -14,12 +14,13 @@ from msgspec.structs import replace
 
 from busserver.core.errors import HeadDiffers, Refusal, Unavailable
 from busserver.core.messages.message import Draft, Message
-from busserver.core.names import ANNOUNCEMENT
-from busserver.core.storage.numbering import Numbering, wanted_numbers
-from busserver.core.storage.store import Amendment, AppendRequest, announcement, takes_long
+from busserver.core.names import ANNOUNCEMENT, INTERNAL
+from busserver.core.storage.numbering import Numbering, SameRecords, wanted_numbers
+from busserver.core.storage.store import Amendment, AppendRequest, LeftOut, announcement, takes_long
 from busserver.core.tasks import slices
 from busserver.core.threads import in_thread
 from busserver.core.times import now_ms
+from busserver.stores.repeats import Lookups
 
 from . import idempotency, reading
 from .bus import Behind, BusChains, Extension
@@ -34,7 +35,9 @@ class _Pending:
     """A request, and how much of it is known to be stored."""
 
     def __init__(self, request: AppendRequest) -> None:
+        self.request = request
         self.batches, self.numbers, self.expect = request.batches, request.numbers, request.expect
+        self.heads, self.left_out = request.heads, request.left_out or LeftOut()
         self.tag, self.is_keyed = request.key or os.urandom(16), request.key is not None
         self.stored: dict[str, set[int]] = {}  # by queue, the indexes in its batch
         self.outcome: int | Refusal = 0  # the first message's number, once it has one
@@ -59,7 +62,9 @@ class Append:
         self._bus = bus
         self._is_large = takes_long(requests)
         self._pending = list(map(_Pending, requests))
-        self.chains = {name: bus.chain(name) for request in requests for name in request.batches}
+        # An internal queue may say how far the others have got, so no failure may store its links without theirs.
+        names = [name for request in requests for name in request.batches]
+        self.chains = {name: bus.chain(name) for name in sorted(names, key=lambda name: name.startswith(INTERNAL))}
         self._in_doubt: dict[Chain, int] = {}  # the first link of the earliest try that may have stored something
 
     async def run(self) -> list[int | Refusal]:
@@ -77,7 +82,8 @@ class Append:
         # If another server adds a link meanwhile, the insert fails, and nothing is stored on stale knowledge.
         extensions = {name: Extension.of(chain) for name, chain in self.chains.items()}
         await self._find_what_is_stored()
-        number = partial(self._number, extensions, await self._holders(extensions))
+        same = await self._same_records(extensions)
+        number = partial(self._number, extensions, await self._holders(extensions), same)
         unwritten = await in_thread(number) if self._is_large else number()
         # From here on this try may store something, unless the insert is plainly rejected at its first link.
         doubt_before = self._in_doubt
@@ -88,6 +94,8 @@ class Append:
             if not behind.may_have_stored:
                 self._in_doubt = doubt_before
             raise
+        for name, extension in extensions.items():
+            self._bus.repeats.committed(name, extension.summary)
         await idempotency.write(self._bus, unwritten)
 
     async def _confirm_unexpected_heads(self) -> None:
@@ -97,6 +105,9 @@ class Append:
             for each in self._pending
             if each.expect is not None
             for name in each.batches
+        ]
+        conditional += [
+            (self._bus.chain(name), head) for each in self._pending for name, head in (each.heads or {}).items()
         ]
         if unexpected := {chain for chain, expect in conditional if chain.summary.head != expect}:
             await self._bus.refresh(unexpected)
@@ -131,22 +142,42 @@ class Append:
                     wanted.setdefault(name, set()).update(numbers)
         return await reading.numbered(self._bus, wanted) if wanted else {}
 
-    def _number(self, extensions: dict[str, Extension], holders: dict[str, list[Message]]) -> Stored:
+    async def _same_records(self, extensions: dict[str, Extension]) -> dict[str, SameRecords]:
+        repeats, requests = self._bus.repeats, [pending.request for pending in self._pending]
+        doubts: dict[str, list[Draft]] = {}
+        for name, extension in extensions.items():
+            repeats.expect(name, extension.before)
+        for request in requests:
+            repeats.watch(request, doubts)
+        lookups = Lookups(lambda name: extensions[name].before, partial(reading.pages_in_bulk, self._bus))
+        return await repeats.look_up(requests, doubts, lookups) if doubts else {}
+
+    def _number(
+        self, extensions: dict[str, Extension], holders: dict[str, list[Message]], same: dict[str, SameRecords]
+    ) -> Stored:
         """Fill the extensions. Returns the idempotency records for keyed messages that were there already."""
         arrival = now_ms()
-        numberings = {name: Numbering(each.before, arrival, holders.get(name, ())) for name, each in extensions.items()}
+        numberings = {
+            name: Numbering(each.before, arrival, holders.get(name, ()), same.get(name))
+            for name, each in extensions.items()
+        }
         placed: dict[str, list[tuple[Message, Origin]]] = {}
         unwritten: Stored = {}
         for pending in self._pending:
-            first_queue = next(iter(pending.batches))
+            first_queue, left_out = next(iter(pending.batches)), pending.left_out
+            left_out.repeats, left_out.queues = 0, set()  # each try decides this afresh
             for name in pending.batches:
-                numbering = numberings[name]
-                for part, draft in pending.rest(name):
+                numbering, rest = numberings[name], pending.rest(name)
+                if rest and pending.heads and pending.heads.get(name, numbering.head) != numbering.head:
+                    left_out.queues.add(name)
+                    continue
+                place, repeats = numbering.place if pending.heads is None else numbering.place_copy, numbering.repeats
+                for part, draft in rest:
                     if pending.expect not in (None, numbering.head):  # a further try decides this afresh
                         pending.outcome = HeadDiffers(pending.expect or 0, numbering.head)
                         continue
                     count = len(numbering.placed)
-                    seq = numbering.place(draft)
+                    seq = place(draft)
                     if pending.numbers is not None:
                         pending.numbers[name, part] = seq
                     if part == 0 and name == first_queue:
@@ -156,6 +187,7 @@ class Append:
                         placed.setdefault(name, []).append((numbering.placed[-1], origin))
                     elif pending.is_keyed:
                         unwritten.setdefault(pending.tag, []).append(Parts(name, part, part + 1, seq))
+                left_out.repeats += numbering.repeats - repeats
         for name, messages in placed.items():
             if len(messages) > 1:
                 messages.sort(key=lambda pair: pair[0].seq)

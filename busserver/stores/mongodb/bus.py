@@ -19,6 +19,7 @@ from busserver.core.names import QueueId
 from busserver.core.storage.store import Change, Listener
 from busserver.core.storage.summary import Summary
 from busserver.core.tasks import slices
+from busserver.stores.repeats import Repeats
 
 from .chain import Chain, split_id
 from .connection import Document
@@ -100,6 +101,7 @@ class BusChains:
         self.unmaintained: dict[Chain, None] = {}  # an ordered set of those that maintenance has yet to see to
         self.unsure: set[Chain] = set()  # those that an insert which ended in doubt may have added to
         self.digests_own_links = True  # off while the digests take too much memory
+        self.repeats = Repeats()
         self._listener: Listener = lambda changes: None
         self._without_links: WeakValueDictionary[str, Chain] = WeakValueDictionary()
         self._inserting = asyncio.Lock()  # this server's own inserts would only get in each other's way

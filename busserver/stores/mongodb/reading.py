@@ -77,13 +77,32 @@ async def _a_few_at_once(calls: Iterable[Awaitable[None]]) -> None:
 
 
 async def pages(bus: BusChains, reads: list[Read]) -> list[Page]:
-    queries = [_query(bus.chain(read.queue), read, read.size, _LONGEST_PAGE) for read in reads]
+    return await _pages(bus, [_query(bus.chain(read.queue), read, read.size, _LONGEST_PAGE) for read in reads])
+
+
+async def pages_in_bulk(bus: BusChains, reads: list[Read]) -> list[Page]:
+    """For reads of different queues, whose windows hold little. They take the same few commands, however many.
+
+    A page with a window has all of it that lies in one span, whatever its size.
+    """
+    chains = [bus.chain(read.queue) for read in reads]
+    queries = [
+        _query(chain, read, read.size, _LONGEST_PAGE)
+        if read.bounds == UNBOUNDED
+        else _Query(chain, read.start_seq, read.stop_seq, bounds=read.bounds)
+        for chain, read in zip(chains, reads, strict=True)
+    ]
+    narrowed = iter(await _within_next_spans(bus, [each for each in queries if each.bounds != UNBOUNDED]))
+    return await _pages(bus, [each if each.bounds == UNBOUNDED else next(narrowed) for each in queries])
+
+
+async def _pages(bus: BusChains, queries: list[_Query]) -> list[Page]:
     results: dict[int, tuple[Found, int]] = {}  # with where the page ends
 
     async def send(indexes: list[int]) -> None:
         limit = queries[indexes[0]].limit
         if limit and queries[indexes[0]].bounds != UNBOUNDED:
-            queries[indexes[0]] = await _within_next_span(bus, queries[indexes[0]])
+            (queries[indexes[0]],) = await _within_next_spans(bus, [queries[indexes[0]]])
         while indexes:
             any_of = {"$or": [queries[index].filter() for index in indexes]}
             raw, cut_short = await bus.db.first_reply(MESSAGES, any_of, BY_NUMBER, limit)
@@ -107,23 +126,36 @@ async def pages(bus: BusChains, reads: list[Read]) -> list[Page]:
     return found_pages
 
 
-async def _within_next_span(bus: BusChains, query: _Query) -> _Query:
-    """Narrow it to the next numbers that may have a message within its bounds."""
-    chain, bounds, lowest = query.chain, query.bounds, query.start_seq - SPAN
-    await digest_all(bus, [chain])
-    first_seqs = [
-        first_seq for first_seq, span in chain.digest.spans.items() if first_seq > lowest and span.may_hold(bounds)
+async def _within_next_spans(bus: BusChains, queries: list[_Query]) -> list[_Query]:
+    """Narrow each, of a different queue, to the next numbers that may have a message within its bounds."""
+    if not queries:
+        return []
+    await digest_all(bus, [query.chain for query in queries])
+    first_seqs, may_hold = {}, []
+    for chain, start_seq, stop_seq, _, bounds in queries:
+        spans = chain.digest.spans.items()
+        fitting = [first_seq for first_seq, span in spans if first_seq > start_seq - SPAN and span.may_hold(bounds)]
+        first_seqs[chain.id.name] = min([*fitting, stop_seq])
+        may_hold.append(
+            {
+                "queue": chain.id.name,
+                "seq": {"$gt": start_seq - SPAN, "$lt": stop_seq},
+                "latest": {"$gte": bounds.start_time or ""},
+                "earliest": {"$lte": bounds.end_time or NO_START},
+                "arrival": {"$gte": bounds.since or 0},
+            }
+        )
+    if len(queries) == 1:  # it can stop at the first
+        found = await bus.db.find(SPANS, may_hold[0], sort=BY_NUMBER, limit=1)
+    else:
+        first_of_each = {"_id": "$queue", "queue": {"$first": "$queue"}, "seq": {"$min": "$seq"}}
+        found = await bus.db.aggregate(SPANS, [{"$match": {"$or": may_hold}}, {"$group": first_of_each}])
+    for span in found:
+        first_seqs[span["queue"]] = min(first_seqs[span["queue"]], int(span["seq"]))
+    return [
+        query._replace(start_seq=max(query.start_seq, first_seq), stop_seq=min(query.stop_seq, first_seq + SPAN))
+        for query, first_seq in zip(queries, first_seqs.values(), strict=True)
     ]
-    may_hold = {
-        "queue": chain.id.name,
-        "seq": {"$gt": lowest, "$lt": query.stop_seq},
-        "latest": {"$gte": bounds.start_time or ""},
-        "earliest": {"$lte": bounds.end_time or NO_START},
-        "arrival": {"$gte": bounds.since or 0},
-    }
-    first_seqs += [int(span["seq"]) for span in await bus.db.find(SPANS, may_hold, sort=BY_NUMBER, limit=1)]
-    first_seq = min([*first_seqs, query.stop_seq])
-    return query._replace(start_seq=max(query.start_seq, first_seq), stop_seq=min(query.stop_seq, first_seq + SPAN))
 
 
 async def outlines(bus: BusChains, reads: list[Read]) -> list[Outlines]:

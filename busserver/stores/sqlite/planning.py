@@ -1,6 +1,6 @@
 """Working out a commit: which numbers its messages get, and what it changes in each queue. No I/O."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import msgspec
 from busserver.core.errors import HeadDiffers, Refusal
 from busserver.core.messages.message import Draft, Message
 from busserver.core.names import ANNOUNCEMENT
-from busserver.core.storage.numbering import Numbering, wanted_numbers
+from busserver.core.storage.numbering import Numbering, SameRecords, wanted_numbers
 from busserver.core.storage.store import AppendRequest, announcement
 from busserver.core.storage.summary import Summary
 from busserver.core.times import now_ms
@@ -32,9 +32,10 @@ class Known(NamedTuple):
 
     answers: dict[tuple[bytes, Log], int]  # from the key of a request that is stored, and a queue, to its first number
     taken: dict[Log, list[Message]]  # at least those that have a number which is asked for
+    same: dict[Log, SameRecords]
 
 
-NOTHING_KNOWN = Known({}, {})
+NOTHING_KNOWN = Known({}, {}, {})
 
 
 class Plan:
@@ -45,12 +46,14 @@ class Plan:
         self._log_of = log_of
         self._arrival = now_ms()
         self._writes: dict[Log, QueueWrite] = {}
-        self._numberings: dict[Log, Numbering] = {}  # of the queues in which a number is asked for
+        self._numberings: dict[Log, Numbering] = {}  # of those with a number that is asked for, or a record in doubt
         self._new: list[Log] = []  # the queues that come to exist
 
     def needs_what_is_committed(self) -> bool:
         """To find a key or a number that is taken, or to refuse a condition by a head that is sure."""
-        return any(each.key or each.expect is not None for each in self._requests) or bool(self.wanted_numbers())
+        return any(each.key or each.expect is not None or each.heads for each in self._requests) or bool(
+            self.wanted_numbers()
+        )
 
     def keys(self) -> list[tuple[bytes, Log]]:
         """Each with a queue that would have its record."""
@@ -80,19 +83,26 @@ class Plan:
             except HeadDiffers as refusal:
                 answers.append(refusal)
                 continue
-            answers.append(first_seqs[0])
-            if request.numbers is not None:
-                for (name, drafts), first_seq in zip(request.batches.items(), first_seqs, strict=False):
-                    request.numbers |= {(name, part): first_seq + part for part in range(len(drafts))}
+            answers.append(
+                self._answer(request, first_seqs, known) if request.numbers is not None or known.same else first_seqs[0]
+            )
         for bus, name in [log.queue for log in self._new if log.queue.announced]:
-            self._place(bus, {ANNOUNCEMENT: [announcement(name)]}, known)
+            self._place(AppendRequest(bus, {ANNOUNCEMENT: [announcement(name)]}), known)
         for log, numbering in self._numberings.items():
             if (write := self._writes.get(log)) and numbering.offset != write.summary.offset:
                 write.summary = write.amended = msgspec.structs.replace(write.summary, offset=numbering.offset)
         return answers, self._writes
 
+    def _answer(self, request: AppendRequest, first_seqs: list[int], known: Known) -> int:
+        """Its first number. The others are filled in, if it asks for them."""
+        numbers = {} if request.numbers is None else request.numbers
+        for (name, drafts), first_seq in zip(request.batches.items(), first_seqs, strict=False):
+            same = known.same.get(self._log_of(request.bus, name), {})
+            numbers |= {(name, part): seq for part, seq in enumerate(_numbers(drafts, first_seq, same))}
+        return numbers[next(iter(request.batches)), 0]
+
     def _first_seqs(self, request: AppendRequest, known: Known) -> list[int]:
-        """Place it, unless it is a repeat. Returns the first number in each of its queues, as far as that is known."""
+        """Place it, unless its key is stored. Returns where it begins in each queue, as far as that is known."""
         if request.key is None:
             return self._place_if_expected(request, known)
         logs = self._with_records(request)
@@ -111,25 +121,35 @@ class Plan:
             head = self._writes[log].summary.head if log in self._writes else log.planned.head
             if head != request.expect:
                 raise HeadDiffers(request.expect, head)
-        return self._place(request.bus, request.batches, known)
+        return self._place(request, known)
 
-    def _place(self, bus: str, batches: dict[str, list[Draft]], known: Known) -> list[int]:
-        """Returns the first number in each queue."""
+    def _place(self, request: AppendRequest, known: Known) -> list[int]:
+        """Returns the first number in each queue, which is not that of a repeated record."""
         first_seqs, writes, numberings, arrival = [], self._writes, self._numberings, self._arrival
-        for name, drafts in batches.items():
+        bus, heads, same = request.bus, request.heads, known.same
+        for name, drafts in request.batches.items():
             log = self._log_of(bus, name)
             write = writes.get(log)
             before = log.planned if write is None else write.summary
             first_seq, renumbered = before.head, 0
-            if len(drafts) == 1 and drafts[0].seq in (None, first_seq) and log not in numberings:  # a network's usual
+            is_plain = log not in numberings and log not in same
+            if heads and heads.get(name, first_seq) != first_seq:
+                assert request.left_out is not None
+                request.left_out.queues.add(name)
+                messages = []
+            elif len(drafts) == 1 and drafts[0].seq in (None, first_seq) and is_plain:  # a network's usual
                 messages = [drafts[0].numbered(first_seq, arrival)]
-            elif log not in numberings and not [draft for draft in drafts if draft.seq is not None]:
+            elif is_plain and not [draft for draft in drafts if draft.seq is not None]:
                 messages = [draft.numbered(seq, arrival) for seq, draft in enumerate(drafts, first_seq)]
             else:
                 if log not in numberings:
                     taken = chain(known.taken.get(log, ()), write.added if write else ())
-                    numberings[log] = Numbering(before, arrival, taken)
-                first_seq, messages, renumbered = numberings[log].place_all(drafts)
+                    numberings[log] = Numbering(before, arrival, taken, same.get(log))
+                numbering, repeats = numberings[log], numberings[log].repeats
+                placed_at, messages, renumbered = numbering.place_all(drafts, is_copy=heads is not None)
+                first_seq = first_seq if drafts[0].seq is None else placed_at
+                if request.left_out is not None:
+                    request.left_out.repeats += numbering.repeats - repeats
             first_seqs.append(first_seq)
             if not messages:  # they are all stored already
                 continue
@@ -143,3 +163,12 @@ class Plan:
                 write.added += messages
                 write.renumbered += renumbered
         return first_seqs
+
+
+def _numbers(drafts: list[Draft], next_seq: int, same: SameRecords) -> Iterator[int]:
+    """Those of a batch that was stored from `next_seq` on, without the records that were there already."""
+    for draft in drafts:
+        record = same.get(id(draft)) if draft.seq is None else None
+        seq = next_seq if record is None or record.seq is None else record.seq
+        next_seq += seq == next_seq
+        yield seq

@@ -76,7 +76,7 @@ class SqliteStore:
                 self._checkpointer = Checkpointer(self._path, self._readers, disk)
         except (sqlite3.Error, OSError) as error:
             raise CannotStart(f"cannot open {self._path}: {getattr(error, 'strerror', None) or error}") from None
-        self._writer = Writer(self._writer_thread, disk, self._checkpointer, listener, clock, logs, rows)
+        self._writer = Writer(self._writer_thread, disk, self._checkpointer, listener, clock, logs, rows, self.read)
         listener([Change(log.queue, log.summary) for log in logs])
 
     async def close(self) -> None:

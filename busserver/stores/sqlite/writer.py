@@ -7,7 +7,7 @@ plans in a thread, first waits for the pipeline to empty.
 
 import asyncio
 from collections import OrderedDict, deque
-from collections.abc import Awaitable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -17,10 +17,13 @@ from weakref import WeakValueDictionary
 from busserver.core.clock import Clock
 from busserver.core.errors import Refusal, Unavailable
 from busserver.core.limits import KB, MB
+from busserver.core.messages.message import Draft
 from busserver.core.names import QueueId
-from busserver.core.storage.store import Amendment, AppendRequest, Change, Listener, Restored, takes_long
+from busserver.core.storage.store import Amendment, AppendRequest, Change, Listener, Page, Read, Restored, takes_long
+from busserver.core.storage.summary import NEVER_WRITTEN
 from busserver.core.tasks import detached
 from busserver.core.threads import in_thread
+from busserver.stores.repeats import Lookups, Repeats
 
 from . import reads, sweeping
 from .checkpoints import Checkpointer
@@ -64,12 +67,15 @@ class Writer:
         clock: Clock,
         logs: list[Log],
         journal: list[tuple[int, int]],
+        read: Callable[[str, list[Read]], Awaitable[list[Page]]],
     ) -> None:
         self.logs: dict[str, dict[str, Log]] = {}  # by bus and name
         self._thread = thread
         self._disk = disk
         self._listener = listener
         self._clock = clock
+        self._read = read
+        self._repeats: dict[str, Repeats] = {}  # by bus
         self._lock = asyncio.Lock()  # held from reading a log to submitting its write
         self._pipeline = Pipeline(thread, disk, checkpointer, self._take_in)
         self._journal = deque(_JournalRow(id, size, self._clock.now()) for id, size in journal)
@@ -99,10 +105,12 @@ class Writer:
                 await self._delete_compacted_rows()
                 await self._compact_some()
             plan, is_large = Plan(requests, self._log_to_write), takes_long(requests)
-            known = NOTHING_KNOWN
-            if is_large or self._disk.is_tight or plan.needs_what_is_committed():
+            known, doubts = NOTHING_KNOWN, self._records_in_doubt(requests)
+            if is_large or doubts or self._disk.is_tight or plan.needs_what_is_committed():
                 await self._pipeline.emptied()
                 known = await self._look_up(plan)
+                for bus, own in doubts.items():
+                    await self._look_up_records(bus, [each for each in requests if each.bus == bus], own, known)
             answers, write = await in_thread(partial(self._plan, plan, known)) if is_large else self._plan(plan, known)
             if not write.queues:
                 return answers
@@ -134,7 +142,7 @@ class Writer:
 
     async def _look_up(self, plan: Plan) -> Known:
         keys, wanted = plan.keys(), plan.wanted_numbers()
-        known = Known({each: self._answers[each] for each in keys if each in self._answers}, {})
+        known = Known({each: self._answers[each] for each in keys if each in self._answers}, {}, {})
         if keys:
             seqs = await self._thread.run(reads.answers, [(key, log.id) for key, log in keys])
             known.answers.update((each, seq) for each, seq in zip(keys, seqs, strict=True) if seq is not None)
@@ -143,6 +151,24 @@ class Writer:
             for log in wanted:
                 known.taken[log] = [message for run in runs[log.id] for message in unpack_run(run)] + log.uncompacted
         return known
+
+    def _records_in_doubt(self, requests: list[AppendRequest]) -> dict[str, dict[str, list[Draft]]]:
+        """By bus and queue."""
+        doubts: dict[str, dict[str, list[Draft]]] = {}
+        for request in requests:
+            if request.once and request.bus not in self._repeats:
+                self._repeats[request.bus] = Repeats()
+            if repeats := self._repeats.get(request.bus):
+                repeats.watch(request, doubts.setdefault(request.bus, {}))
+        return doubts and {bus: own for bus, own in doubts.items() if own}
+
+    async def _look_up_records(
+        self, bus: str, requests: list[AppendRequest], doubts: dict[str, list[Draft]], known: Known
+    ) -> None:
+        logs = self.logs.get(bus, {})
+        lookups = Lookups(lambda name: logs[name].summary if name in logs else NEVER_WRITTEN, partial(self._read, bus))
+        for name, same in (await self._repeats[bus].look_up(requests, doubts, lookups)).items():
+            known.same[self._log_to_write(bus, name)] = same
 
     async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
         """It keeps the lock until the end, so that nothing is planned on top of a drop."""

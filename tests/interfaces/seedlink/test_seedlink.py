@@ -235,8 +235,8 @@ def test_a_stalled_client_holds_a_position(any_network):
     daemon, stalled = any_network.daemon, any_network.link(STATION[4], version=4, receive_buffer=4096).say("END")
     stalled.info("ID")
     large = wave(0, length=2**16, samples=16000)
-    for _ in range(30):
-        any_network.send(*[large] * 20)
+    for first_seq in range(0, 600, 20):
+        any_network.send(*[large | {"seq": first_seq + n} for n in range(20)])
     (reader,) = any_network.bus.get("status").json()["readers"]
     assert (reader["interface"], reader["queue"]["WAVE_GE_WLF"]["lag"] > 400) == ("seedlink", True)
     assert numbers(stalled.take(600)) == list(range(600))
