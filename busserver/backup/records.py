@@ -75,6 +75,7 @@ class QueueEnd(_Record):
     offset: int
     skips: tuple[tuple[int, int], ...]
     times: dict[str, Times]  # by topic, if retention has taken messages
+    refilled: int = 0
 
 
 class End(_Record):

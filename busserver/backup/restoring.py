@@ -2,9 +2,12 @@
 
 The first write makes the internal queue RESTORING, which names the buses, and the last drops it. No server starts while
 it is there. A restore that finds it erases those buses, and begins again.
+
+The queues of a mirror keep their heads, so that its relay can refill them under the same numbers. Their skips are made
+later if at all, up to where the bus's new queues begin; see `Catalog.lost_below`.
 """
 
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Container, Iterable, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 
@@ -14,7 +17,7 @@ from busserver.core.clock import Clock
 from busserver.core.errors import Conflict, NotFound, quoted
 from busserver.core.limits import MB
 from busserver.core.messages.message import MESSAGE_OVERHEAD, Draft, Message, server_draft, size_in_memory
-from busserver.core.names import FIRST_SEQ_OF_ALL, FIRST_SEQ_OF_BUS, RESTORED_KEYS, RESTORING, QueueId
+from busserver.core.names import FIRST_SEQ_OF_ALL, FIRST_SEQ_OF_BUS, MIRRORED, RESTORED_KEYS, RESTORING, QueueId
 from busserver.core.publishing import restored_keys
 from busserver.core.storage.store import Amendment, Change, Restored, Store, Times
 from busserver.core.storage.summary import NEVER_WRITTEN, Summary
@@ -119,7 +122,9 @@ async def restore(
             if any(saved.state_passes for saved in contents.queues.values()):
                 await _load_states(target, contents, read())
             await _load_messages(target, contents, read(), skip)
+            heads = {id: saved.end.head for id, saved in contents.queues.items()} if skip else {}
             for bus, first_seq in buses.items():
+                first_seq = max(first_seq, _highest_if_a_mirror(bus, heads))
                 await _set_first_seq(target, QueueId(bus, FIRST_SEQ_OF_BUS), first_seq, skip)
                 if contents.start.first_seq is not None:
                     await _set_first_seq(target, QueueId(bus, FIRST_SEQ_OF_ALL), contents.start.first_seq, skip)
@@ -189,7 +194,17 @@ async def _load_messages(target: Target, contents: Contents, backup: Iterable[Re
                 floor = contents.queues[id].end.floor
                 await target.add(id, [each for each in record.messages if each.seq >= floor])
             case records.QueueEnd() if record.head:
-                await target.add(id, [], partial(_as_saved, record, None if id.internal else skip), record.times)
+                own_skip = skip if _skips_now(id, contents.queues) else None
+                await target.add(id, [], partial(_as_saved, record, own_skip), record.times)
+
+
+def _skips_now(id: QueueId, queues: Container[QueueId]) -> bool:
+    return not (id.internal or (id.announced and QueueId(id.bus, MIRRORED) in queues))
+
+
+def _highest_if_a_mirror(bus: str, heads: Mapping[QueueId, int]) -> int:
+    is_mirror = QueueId(bus, MIRRORED) in heads
+    return max([head for id, head in heads.items() if id.bus == bus]) if is_mirror else 0
 
 
 def _as_saved(end: records.QueueEnd, skip: Skip | None, loaded: Summary) -> Summary:
@@ -229,8 +244,10 @@ async def restore_in_place(store: Store, step: int | None) -> int:
         skip.new_head(max(each.head for each in summaries.values()))  # it may refuse, before anything is written
         async with target.marked(unfinished[0] if unfinished else QueueId(buses[0], RESTORING), None):
             for id in queues:
-                await target.add(id, [], partial(_skipped, skip))
+                if _skips_now(id, summaries):
+                    await target.add(id, [], partial(_skipped, skip))
+            heads = {id: summary.head for id, summary in summaries.items()}
             for bus in buses:
-                for name in (FIRST_SEQ_OF_BUS, FIRST_SEQ_OF_ALL):
-                    await _set_first_seq(target, QueueId(bus, name), 0, skip)
+                await _set_first_seq(target, QueueId(bus, FIRST_SEQ_OF_BUS), _highest_if_a_mirror(bus, heads), skip)
+                await _set_first_seq(target, QueueId(bus, FIRST_SEQ_OF_ALL), 0, skip)
         return sum(1 for id in queues if id.announced and summaries[id].exists)

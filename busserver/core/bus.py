@@ -159,6 +159,11 @@ class Bus:
         """On this server."""
         return self._hub.queue(QueueId(self.name, queue)).readers if self.may_read(queue) else 0
 
+    def awaits_refill(self, queue: str) -> bool:
+        """Whether it is a restored mirror's, which its relay has yet to make good."""
+        catalog = self._hub.catalog
+        return self.name in catalog.mirrors and bool(catalog.lost_below(catalog.queue(QueueId(self.name, queue))))
+
     async def topics(self, queues: Iterable[str]) -> AsyncIterator[dict[str, dict[str, Times]]]:
         """Each queue's topics, in the queues' order, for as many queues at a time as have few together."""
         hub, names = self._hub, list(filter(self.may_read, queues))

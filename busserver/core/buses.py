@@ -1,6 +1,6 @@
 """Where an interface gets a `Bus`: for a caller, or for what it does in the server's own name."""
 
-from collections.abc import AsyncIterator, Awaitable
+from collections.abc import AsyncIterator, Awaitable, Mapping
 from contextlib import suppress
 from typing import TypeVar
 
@@ -8,14 +8,14 @@ from .bus import Bus
 from .errors import Refusal
 from .grants import THE_SERVER, Caller
 from .hub import Hub
-from .messages.message import server_draft
+from .messages.message import Draft, server_draft
 from .names import ONE_OF_EACH, QueueId
 from .publishing.publisher import Check
 from .reading.options import Options
 from .reading.queue import Queue
 from .reading.subscription import Subscription
 from .shares import SERVER
-from .storage.store import StoredParts
+from .storage.store import Amendment, LeftOut, StoredParts
 
 T = TypeVar("T")
 
@@ -69,6 +69,17 @@ class OwnBus(Bus):
         if self.is_shared and not self.queue(ONE_OF_EACH).summary.head:
             with suppress(Refusal):  # such as if this server may only read; the next start tries again
                 await self.publish([server_draft(ONE_OF_EACH, "RULE")])
+
+    async def copy(self, drafts: list[Draft], heads: Mapping[str, int] | None = None) -> LeftOut:
+        """For a relay: waveform records, each stored once, or with `heads` a mirror's messages."""
+        await self._hub.publisher.publish(
+            self.name, drafts, left_out=(left_out := LeftOut()), once=not heads, heads=heads
+        )
+        return left_out
+
+    async def amend(self, amendments: Mapping[str, Amendment]) -> None:
+        """By queue, in a bus that exists."""
+        await self._hub.amend(self.name, amendments)
 
     async def drop_if_unchanged(self, queue: str, head: int) -> None:
         await self._hub.drop_if_unchanged(QueueId(self.name, queue), head)

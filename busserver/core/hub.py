@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from functools import partial
 from typing import TypeVar
 
@@ -25,7 +25,7 @@ from .reading.wakeups import Wakeups
 from .retention import Retention
 from .selection.selector import Selector
 from .shares import SERVER, Quota
-from .storage.store import UNBOUNDED, Change, Store
+from .storage.store import UNBOUNDED, Amendment, Change, Store
 from .storage.summary import Summary
 from .tallies import Counters
 from .tasks import cancelled, from_store, slices
@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _TICK = 1.0
-_DROPPED_AT_ONCE = 1000
+_AMENDED_AT_ONCE = 1000
 
 
 class Hub:
@@ -103,12 +103,13 @@ class Hub:
         queue = self.catalog.queue(id)
         if not queue.exists and not options.wait:
             raise NoSuchQueue("queue not found")
-        furthest = max(options.seq or 0, options.state_until)
-        if options.state_until > queue.head or (options.exact and furthest > queue.head + self.limits.delta):
+        furthest, queue.lost_below = max(options.seq or 0, options.state_until), self.catalog.lost_below(queue)
+        delta = max(self.limits.delta, queue.lost_below - 1 - queue.head)
+        if options.state_until > queue.head or (options.exact and furthest > queue.head + delta):
             raise BeyondHead(f"queue {quoted(id.name)}: position {furthest} is beyond the head, which is {queue.head}")
         if options.state:
             return Subscription(queue, options, account, queue.dropped, 0, queue.head)
-        cursor = starting_point(options, queue.summary, self.limits.delta)
+        cursor = starting_point(options, queue.summary, delta)
         return Subscription(queue, options, account, cursor, queue.summary.first_seq, options.state_until)
 
     def queue(self, id: QueueId) -> Queue:
@@ -199,12 +200,15 @@ class Hub:
         def amendment(current: Summary) -> Summary | None:
             return current.after_drop() if current.exists and current.head == head else None
 
-        await self.bounded(self.store.amend(id.bus, {id.name: amendment}))
+        await self.amend(id.bus, {id.name: amendment})
+
+    async def amend(self, bus: str, amendments: Mapping[str, Amendment]) -> None:
+        for some in slices(amendments.items(), _AMENDED_AT_ONCE):
+            await self.bounded(self.store.amend(bus, dict(some)))
 
     async def _drop(self, bus: str, names: set[str]) -> None:
         drops = {name: partial(_dropped, self.catalog.queue(QueueId(bus, name)).summary) for name in names}
-        for some in slices(drops.items(), _DROPPED_AT_ONCE):
-            await self.bounded(self.store.amend(bus, dict(some)))
+        await self.amend(bus, drops)
 
     def bounded(self, call: Awaitable[T]) -> Awaitable[T]:
         return from_store(call, self.limits)

@@ -13,6 +13,8 @@ RESTORING, RESTORED_KEYS = INTERNAL + "restoring", INTERNAL + "keys"
 FIRST_SEQ_OF_BUS, FIRST_SEQ_OF_ALL = INTERNAL + "first", INTERNAL + "first.all"
 # This one tells other servers that its bus keeps one of each waveform record.
 ONE_OF_EACH = INTERNAL + "records"
+# Where relays keep their positions. A bus that has ever had the first is a *mirror*.
+MIRRORED, PULLED = INTERNAL + "relay.queues", INTERNAL + "relay.stations"
 NOT_IN_A_QUEUE = "/$,"
 
 # Enough for a large network, whose every channel comes round once in a while.

@@ -43,6 +43,18 @@ async def cancelled(tasks: Iterable[asyncio.Task[Any]]) -> None:
             _forget(task)
 
 
+async def first_to_end(*work: Coroutine[Any, Any, None]) -> None:
+    """Run them together until one returns or raises, and then cancel the others."""
+    tasks = list(map(asyncio.ensure_future, work))
+    try:
+        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        await cancelled(tasks)
+    for task in tasks:
+        if task in ended:
+            task.result()
+
+
 async def from_store(call: Awaitable[T], limits: Limits) -> T:
     """The result of a call to the store, which a caller waits for no longer than for a commit."""
     try:

@@ -21,7 +21,7 @@ _EPOCH = datetime(1970, 1, 1)
 _VERSION_3 = b"MS\x03"
 # A record of version 2 begins with a number and a quality. Its hour, minute and second are at bytes 24 to 26.
 _version_2 = re.compile(rb"[0-9 \0]{6}+[DRQM][ \0].{16}+[\0-\x17][\0-\x3b][\0-\x3c]", re.DOTALL).match
-_YEAR_AT, _FRACTION_AT, _FIRST_LINK_AT = 20, 28, 44
+_NUMBER_LENGTH, _YEAR_AT, _FRACTION_AT, _FIRST_LINK_AT = 6, 20, 28, 44
 _TICKS = 10_000  # in a second
 _TEXT, _OPAQUE = 0, 100  # encodings
 # What a record without samples is, by the first of these that its extra headers hold.
@@ -61,6 +61,11 @@ class Record(NamedTuple):
 def version_of(raw: bytes) -> int | None:
     """2 or 3, if it seems to begin with a record."""
     return 2 if _version_2(raw) else 3 if raw.startswith(_VERSION_3) else None
+
+
+def content_of(raw: bytes) -> bytes:
+    """What makes a record the one that it is. In version 2, each server may put its own number in front of that."""
+    return raw if raw.startswith(_VERSION_3) else raw[_NUMBER_LENGTH:]
 
 
 def parse(raw: bytes, with_samples: bool = False) -> Any:

@@ -21,7 +21,7 @@ from busserver.core.storage.store import UNBOUNDED, AppendRequest, Bounds, Page,
 from busserver.core.storage.summary import Summary
 from busserver.core.tasks import paced, slices
 from busserver.core.times import CLOCK_TOLERANCE_MS, format_ms, now_ms, to_ms
-from busserver.miniseed.records import MSEED, WAVE, version_of
+from busserver.miniseed.records import MSEED, WAVE, content_of, version_of
 
 from .digest import NO_START
 
@@ -31,7 +31,6 @@ _MOST_TO_LEARN_FROM = 2 * MB
 _SAME_WINDOW_MS = 10 * 60 * 1000
 _READS_AT_ONCE, _PAGE_SIZE = 100, 256 * KB
 _LARGEST_RECORD = MB + KB  # as a message
-_NUMBER_IN_HEADER = 6  # bytes, in miniSEED 2
 
 _Identity = tuple[str, str, bytes]  # the stream, the start and the content
 
@@ -226,9 +225,9 @@ def _identity(record: Draft | Message) -> _Identity | None:
         return None
     fields = load_document(record.body)
     raw = fields.get("data")
-    if fields["type"] != MSEED or not isinstance(raw, bytes) or not (version := version_of(raw)):
+    if fields["type"] != MSEED or not isinstance(raw, bytes) or not version_of(raw):
         return None
-    return record.topic[:-1], record.start_time, bytes(raw[_NUMBER_IN_HEADER:] if version == 2 else raw)
+    return record.topic[:-1], record.start_time, content_of(bytes(raw))
 
 
 def _future() -> str:

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 from busserver.core.errors import Invalid, quoted
 from busserver.core.limits import Limits, past_limit
-from busserver.core.names import FIRST_SEQ_OF_ALL, FIRST_SEQ_OF_BUS, INTERNAL, ONE_OF_EACH, QueueId
+from busserver.core.names import FIRST_SEQ_OF_ALL, FIRST_SEQ_OF_BUS, INTERNAL, MIRRORED, ONE_OF_EACH, QueueId
 from busserver.core.reading.queue import Queue, Sources
 from busserver.core.storage.store import Change
 from busserver.core.storage.summary import NEVER_WRITTEN
@@ -28,6 +28,7 @@ class Catalog:
         self._existing: dict[str, dict[str, Queue]] = {}  # by bus and name; a bus without queues is left out
         self._reserved: list[tuple[str, Collection[str]]] = []  # a bus, and queues that are on their way to a commit
         self._first_seq_of_all = 0
+        self.mirrors: set[str] = set()  # the buses into which a relay has copied messages with their numbers
         self.with_one_of_each: set[str] = set()  # the buses that keep one of each waveform record
         self._watchers: dict[str, set[Callable[[str], None]]] = {}  # by bus
 
@@ -36,7 +37,7 @@ class Catalog:
         queue = self._stored.get(id) or self._awaited.get(id)
         if queue is None:
             queue = self._awaited[id] = Queue(id, self._sources)
-            if not id.internal and (first_seq := self.first_seq(id.bus)):
+            if not (id.internal or self._is_mirrored(id)) and (first_seq := self.first_seq(id.bus)):
                 queue.apply(Change(id, NEVER_WRITTEN.skipping_to(first_seq)))
         return queue
 
@@ -44,6 +45,17 @@ class Catalog:
         """Where a queue begins that is new in this bus, or in a new bus. It is above 0 only after a restore."""
         own = self._stored.get(QueueId(bus, FIRST_SEQ_OF_BUS)) if bus else None
         return max(self._first_seq_of_all, own.head if own else 0)
+
+    def _is_mirrored(self, id: QueueId) -> bool:
+        return id.bus in self.mirrors and id.announced
+
+    def lost_below(self, queue: Queue) -> int:
+        """If a restore has left its skip for later, so that a relay can refill it: where that would end. Or else 0.
+
+        Until then, a reader may wait at a number in that range, and anyone else who publishes makes the skip.
+        """
+        first_seq = self.first_seq(queue.id.bus) if self._is_mirrored(queue.id) else 0
+        return first_seq if queue.summary.awaits_refill(first_seq) else 0
 
     def is_stored(self, id: QueueId) -> bool:
         return id in self._stored
@@ -81,6 +93,8 @@ class Catalog:
             queue = self._stored[change.queue] = self._awaited.get(change.queue) or Queue(change.queue, self._sources)
             if change.queue.name == FIRST_SEQ_OF_ALL:  # only a restore changes it, and no server runs then
                 self._first_seq_of_all = max(self._first_seq_of_all, change.summary.head)
+            elif change.queue.name == MIRRORED:
+                self.mirrors.add(change.queue.bus)
             elif change.queue.name == ONE_OF_EACH:
                 self.with_one_of_each.add(change.queue.bus)
         existed = queue.head > queue.dropped

@@ -1,14 +1,14 @@
 """Publishing, written once for every interface: the limits on buses, queues and topics, and then the commit."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from functools import partial
 
 from busserver.core.clock import Clock
 from busserver.core.errors import quoted
 from busserver.core.limits import Limits, past_limit
 from busserver.core.messages.message import Draft
-from busserver.core.names import ANNOUNCEMENT, RESTORED_KEYS, QueueId
+from busserver.core.names import ANNOUNCEMENT, MIRRORED, RESTORED_KEYS, QueueId
 from busserver.core.reading.queue import Queue
 from busserver.core.storage.store import AppendRequest, LeftOut, Numbers, Store
 from busserver.core.storage.summary import Summary
@@ -57,6 +57,8 @@ class Publisher:
         batches: dict[str, list[Draft]] = {}
         for draft in drafts:
             batches.setdefault(draft.queue, []).append(draft)
+        if heads is None and bus in self._catalog.mirrors and self._catalog.first_seq(bus):
+            await self._give_up_refilling(bus, batches)
         if expect is not None:  # a skip adds nothing, so whoever has seen all before it is up to date
             expect = dict(self._catalog.queue(QueueId(bus, drafts[0].queue)).summary.skips).get(expect, expect)
         if once := once or bus in self._catalog.with_one_of_each:
@@ -80,7 +82,7 @@ class Publisher:
             with self._catalog.reserving(bus, new):
                 if sharing:
                     await from_store(sharing.prepare(bus), self._limits)
-                await self._begin_beyond_restore(bus, new)
+                await self._begin_beyond_restore(bus, new if heads is None else [])
                 first_seq = await self._commit(request)
         else:
             first_seq = await self._commit(request)
@@ -100,6 +102,16 @@ class Publisher:
             ids = [QueueId(bus, name) for name in (*names, ANNOUNCEMENT)]
             if unused := [id.name for id in ids if not (id.internal or self._catalog.is_stored(id))]:
                 await from_store(self._store.amend(bus, dict.fromkeys(unused, skip)), self._limits)
+
+    async def _give_up_refilling(self, bus: str, names: Iterable[str]) -> None:
+        """Someone else publishes to a restored mirror, and must not use the numbers that it has lost."""
+
+        def skip(current: Summary) -> Summary | None:
+            return current.skipping_to(first_seq) if current.awaits_refill(first_seq) else None
+
+        catalog, first_seq = self._catalog, self._catalog.first_seq(bus)
+        if awaiting := [name for name in names if catalog.lost_below(catalog.queue(QueueId(bus, name)))]:
+            await from_store(self._store.amend(bus, dict.fromkeys(awaiting, skip)), self._limits)
 
     def _commit(self, request: AppendRequest) -> Awaitable[int]:
         if request.key is None:
@@ -122,8 +134,8 @@ class Publisher:
         crowded, limit = {}, self._limits.max_topics
         for name, drafts in request.batches.items():
             queue = existing.get(name)
-            if len(drafts) + (queue.head - queue.dropped if queue else 0) <= limit:
-                continue  # it has not had that many messages
+            if len(drafts) + (queue.head - queue.dropped if queue else 0) <= limit or name == MIRRORED:
+                continue  # it has not had that many messages, or a topic for each queue that has come and gone
             topics = {draft.topic for draft in drafts if not draft.tombstone}
             if queue and len(topics) <= queue.spare_topics:
                 queue.spare_topics -= len(topics)

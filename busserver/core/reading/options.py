@@ -56,7 +56,7 @@ def starting_point(options: Options, queue: Summary, delta: int) -> int:
     if seq < 0:
         return max(queue.first_seq, queue.back_from_head(-seq - 1))
     if options.seedlink:
-        return _from_24_bits(seq, queue, queue.head + delta)
+        return _from_24_bits(seq, queue, queue.head + min(delta, _SEEDLINK_RANGE // 2))
     return queue.head if seq > queue.head + delta else seq
 
 

@@ -61,6 +61,7 @@ class Queue:
         "floor",
         "head",
         "id",
+        "lost_below",
         "recent",
         "sources",
         "spare_topics",
@@ -71,6 +72,7 @@ class Queue:
         self.id = id
         self.summary = NEVER_WRITTEN
         self.head = self.floor = self.dropped = 0  # as in the summary
+        self.lost_below = 0  # as the catalogue had it for the latest subscription
         self.by_another_server = False  # the latest change
         self.spare_topics = 0  # how many more topics can surely have state, by the latest count
         self.recent = Recent()

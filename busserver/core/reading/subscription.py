@@ -17,7 +17,7 @@ from typing import Protocol
 
 from busserver.core.clock import Clock, Timer
 from busserver.core.limits import KB
-from busserver.core.messages.message import Gap
+from busserver.core.messages.message import Gap, Skipped
 from busserver.core.selection.selector import Selector
 from busserver.core.steps import OutOfSteps
 from busserver.core.storage.store import UNBOUNDED
@@ -169,6 +169,9 @@ class Subscription:
             self._is_parked = False
             if head_before > self._cursor:
                 self._cursor = head_before
+        if self.queue.head < head_before:  # it was to begin beyond a restore, and a relay has given it its own numbers
+            self._start = (0, 0)
+            self.restart()
         self._owner.wake(self)
 
     # Moving on.
@@ -195,6 +198,8 @@ class Subscription:
             if gap := self._skip_what_is_gone():
                 return gap
             if self._cursor >= self.queue.head:
+                if self.queue.lost_below and (gap := self._lost_for_now()):
+                    return gap
                 self._rest_at_head()
                 return None
         run = self._run_at_cursor()
@@ -235,6 +240,14 @@ class Subscription:
             return None
         self.rewind(position)
         return self.queue.gap(cursor, min(position, self.options.stop_seq))
+
+    def _lost_for_now(self) -> Gap | None:
+        """A restored mirror may get these numbers again. A reader that asks for just some of them does not wait."""
+        cursor, stop_seq = self._cursor, self.options.stop_seq
+        if self.options.keep or self._start[0] < self.queue.head or stop_seq > self.queue.lost_below:
+            return None
+        self.rewind(stop_seq)
+        return Skipped(self.queue.id.name, cursor, stop_seq - 1)
 
     def _rest_at_head(self) -> None:
         """End, or wait for more. A time window may need the store to say whether it has closed."""

@@ -46,6 +46,7 @@ class Summary(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, 
     setback: int = 0  # by how much `last_arrival` lies before the latest of those
     offset: int = 0  # by how much a feeder's own numbers have been moved up; see `numbering.py`
     skips: tuple[tuple[int, int], ...] = ()  # the start and stop of each range that a restore has left unused
+    refilled: int = 0  # for a mirror, the bus's first number at the latest restore that a relay has made good
 
     @property
     def exists(self) -> bool:
@@ -82,6 +83,7 @@ class Summary(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, 
             setback if setback > 0 else 0,
             self.offset,
             self.skips,
+            self.refilled,
         )
 
     def without(self, oldest: Sequence[Outline], following: Outline) -> "Summary":
@@ -103,8 +105,8 @@ class Summary(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, 
 
     def after_drop(self) -> "Summary":
         """Only the numbers are left, so that they go on if the queue returns."""
-        head = self.head
-        return Summary(head, head, head, self.fills, first_seq=head, offset=self.offset, skips=self.skips)
+        head, numbers = self.head, {"offset": self.offset, "skips": self.skips, "refilled": self.refilled}
+        return replace(Summary(head, head, head, self.fills, first_seq=head), **numbers)
 
     def has_no_arrival_by(self, time: int, above: Message) -> bool:
         """Whether it is sure that every message above this one has arrived after `time`."""
@@ -120,6 +122,10 @@ class Summary(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, 
         kept = [each for each in skips[:-_SKIPS_KEPT] if each[1] > self.floor] + skips[-_SKIPS_KEPT:]
         after = replace(self, head=head, skips=(*kept, (start, head)), first_seq=self.first_seq if self.count else head)
         return after if self.exists else after.after_drop()
+
+    def awaits_refill(self, first_seq: int) -> bool:
+        """For a queue of a mirror, in which new queues begin at `first_seq` since a restore."""
+        return self.head < first_seq and self.refilled < first_seq
 
     def past_skip(self, seq: int) -> int:
         """`seq`, or if that has been skipped, the first number after the skip."""

@@ -27,7 +27,8 @@ CAPABILITIES = ["JSON", "BSON", "INFO", "STREAM", "WINDOW", "FILTER", "REGEX", "
 # What HMB does not have. Another server would pass over most of these in silence. docs/hmb.md says what each is.
 EXTENSIONS = [
     "access_token", "arrival", "as", "expect", "gaps", "groups", "idempotency", "keep_sender", "last", "limit",
-    "numbers", "pattern", "position", "rewind", "since", "stream", "topic_path", "until", "wait", "warnings",
+    "numbers", "pattern", "position", "relay", "replaces", "rewind", "since", "stream", "topic_path", "until", "wait",
+    "warnings",
 ]  # fmt: skip
 
 
@@ -172,7 +173,8 @@ class Info(Handler):
         groups = self.bus.topics(summaries) if with_topics else paced([dict.fromkeys(summaries)])
         async for group in groups:
             async for name, topics in paced(group.items()):
-                yield _member(next(indexes), name, _queue_info(summaries[name], self.bus.readers_of(name), topics))
+                info = _queue_info(summaries[name], self.bus.readers_of(name), topics)
+                yield _member(next(indexes), name, info | {"refilling": True} if self.bus.awaits_refill(name) else info)
         yield b"}}"
 
 
@@ -188,6 +190,8 @@ def _queue_info(queue: Summary, readers: int, topics: dict[str, Times] | None) -
         "first_arrival": format_ms(queue.first_arrival) if queue.count and queue.first_arrival else None,
         "readers": readers,
     }
+    if queue.fills:
+        info["fills"] = queue.fills
     if queue.skips:
         info["skips"] = [{"seq": start, "endseq": stop - 1} for start, stop in queue.skips]
     if topics is not None:

@@ -73,6 +73,8 @@ class Open(SessionUpload):
         fields, wanted = await parsed(self.reservation, len(body), partial(self._read, body, is_bson))
         session = self._session(fields, is_bson)
         self._warns, self._gives_arrivals = boolean(fields, "warnings"), session.arrival
+        if fields.get("replaces") is not None:
+            self.sessions.close(check_text("replaces", fields["replaces"]), self.bus)
         try:
             answers = await self._subscribe_all(session, wanted)
             if fields.get("pattern") is not None:

@@ -40,6 +40,7 @@ SESSION_OPTIONS = Named(
             "keep_sender": flag("Keep the sender of what is sent; for an admin"),
             "arrival": flag("Add _arrival to each message"),
             "warnings": flag("Say if a queue will probably send nothing"),
+            "replaces": text("The sid of a session of the caller's, which is closed"),
             "queue": mapping(QUEUE_OPTIONS, "By name"),
             "pattern": fields({"queues": array(text())}, {**_QUEUE_OPTIONS, "resumed": flag()}),
         },
@@ -72,6 +73,8 @@ QUEUE = Named(
             "topics": mapping(fields(schemas.TIMES)),
             "topic": mapping(fields(schemas.TIMES), "The same as topics"),
             "skips": array(fields({"seq": whole(), "endseq": whole()}), "Numbers that restores have left unused"),
+            "fills": whole("It rises whenever a hole is filled"),
+            "refilling": flag("It is a restored mirror's, and its relay has yet to make it good"),
         },
     ),
 )

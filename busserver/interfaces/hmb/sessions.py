@@ -110,6 +110,12 @@ class Sessions:
         self._mark_busy(session)
         return session
 
+    def close(self, sid: str, bus: Bus) -> None:
+        """If it is there, and is this caller's."""
+        session = self.all.get(sid)
+        if session is not None and (session.bus.name, session.bus.caller.name) == (bus.name, bus.caller.name):
+            self.remove(session)
+
     def leave(self, session: Session) -> None:
         session.requests -= 1
         if not session.requests and session.sid in self.all:

@@ -104,9 +104,9 @@ def size_of(messages: list[Message]) -> int:
 
 
 def _summary_of(*columns: Any) -> Summary:
-    """The last has the skips, as JSON."""
-    *others, skips = columns
-    return msgspec.convert([*others, msgspec.json.decode(skips)], Summary)
+    """The skips are JSON."""
+    *others, skips, refilled = columns
+    return msgspec.convert([*others, msgspec.json.decode(skips), refilled], Summary)
 
 
 def read_back(db: Connection) -> tuple[list[Log], list[tuple[int, int]]]:
