@@ -8,7 +8,9 @@ may hold a password.
 import os
 import re
 import ssl
+from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from importlib.util import find_spec
 from ipaddress import ip_address, ip_network
 from urllib.request import getproxies
@@ -52,6 +54,12 @@ def bus_url(url: str, needs_bus: bool = True) -> httpx.URL:
     return parsed.copy_with(fragment=None)
 
 
+def login_for(url: str, password_for: Callable[[str], str]) -> tuple[str, str] | None:
+    """For a URL with a user and no password."""
+    parsed = bus_url(url, needs_bus=False)
+    return (parsed.username, password_for(parsed.username)) if parsed.username and b":" not in parsed.userinfo else None
+
+
 def proxy_for(url: httpx.URL) -> httpx.URL | None:
     variables = getproxies()
     kind = url.scheme if variables.get(url.scheme) else "all"
@@ -80,14 +88,20 @@ def _covers(entry: str, url: httpx.URL) -> bool:
 
 
 def authorities(url: httpx.URL, verify: bool | ssl.SSLContext) -> bool | ssl.SSLContext:
-    """What httpx is to verify with. True means the authorities that it comes with."""
+    """What httpx is to verify with."""
     if verify is not True:
         return verify
     file, folder = os.environ.get("SSL_CERT_FILE"), os.environ.get("SSL_CERT_DIR")
     if url.scheme == "http" or not (file or folder):
-        return True
+        return _usual_authorities()
     try:
         return ssl.create_default_context(cafile=file or None, capath=None if file else folder)
     except OSError as error:
         reason = "it holds no certificate in PEM" if isinstance(error, ssl.SSLError) else error.strerror
         raise BusError(f"SSL_CERT_FILE: cannot load {file}: {reason}") from None
+
+
+@cache
+def _usual_authorities() -> ssl.SSLContext:
+    """Those that httpx comes with. Loading them holds the event loop, and a server may have many relays."""
+    return httpx.create_ssl_context(trust_env=False)

@@ -45,6 +45,16 @@ def is_refusal(error: BusError, kind: type[Refusal]) -> bool:
     return error.code == kind.code if error.code else error.status == status and str(error).startswith(beginnings)
 
 
+def may_pass(error: BusError) -> bool:
+    """Whether another try may work."""
+    return (error.status or 0) in _PASSING
+
+
+def is_about_content(error: BusError) -> bool:
+    """Whether a batch was refused for something in it, so that a part of it may be taken."""
+    return error.status in _ABOUT_CONTENT
+
+
 class HttpRequest(NamedTuple):
     """What the protocol asks a driver to send."""
 

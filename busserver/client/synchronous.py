@@ -48,8 +48,7 @@ class Driver:
         try:
             with self.http.stream(**self.transport.arguments(request)) as answer:
                 if not answer.is_success:
-                    answer.read()
-                    raise self.transport.response(answer).error()
+                    raise self.transport.response(answer, answer.read()).error()
                 yield from answer.iter_bytes()
         except FAILURES as error:
             raise self.transport.failure(error).error() from None
@@ -59,7 +58,7 @@ class Driver:
             answer = self.http.request(**self.transport.arguments(request))
         except FAILURES as error:
             return self.transport.failure(error)
-        return self.transport.response(answer)
+        return self.transport.response(answer, answer.content)
 
 
 class Client(BaseClient):

@@ -79,16 +79,14 @@ class Transport:
             "timeout": httpx.Timeout(self._timeout, read=self._timeout + request.wait),
         }
 
-    def response(self, answer: httpx.Response) -> HttpResponse:
+    def response(self, answer: httpx.Response, body: bytes) -> HttpResponse:
         # A redirect is not followed: it could take the credentials elsewhere, or turn a POST into a GET.
         if answer.has_redirect_location:
             place = _SESSION_ID.sub("…", re.sub("//[^/]*@", "//", answer.headers["Location"]))
             return HttpResponse(answer.status_code, f"the server redirects to {place}; use that bus's URL".encode())
         retry_after = _seconds_to_wait(answer.headers["Retry-After"]) if "Retry-After" in answer.headers else 0
         code, repeats = answer.headers.get("Busserver-Error"), answer.headers.get("Busserver-Repeats", "")
-        return HttpResponse(
-            answer.status_code, answer.content, retry_after, code, int(repeats) if repeats.isdecimal() else 0
-        )
+        return HttpResponse(answer.status_code, body, retry_after, code, int(repeats) if repeats.isdecimal() else 0)
 
     def failure(self, error: Exception) -> HttpResponse:
         cause = f"cannot reach {self.url}: {str(error) or type(error).__name__}"

@@ -16,6 +16,7 @@ from .reading.queue import Queue
 from .reading.subscription import Subscription
 from .shares import SERVER
 from .storage.store import Amendment, LeftOut, StoredParts
+from .storage.summary import NEVER_WRITTEN, Summary
 
 T = TypeVar("T")
 
@@ -44,6 +45,11 @@ class OwnBus(Bus):
     def queue(self, name: str) -> Queue:
         """As far as this server has heard, whether it exists or not. It stays current while it is held."""
         return self._hub.queue(QueueId(self.name, name))
+
+    def stored_summary(self, name: str) -> Summary:
+        """Unlike its `queue`, it has no skip that a first message has yet to bring about."""
+        id = QueueId(self.name, name)
+        return self._hub.queue(id).summary if self._hub.catalog.is_stored(id) else NEVER_WRITTEN
 
     @property
     def first_seq(self) -> int:

@@ -161,3 +161,8 @@ def quoted(value: object, limit: int = 60) -> str:
         return "an object" if isinstance(value, dict) else "an array"
     text = repr(value[: limit + 1] if isinstance(value, str | bytes) else value)
     return text if len(text) <= limit + 2 else text[:limit] + "…"
+
+
+def printable(text: object) -> str:
+    """A name or an error from elsewhere cannot move the cursor or start a new line."""
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in str(text))

@@ -123,7 +123,7 @@ class Queue:
         before, after = self.summary, change.summary
         self.summary, self.by_another_server = after, change.by_another_server
         self.head, self.floor, self.dropped = after.head, after.floor, after.dropped
-        if change.messages and after.fills == before.fills:
+        if change.messages and after.fills == before.fills and after.head > before.head:
             if self._no_start_after is not None:
                 self._no_start_after = max(self._no_start_after, *[message.start_time for message in change.messages])
             if self._watchers or self._topic_watchers:
