@@ -16,9 +16,9 @@ from busserver.backup.checking import check
 from busserver.backup.records import Messages, Record
 from busserver.client.protocol import BusError, HttpRequest, Retries
 from busserver.client.synchronous import Driver
-from busserver.core.errors import Invalid
+from busserver.core.errors import Invalid, printable
 
-from .remote import client_command, connect, printable, progress, warn
+from .remote import client_command, connect, progress, warn
 
 _LONGEST_SILENCE = 300  # seconds; a block can take long where there are very many small queues
 

@@ -8,9 +8,10 @@ import click
 
 from busserver.client.protocol import BusError, get_json, segment
 from busserver.client.synchronous import Driver
+from busserver.core.errors import printable
 from busserver.core.names import ANNOUNCEMENT
 
-from .remote import client_command, connect, printable, warn
+from .remote import client_command, connect, warn
 
 _COLUMNS = {
     "FIRST": "startseq",
@@ -36,6 +37,7 @@ def info(url: str, as_json: bool, token: str | None, retry_for: float) -> None:
         return _list_buses(driver, as_json, retry_for)
     if not any(queue.get("endseq") for queue in queues.values()):
         warn("the bus has no queues that you may read; `busserver info` on the server lists its buses")
+    _warn_of_relays(driver)
     if as_json:
         click.echo(json.dumps({"queue": queues}, indent=2))
     else:
@@ -49,8 +51,9 @@ def _list_buses(driver: Driver, as_json: bool, retry_for: float) -> None:
         if error.status == 404:
             raise BusError("this server does not list its buses; name one, like http://localhost:8000/demo") from None
         raise
+    relays = _relays(driver, "relays")
     if as_json:
-        click.echo(json.dumps(answer, indent=2))
+        click.echo(json.dumps(answer | {"relays": relays} if relays else answer, indent=2))
         return
     rows = []
     for bus in answer.get("buses", ()):
@@ -59,6 +62,31 @@ def _list_buses(driver: Driver, as_json: bool, retry_for: float) -> None:
         totals = [sum(queue[key] for queue in queues.values()) for key in ("count", "size")]
         rows.append([printable(bus), *map(str, (len(queues), *totals))])
     _print_table(["BUS", "QUEUES", "MESSAGES", "BYTES"], rows)
+    if relays:
+        click.echo()
+        _print_table(["RELAY FROM", "TO", "STATE", "LAG", "LAST ERROR"], list(map(_relay_row, relays)))
+
+
+def _relays(driver: Driver, path: str) -> list[dict[str, Any]]:
+    """Only an admin is told of them, and an older server has none."""
+    try:
+        return list(driver.run(get_json(path, None, 0)).get("relays", ()))
+    except BusError:
+        return []
+
+
+def _relay_row(relay: dict[str, Any]) -> list[str]:
+    source = " ".join([relay["from"], ",".join(relay["select"])]).strip()
+    error = relay["error"] and f"{relay['error']['time'][:19]} {relay['error']['cause']}"
+    return list(map(printable, [source, relay["to"], relay["state"], f"{relay['lag']:.1f}", error or "-"]))
+
+
+def _warn_of_relays(driver: Driver) -> None:
+    """Of those to this bus that are in trouble."""
+    for relay in _relays(driver, "../relays"):
+        if driver.transport.url.endswith(f"/{relay['to']}") and relay["state"] != "following":
+            source, _, state, lag, error = _relay_row(relay)
+            warn(f"the relay from {source} is {state}, and {lag} s behind; last error: {error}")
 
 
 def _print_table(header: list[str], rows: list[list[str]]) -> None:

@@ -1,18 +1,25 @@
 """`busserver relay`."""
 
+import asyncio
+import logging
+import math
 from functools import partial
 
 import click
+from click.core import ParameterSource
 
 from busserver.client.protocol import BusError
-from busserver.core.errors import Invalid
-from busserver.relay.hmb import HmbRelay
-from busserver.relay.pulling import pull
-from busserver.relay.upstream import Upstream
+from busserver.core.clock import Clock
+from busserver.core.errors import Invalid, Refusal, printable
+from busserver.relay.destination.remote import RemoteReceiver
+from busserver.relay.engine import Relay
+from busserver.relay.sources import is_seedlink, make_source, transport_to
+from busserver.relay.status import BEGUN, Status
 
-from .remote import client_command, connect, password_for, progress
+from .remote import PASSWORD, client_command, password_for, progress, warn
 
 _FROM_PASSWORD = "BUSSERVER_FROM_PASSWORD"
+_NAMED_AT_THE_END = 20
 
 
 @client_command
@@ -21,9 +28,13 @@ _FROM_PASSWORD = "BUSSERVER_FROM_PASSWORD"
 @click.option(
     "--follow/--no-follow",
     default=None,
-    help="Then go on copying new messages and queues.  [default: only from SeedLink]",
+    help="Then go on copying, and wait for ever unless --retry-for is given.  [default: only from SeedLink]",
 )
-@click.option("--select", multiple=True, help="From SeedLink: stations and streams, as in 'GE_WLF:BH? HH?,IU_*'.")
+@click.option(
+    "--select",
+    multiple=True,
+    help="Patterns of queues; from SeedLink, stations and streams, as in 'GE_WLF:BH? HH?,IU_*'.",
+)
 @click.option("--from-token", envvar="BUSSERVER_FROM_TOKEN", help="The token for FROM; --token is for TO.")
 def relay(
     source: str,
@@ -38,28 +49,36 @@ def relay(
 
     FROM may also be seedlink://HOST:PORT.
     """
-    if source.lower().startswith("seedlink:"):
-        if from_token:
-            raise Invalid("SeedLink has no tokens; use seedlink://USER@HOST and BUSSERVER_FROM_PASSWORD")
-        upstream = Upstream(source, select, follow is not False, partial(password_for, variable=_FROM_PASSWORD))
-        destination, _ = connect(target, token)
-        with progress("Copied", None) as advance:
-            copied = pull(upstream, destination, retry_for, advance)
-        return click.echo(f"Copied {copied} messages.")
-    if select:
-        raise Invalid("--select is for seedlink://HOST:PORT")
-    origin, _ = connect(source, from_token, _FROM_PASSWORD)
-    destination, software = connect(target, token)
-    if not software.startswith("busserver"):
-        raise Invalid("TO must be a busserver: other servers replace the senders")
-    if origin.transport.url == destination.transport.url:
+    clock, follow = Clock(), is_seedlink(source) if follow is None else follow
+    origin = make_source(source, select, from_token, partial(password_for, variable=_FROM_PASSWORD), clock)
+    transport = transport_to(target, token, partial(password_for, variable=PASSWORD))
+    if origin.url == transport.url:
         raise Invalid("FROM and TO are the same bus")
-    work = HmbRelay(origin, destination, retry_for)
-    with progress("Copied", work.survey()) as advance:
-        work.copy_stored(advance)
-    click.echo(f"Copied {work.copied} messages.")
+    if follow and click.get_current_context().get_parameter_source("retry_for") is ParameterSource.DEFAULT:
+        retry_for = math.inf
+    work = Relay(origin, RemoteReceiver(transport, clock), Status(clock, _tell), clock)
+    if not (follow and is_seedlink(source)):
+        _run(work, "Copied", follow=False, patience=retry_for, must_answer=not follow)
+        click.echo(f"Copied {work.status.copied} messages.")
     if follow:
-        with progress("Following:", None) as advance:
-            work.follow(advance)
-    if work.failed:
-        raise BusError(f"not copied whole: {', '.join(sorted(work.failed))}")
+        _run(work, "Following:", follow=True, patience=retry_for, must_answer=False)
+    if stopped := sorted(work.status.stopped):
+        others = f" and {len(stopped) - _NAMED_AT_THE_END} more" if len(stopped) > _NAMED_AT_THE_END else ""
+        raise BusError(f"not copied whole: {', '.join(stopped[:_NAMED_AT_THE_END])}{others}")
+
+
+def _run(work: Relay, label: str, follow: bool, patience: float, must_answer: bool) -> None:
+    with progress(label, None) as advance:
+        work.status.on_copied = partial(advance, 0)
+        try:
+            asyncio.run(work.run(follow, patience, must_answer))
+        except Refusal as error:
+            raise BusError(str(error)) from None
+
+
+def _tell(level: int, line: str) -> None:
+    """A relay that works says nothing."""
+    if level >= logging.WARNING:
+        warn(line)
+    elif line != BEGUN:
+        click.echo(f"Now {printable(line)}.", err=True)

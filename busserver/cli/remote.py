@@ -12,18 +12,14 @@ from typing import Any
 
 import click
 
-from busserver.client.addresses import bus_url
+from busserver.client.addresses import login_for
 from busserver.client.protocol import BusError, HttpResponse, get_json
 from busserver.client.synchronous import Driver
 from busserver.client.transport import Transport
-from busserver.core.errors import Invalid
+from busserver.core.errors import Invalid, printable
 
+PASSWORD = "BUSSERVER_PASSWORD"
 _TIMEOUT = 30
-
-
-def printable(text: object) -> str:
-    """A name or an error from elsewhere cannot move the cursor or start a new line."""
-    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in str(text))
 
 
 def warn(text: str) -> None:
@@ -31,7 +27,7 @@ def warn(text: str) -> None:
 
 
 class _Warnings(logging.Handler):
-    """What the client and the relay log, as the commands' own warnings."""
+    """What the client logs, as the commands' own warnings."""
 
     def emit(self, record: logging.LogRecord) -> None:
         warn(record.getMessage())
@@ -81,26 +77,21 @@ def client_command(function: Callable[..., None]) -> click.Command:
     return click.command()(token(retry(run) if waits_for_the_server else run))
 
 
-def connect(
-    url: str, token: str | None, password_variable: str = "BUSSERVER_PASSWORD", needs_bus: bool = True
-) -> tuple[Driver, str]:
+def connect(url: str, token: str | None, needs_bus: bool = True) -> tuple[Driver, str]:
     """And the name of the server's software. A wrong address fails here at once, before any retrying."""
-    driver = Driver(Transport(url, token, _credentials(url, password_variable), _TIMEOUT, True, needs_bus))
+    driver = Driver(
+        Transport(
+            url, token, login_for(url, functools.partial(password_for, variable=PASSWORD)), _TIMEOUT, True, needs_bus
+        )
+    )
     software = str(driver.run(get_json("features", None, 0)).get("software"))
     if sys.stderr.isatty():
         driver.on_response = _Absence().notice
     return driver, software
 
 
-def _credentials(url: str, password_variable: str) -> tuple[str, str] | None:
-    """For a URL with a user and no password. Other users of the machine can read a command's arguments."""
-    parsed = bus_url(url, needs_bus=False)
-    if not parsed.username or b":" in parsed.userinfo:
-        return None
-    return parsed.username, password_for(parsed.username, password_variable)
-
-
 def password_for(user: str, variable: str) -> str:
+    """Other users of the machine can read a command's arguments."""
     password = os.environ.get(variable)
     if password is None and sys.stderr.isatty():
         password = click.prompt(f"Password for {printable(user)}", hide_input=True, err=True)

@@ -16,14 +16,14 @@ from busserver.backup.blocks import read_records
 from busserver.backup.checking import Contents, check
 from busserver.backup.records import Record
 from busserver.backup.skipping import Skip
-from busserver.core.errors import CannotStart, Invalid, Refusal
+from busserver.core.errors import CannotStart, Invalid, Refusal, printable
 from busserver.core.limits import MAX_SEQ
 from busserver.core.storage.store import Store
 from busserver.core.times import format_ms, now_ms
 from busserver.stores import make_store
 
 from .backup import counted
-from .remote import printable, progress
+from .remote import progress
 
 
 @click.command()

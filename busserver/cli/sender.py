@@ -12,11 +12,11 @@ import click
 from busserver.client.messages import BATCH_SIZE
 from busserver.client.protocol import BusError, Publisher
 from busserver.client.synchronous import Driver
-from busserver.core.errors import Invalid
+from busserver.core.errors import Invalid, printable
 from busserver.core.limits import KB
 from busserver.inputs.sources import Read, Source, Warn, unpacked
 
-from .remote import printable, warn
+from .remote import warn
 
 _CHUNK = 256 * KB
 

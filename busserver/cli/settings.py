@@ -20,7 +20,7 @@ from busserver.core.names import check_bus
 from busserver.core.times import parse_duration
 from busserver.site.credentials import PASSWORD_HASH, TOKEN_HASH
 from busserver.site.options import parse_boolean
-from busserver.site.settings import Anonymous, Settings, User
+from busserver.site.settings import Anonymous, RelaySettings, Settings, User
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -90,7 +90,7 @@ def _text_of(path: Path) -> str:
 def _table(where: str, kind: Any, table: object) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise Invalid(f"{where.rstrip('.')}: expected a table")
-    known = {field.name: field for field in fields(kind)}
+    known = {field.name.rstrip("_"): field for field in fields(kind)}  # `from` is a word of Python's
     values = {}
     for key, value in table.items():
         name = key.replace("-", "_")
@@ -99,7 +99,7 @@ def _table(where: str, kind: Any, table: object) -> dict[str, Any]:
                 raise Invalid(f"unknown key {quoted(where + key)}; move it above the first [table]")
             nearest = difflib.get_close_matches(name.lower(), known, 1, 0)[0]
             raise Invalid(f"unknown key {quoted(where + key)}; did you mean {nearest!r}?")
-        values[name] = _convert(where + name, known[name].type, value, known[name])
+        values[known[name].name] = _convert(where + name, known[name].type, value, known[name])
     return values
 
 
@@ -165,7 +165,39 @@ def _checked(settings: Settings) -> Settings:
     _check_users(settings)
     for rule in settings.retention:
         _check_pattern("retention.queues", rule.queues)
-    return replace(settings, prefix=prefix, public_url=public_url, cors_origin=origins)
+    relays = tuple(_checked_relay(f"relay {number}", each) for number, each in enumerate(settings.relay, 1))
+    return replace(settings, prefix=prefix, public_url=public_url, cors_origin=origins, relay=relays)
+
+
+def _checked_relay(where: str, relay: RelaySettings) -> RelaySettings:
+    """The relay itself checks its source. No error quotes that, since it may hold a password."""
+    try:
+        if not relay.from_ or not relay.to:
+            raise Invalid("it needs `from`, which is a URL, and `to`, which is a bus of this server")
+        if "/" in relay.to:
+            raise Invalid("to: write only the name of a bus of this server, like wave")
+        check_bus(relay.to)
+        token = _secret("token", relay.token, relay.token_file)
+        password = _secret("password", relay.password, relay.password_file)
+        if password is not None and "@" not in relay.from_:
+            raise Invalid("a password needs its user in `from`, as in seedlink://USER@HOST")
+    except Invalid as error:
+        raise Invalid(f"{where}: {error}") from None
+    return replace(relay, token=token, password=password)
+
+
+def _secret(name: str, given: str | None, file: str | None) -> str | None:
+    if file is None:
+        return given
+    if given is not None:
+        raise Invalid(f"give either {name} or {name}_file")
+    try:
+        lines = list(filter(None, map(str.strip, _text_of(Path(file)).splitlines())))
+    except (OSError, ValueError, Invalid) as error:
+        raise Invalid(f"{name}_file: cannot read {quoted(file, 200)}: {getattr(error, 'strerror', error)}") from None
+    if len(lines) != 1:
+        raise Invalid(f"{name}_file: {quoted(file, 200)} must have one line, and has {len(lines)}")
+    return lines[0]
 
 
 def _network(name: str, text: str) -> str:

@@ -89,7 +89,7 @@ def _reload(server: Server, load: Callable[[], Settings]) -> None:
     except CannotStart as error:
         log.error("not reloaded: %s", error)
     else:
-        log.info("reloaded the users and the certificate")
+        log.info("reloaded the users, the relays and the certificate")
 
 
 def _tune_interpreter() -> None:

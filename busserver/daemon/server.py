@@ -14,6 +14,7 @@ from busserver.interfaces.hmb.interface import Hmb
 from busserver.interfaces.oneliners.interface import OneLiners
 from busserver.interfaces.openapi.interface import OpenApi
 from busserver.interfaces.operations.interface import Operations
+from busserver.interfaces.relays.interface import Relays
 from busserver.interfaces.topics.interface import Topics
 from busserver.interfaces.waveforms.interface import Waveforms
 from busserver.interfaces.work.interface import Work
@@ -34,7 +35,7 @@ _SPARE_DESCRIPTORS = 256
 
 def _interfaces(site: Site) -> list[Interface]:
     """Their routes are tried in this order."""
-    interfaces = [OneLiners(site), Hmb(site), Work(site), Topics(site), Waveforms(site), Operations(site)]
+    interfaces = [OneLiners(site), Hmb(site), Work(site), Topics(site), Waveforms(site), Operations(site), Relays(site)]
     interfaces += [OpenApi(site, interfaces), Console(site)]
     # These take a while to load, so a server that does not use them does not.
     if site.settings.nmos:
@@ -95,10 +96,12 @@ class Server:
                     log.exception("a fault in %s", chore.__qualname__)
 
     def reload(self, settings: Settings) -> None:
-        """Take the users and the certificate from these settings, or raise `CannotStart` and change nothing."""
+        """Take the users, the relays and the certificate from these, or raise `CannotStart` and change nothing."""
         site = self.site
         if not site.access.is_open and not settings.restricted:
             raise CannotStart("the settings have no users any more; restart to open the server to everyone")
+        for interface in self.interfaces:
+            interface.prepare_reload(settings)
         if self.listener.tls:
             self.listener.tls = ports.tls_context(settings) or self.listener.tls
         site.access.load(settings)

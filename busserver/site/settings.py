@@ -39,6 +39,19 @@ class RetentionRule:
     max_idle: Duration | None = None
 
 
+@dataclass(frozen=True, repr=False)
+class RelaySettings:
+    """One of its `[[relay]]` tables. Once they are loaded, the credentials have been read from their files."""
+
+    from_: str = ""
+    to: str = ""
+    select: tuple[str, ...] = ()
+    token: str | None = None
+    token_file: str | None = None
+    password: str | None = None
+    password_file: str | None = None
+
+
 @dataclass(frozen=True)
 class Settings(Limits):
     """What the server was started with, the limits included. `cli/settings.py` loads it."""
@@ -78,6 +91,7 @@ class Settings(Limits):
     users: dict[str, User] = field(default_factory=dict)
     anonymous: Anonymous = Anonymous()
     retention: tuple[RetentionRule, ...] = ()
+    relay: tuple[RelaySettings, ...] = ()
 
     @property
     def restricted(self) -> bool:

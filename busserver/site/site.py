@@ -1,9 +1,9 @@
 """What the handlers of one server share."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from ipaddress import ip_address, ip_network
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 from busserver.core.bus import Bus
 from busserver.core.buses import Buses
@@ -47,6 +47,7 @@ class Site:
         self.delivered = 0
         self.refusals: Counter[int] = Counter()  # by HTTP status
         self.gauges: dict[str, tuple[str, Callable[[], int]]] = {}  # for /metrics: by name, its help and its value
+        self.collectors: list[Callable[[], Iterable[Any]]] = []  # and what gives it whole families of metrics
         self._proxies = [ip_network(network, strict=False) for network in settings.trusted_proxy]
 
     def is_proxy(self, address: str) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from busserver.site.settings import Settings
 from busserver.site.site import Site
 
 from .connections.accepted import Accepted, Admissions
@@ -58,8 +59,11 @@ class Interface:
     def tick(self) -> None:
         """Called four times a second."""
 
+    def prepare_reload(self, settings: Settings) -> None:
+        """Raise `CannotStart` unless it can take these. They count only once `check_access` is called."""
+
     def check_access(self) -> None:
-        """The users have been reloaded. End what they no longer allow; each `Follower` is asked by itself."""
+        """The settings have been reloaded. End what they no longer allow; each `Follower` is asked by itself."""
 
     async def stop(self) -> None:
         """The followers have been told to shut down, and the store still commits."""

@@ -18,7 +18,7 @@ _INTERFACES = ("hmb", "sub", "work", "socket", "nmos", "seedlink", "datalink", "
 
 
 class Metrics:
-    """No label holds a name that a user chose, so the number of series is fixed."""
+    """No label holds a name that a caller chose, so only the settings decide the number of series."""
 
     def __init__(self, site: Site) -> None:
         self._site = site
@@ -81,3 +81,5 @@ class Metrics:
             ("tasks", "Tasks on the event loop", len(asyncio.all_tasks())),
         ):
             yield GaugeMetricFamily(f"busserver_{name}", text, value)
+        for collect in site.collectors:
+            yield from collect()
