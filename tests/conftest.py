@@ -23,7 +23,15 @@ _RUNNING_COMMANDS = ("tests/cli/", "tests/client/test_environment.py", "tests/cl
 _NOT_QUICK = {
     *("slow", "cold_start"),
     *("mongod", "mongodb", "replica", "replica_set", "url_with_roles", "browser", "old", "earlier"),
-    *("history", "test_against_tornado.py", "test_costs.py", "test_fuzz.py", "test_kills.py", "test_openapi.py"),
+    *(
+        "history",
+        "test_history.py",
+        "test_against_tornado.py",
+        "test_costs.py",
+        "test_fuzz.py",
+        "test_kills.py",
+        "test_openapi.py",
+    ),
 }
 
 

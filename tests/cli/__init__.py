@@ -22,5 +22,5 @@ def failure(*arguments, **options):
     return result.stderr.decode()
 
 
-def spawn(*arguments, **options):
-    return subprocess.Popen([*BUSSERVER, *map(str, arguments)], **PIPES | options)
+def spawn(*arguments, program=BUSSERVER, **options):
+    return subprocess.Popen([*program, *map(str, arguments)], **PIPES | options)

@@ -15,6 +15,7 @@ from .hmb import Bus
 
 BUSSERVER = [sys.executable, "-m", "busserver"]
 HURRIED = [sys.executable, "-P", Path(__file__).with_name("hurried.py")]
+IMPATIENT = [sys.executable, "-P", Path(__file__).with_name("impatient.py")]
 STEPPED = [sys.executable, "-P", Path(__file__).with_name("stepped.py")]
 
 
@@ -52,7 +53,7 @@ class Daemon:
         arguments = ["serve", "-P", str(self.port), "-D", self.database, *self.flags]
         if self._is_stepped:
             arguments = [str(self._clock_port), str(self.time_of_day), *arguments]
-        if self.fork and not self.popen and self.program in (BUSSERVER, HURRIED, STEPPED):
+        if self.fork and not self.popen and self.program in (BUSSERVER, HURRIED, IMPATIENT, STEPPED):
             self.log_file.touch()
             script = ROOT / "busserver" / "__main__.py" if self.program == BUSSERVER else self.program[-1]
             self.process = Forked(script, arguments, self.folder, self.log_file)
