@@ -9,6 +9,7 @@ from . import (
     neighbours,
     network,
     nmos,
+    relays,
     seedlink,
     single,
     soak,
@@ -32,6 +33,9 @@ SECTIONS = {
     "sockets": sockets.against_bare_tornado,
     "topics": topics.a_topic_each,
     "work": work.against_jetstream,
+    "relay": relays.backlog,
+    "repeats": relays.repeats,
+    "relay-idle": relays.idle,
     "nmos": nmos.large_registry,
     "seedlink": lambda report: seedlink.against_ringserver(report, arguments.ringserver),
 }

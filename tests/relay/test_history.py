@@ -61,7 +61,9 @@ class Chain:
     def strike(self, chance):
         index, link = chance.randrange(3), chance.choice(self.links)
         server = self.servers[index]
-        match chance.choice(["kill", "kill a command", "cut", "mute", "back up", "restore", "restore", "replace"]):
+        fault = chance.choice(["kill", "kill a command", "cut", "mute", "back up", "restore", "restore", "replace"])
+        print(fault, index, self.numbers)
+        match fault:
             case "kill":
                 server.restart()
             case "kill a command":
@@ -120,4 +122,5 @@ def test_each_copy_has_all_that_its_source_has_once_or_has_said_why_not(launch, 
         for server in (middle, last):
             for queue in queues:
                 numbers = payloads(contents(server.bus("demo"), queue))
-                assert numbers == sorted(set(numbers)), (queue, numbers)
+                # A first server that is replaced may use lower numbers than it did, which the copies have left free.
+                assert sorted(set(numbers)) == (sorted(numbers) if 0 in chain.replaced else numbers), queue
