@@ -59,7 +59,7 @@ class Relay:
                 is_refusal = not _may_pass(error)
                 if backoff.is_spent(clock.now()) or (must_answer and (is_refusal or not status.has_worked)):
                     raise
-                status.fail(str(error) or type(error).__name__)
+                status.fail(str(error) or type(error).__name__, kind=(is_refusal, self.source.url in str(error)))
             await clock.sleep(backoff.pause(clock.now(), _AFTER_A_REFUSAL if is_refusal else 0))
 
     async def _round(self, follow: bool) -> None:

@@ -63,4 +63,4 @@ def _seedlink_source(url: str, selection: Selection, password_for: Callable[[str
         if not all(each.isascii() and each.isprintable() and " " not in each for each in login):
             raise Invalid("SeedLink takes only a user and a password of ASCII, without spaces")
     shown = f"{parts.scheme}://{f'[{host}]' if ':' in host else host}:{port}"
-    return SeedLinkSource(shown, Address(host, port, parts.scheme == "seedlinks" or None, login), selection, clock)
+    return SeedLinkSource(Address(shown, host, port, parts.scheme == "seedlinks" or None, login), selection, clock)

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from busserver.core.clock import Clock
@@ -14,7 +14,6 @@ CONNECTING, FOLLOWING, INCOMPLETE, WAITING = STATES = ("connecting", "following"
 BEGUN, GOES_ON = "it has begun", "it goes on"
 
 _LIVE_FOR = 5.0  # seconds after which a source that sends as it gets has nothing more
-_CAUSES_TOLD = 5  # in one outage
 _LINES_A_MINUTE = 20  # about single queues; thousands may fail together
 _GAPS_LISTED = 20
 _LONGEST_CAUSE = 300
@@ -32,7 +31,7 @@ class Status:
         self._clock, self._tell = clock, tell
         self._link, self._since, self._changed = CONNECTING, now_ms(), clock.now()
         self._error: tuple[int, str] | None = None  # the last, and when it was
-        self._causes: set[str] = set()  # of this outage
+        self._told: set[Hashable] = set()  # the kinds of failure in this outage
         self._complete_at: float | None = None  # by the clock, up to when the copy is known to be complete
         self._caught_up_from = math.inf  # unless more comes
         self._gaps: dict[str, tuple[int, str]] = {}  # each queue's last, the latest queue last
@@ -45,13 +44,14 @@ class Status:
         if self._link != FOLLOWING:
             self._tell(logging.INFO, GOES_ON if self._link == WAITING else BEGUN)
             self._change_to(FOLLOWING)
-            self._causes.clear()
+            self._told.clear()
             self.has_worked = True
 
-    def fail(self, cause: str) -> None:
+    def fail(self, cause: str, kind: Hashable) -> None:
+        """It tells of one failure of each kind, until it works again."""
         cause = cause[:_LONGEST_CAUSE]
-        if cause not in self._causes and len(self._causes) < _CAUSES_TOLD:
-            self._causes.add(cause)
+        if kind not in self._told:
+            self._told.add(kind)
             self._tell(logging.WARNING, f"it is waiting, and will try again: {cause}")
         if self._clock.now() >= self._caught_up_from:
             self._complete_at = self._clock.now()

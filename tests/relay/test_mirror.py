@@ -223,8 +223,7 @@ def test_it_waits_for_either_side_and_says_so_once_unless_it_is_given_a_limit(an
             link.mend()
         eventually(target.info)
     said = relay.said.splitlines()
-    assert (len(set(said)), said[-1]) == (len(said), "Now it goes on.")
-    assert [any(url in line for line in said) for url in urls] == [True, True]
+    assert (len(said), urls[1] in said[0], urls[0] in said[1], said[2]) == (3, True, True, "Now it goes on.")
 
 
 def test_mistakes_are_named(launch, any_bus):

@@ -64,4 +64,4 @@ class Link:
 
 def version_3(port):
     """It hides a SeedLink server's offer of version 4."""
-    return Link(port, lambda data: data.replace(b"SLPROTO:4.0 ", b""))
+    return Link(port, lambda data: data.replace(b"SLPROTO:4.0", b"SLPROTO:3.1"))

@@ -23,7 +23,7 @@ from .session import Session, queue_of
 
 _FIRST_LOOK, _LOOKING_INTERVAL = 1.0, 30.0  # seconds
 _STOPPED_FOR = 600.0  # then a queue is tried again
-_CALM = 120.0  # a session that has lasted so long is replaced without a pause
+_LONGEST_PAUSE, _CALM = 10.0, 120.0  # between sessions, which httpmsgbus cannot close; it begins anew after calm
 # A source that cannot say whether it has filled any hole is asked, while it is followed, only for recent ones.
 _RECENT = 1000
 _MOST_RANGES = 50  # in a filter
@@ -66,7 +66,7 @@ class _Round:
         await self._mend(is_thorough=True)
 
     async def follow(self) -> None:
-        pauses = Backoff(first=0.5, longest=_LOOKING_INTERVAL)
+        pauses = Backoff(first=0.5, longest=_LONGEST_PAUSE)
         while True:
             await self._open(keep=True)
             opened = self._clock.now()

@@ -26,12 +26,14 @@ _is_plain = re.compile(r"[\w-]+", re.ASCII).fullmatch  # a corrupt station's nam
 class Address(NamedTuple):
     """Where the server is, and how to sign in."""
 
+    url: str  # without credentials
     host: str
     port: int
     has_tls: bool | None  # None is by the port
     login: tuple[str, str] | None
 
-    def __repr__(self) -> str:
+    @property
+    def server(self) -> str:
         """Positions are stored under this."""
         return f"{self.host}:{self.port}"
 
@@ -112,17 +114,18 @@ class Link(AsyncSeedLink):
 @asynccontextmanager
 async def connected(address: Address, is_dial_up: bool, clock: Clock) -> AsyncIterator[Link]:
     """It turns the library's errors into `BusError`."""
-    host, port, has_tls, login = address
-    names = {"clientname": "busserver", "clientversion": __version__}
-    link = Link(host, port, tls=has_tls, dialup=is_dial_up, auth=login, **cast(Any, names))
+    url, host, port, has_tls, login = address
+    link = Link(
+        host, port, tls=has_tls, dialup=is_dial_up, auth=login, clientname="busserver", clientversion=__version__
+    )
     try:
-        async with watching(repr(address), clock, link.prod) as silence:
+        async with watching(url, clock, link.prod) as silence:
             link.on_heard = silence.broken
             await link.connect()
             yield link
     except (SeedLinkError, OSError, UnicodeError) as error:
         cause = str(error).replace(login[1], "…") if login and login[1] else str(error)
-        raise BusError(f"{address!r}: {cause}", 401 if isinstance(error, SeedLinkAuthError) else None) from None
+        raise BusError(f"{url}: {cause}", 401 if isinstance(error, SeedLinkAuthError) else None) from None
     finally:
         link.abort()
 

@@ -28,8 +28,8 @@ _STOPPED_FOR = 600.0  # then a station is tried again
 class SeedLinkSource:
     """A SeedLink server of version 3 or 4."""
 
-    def __init__(self, url: str, address: Address, selection: Selection, clock: Clock) -> None:
-        self.url = url
+    def __init__(self, address: Address, selection: Selection, clock: Clock) -> None:
+        self.url = address.url
         self._address, self._selection, self._clock = address, selection, clock
 
     async def copy(self, destination: Destination, status: Status, follow: bool) -> None:
@@ -49,14 +49,14 @@ class SeedLinkSource:
                     (each.station, each.seq) for each in resumption.starts.values() if each.station in resumption.doubts
                 }
             elif transfer.has_ended and follow:
-                raise BusError(f"{self._address!r} has ended the transfer")
+                raise BusError(f"{self.url} has ended the transfer")
             elif transfer.has_ended:
                 return
 
     async def _resume(
         self, destination: Destination, status: Status, listing: Listing, distrusted: set[tuple[str, int]]
     ) -> tuple[Storing, Resumption]:
-        selection, server = self._selection, repr(self._address)
+        selection, server = self._selection, self._address.server
         stored = await destination.ask(Positions(server, list(selection.selectors)))
         # On one ring, a position covers every station. Elsewhere it covers its own, with the streams that it had then.
         ours = [
@@ -78,7 +78,7 @@ class SeedLinkSource:
     def _warn_of_absent_stations(self, status: Status, listing: Listing) -> None:
         for pattern in self._selection.selectors if listing.stations and not status.has_worked else ():
             if not any(fnmatchcase(station, pattern) for station in listing.stations):
-                status.warn(f"{self._address!r} has no station {pattern} yet")
+                status.warn(f"{self.url} has no station {pattern} yet")
 
 
 class _Transfer:

@@ -44,7 +44,7 @@ class Storing:
     def report(self, doubts: Mapping[str, Doubt]) -> None:
         for station, doubt in doubts.items():
             if doubt.value:
-                self._status.gap(queue_of(station), doubt.value)
+                self._status.gap(queue_of("*" if self._listing.has_one_ring else station), doubt.value)
 
     @property
     def can_try_stopped_again(self) -> bool:
