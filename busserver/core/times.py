@@ -8,6 +8,7 @@ import calendar
 import re
 import time
 from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
 
 from bson.datetime_ms import DatetimeMS
 
@@ -68,6 +69,16 @@ def format_time(moment: datetime) -> str:
 
 def format_ms(milliseconds: int) -> str:
     return format_time(_EPOCH + timedelta(milliseconds=milliseconds))
+
+
+def latest_believable(now: int) -> str:
+    """A time of measurement that lies beyond this is from a wrong clock."""
+    return _formatted_minute((now + CLOCK_TOLERANCE_MS) // 60_000)
+
+
+@lru_cache(256)
+def _formatted_minute(minute: int) -> str:
+    return format_ms(minute * 60_000)
 
 
 def to_ms(canonical: str) -> int:

@@ -15,6 +15,7 @@ from .library import faults, first_line, pymseed
 MSEED = "MSEED"  # the messages' type
 WAVE = "WAVE_"  # a station's queue is this, its network, "_" and its code
 SHORTEST_RECORD = 128  # of version 2, whose lengths are powers of two
+LARGEST_RECORD = 2**20 + 2**12  # as a message
 CODES = slice(8, 20)  # in a record of version 2
 
 _EPOCH = datetime(1970, 1, 1)

@@ -15,6 +15,8 @@ from busserver.core.messages.message import MESSAGE_OVERHEAD, Message
 from busserver.core.reading.run import Run, seq_of
 from busserver.core.storage.store import LISTED_TOPICS, Bounds, Page, Times
 from busserver.core.storage.summary import Summary
+from busserver.core.times import latest_believable
+from busserver.miniseed.records import LARGEST_RECORD, MSEED
 
 # Stores record the range of times in each span of this many numbers, so that a window skips the rest.
 SPAN = 1024
@@ -77,7 +79,11 @@ class TopicTimes(msgspec.Struct, frozen=True, array_like=True, gc=False):
         if len(messages) > 1:
             starts = [message.start_time or NO_START for message in messages]
             earliest, latest = messages[starts.index(min(starts))], max(reversed(messages), key=_end_time_of)
-        return cls(last.seq, last.end_time, earliest.start_time or NO_START, earliest.seq, latest.end_time, latest.seq)
+        end_time = latest.end_time
+        if _is_from_a_wrong_clock(latest):  # it would stay the end, whatever came after it
+            latest = max(reversed(messages), key=_believable_end)
+            end_time = _believable_end(latest)
+        return cls(last.seq, last.end_time, earliest.start_time or NO_START, earliest.seq, end_time, latest.seq)
 
     def then(self, newer: "TopicTimes", queue: Summary) -> "TopicTimes":
         """With those of messages that were stored later. `sqlite/compaction.py` has the same rule in SQL."""
@@ -100,6 +106,16 @@ class TopicTimes(msgspec.Struct, frozen=True, array_like=True, gc=False):
         if start_time and self.start_seq < queue.floor:
             start_time = min(max(start_time, queue.first_start_time), end_time or start_time)
         return Times(start_time, end_time)
+
+
+def _is_from_a_wrong_clock(message: Message) -> bool:
+    """A waveform record cannot be of the future. Another message, such as a forecast, can."""
+    is_ahead = message.end_time > latest_believable(message.arrival)
+    return is_ahead and message.is_bson and len(message.body) < LARGEST_RECORD and message.document()["type"] == MSEED
+
+
+def _believable_end(message: Message) -> str:
+    return "" if _is_from_a_wrong_clock(message) else message.end_time
 
 
 class Digest:

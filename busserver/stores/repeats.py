@@ -20,8 +20,8 @@ from busserver.core.storage.numbering import SameRecord, SameRecords
 from busserver.core.storage.store import UNBOUNDED, AppendRequest, Bounds, Page, Read
 from busserver.core.storage.summary import Summary
 from busserver.core.tasks import paced, slices
-from busserver.core.times import CLOCK_TOLERANCE_MS, format_ms, now_ms, to_ms
-from busserver.miniseed.records import MSEED, WAVE, content_of, version_of
+from busserver.core.times import format_ms, latest_believable, now_ms, to_ms
+from busserver.miniseed.records import LARGEST_RECORD, MSEED, WAVE, content_of, version_of
 
 from .digest import NO_START
 
@@ -30,7 +30,6 @@ _MOST_TO_CATCH_UP = 2000  # messages that other servers have stored
 _MOST_TO_LEARN_FROM = 2 * MB
 _SAME_WINDOW_MS = 10 * 60 * 1000
 _READS_AT_ONCE, _PAGE_SIZE = 100, 256 * KB
-_LARGEST_RECORD = MB + KB  # as a message
 
 _Identity = tuple[str, str, bytes]  # the stream, the start and the content
 
@@ -85,7 +84,7 @@ class Repeats:
 
     def watch(self, request: AppendRequest, doubts: dict[str, list[Draft]]) -> None:
         """Adds to `doubts` the drafts that may be repeats."""
-        future, all_starts = _future(), self._starts
+        future, all_starts = latest_believable(now_ms()), self._starts
         for name, drafts in request.batches.items():
             if (starts := all_starts.get(name)) is not None:
                 for draft in drafts:
@@ -109,7 +108,7 @@ class Repeats:
     ) -> dict[str, SameRecords]:
         """For each queue in doubt, what `Numbering` needs. `requests` are all that the commit has for this bus."""
         if learned := await self._learn([name for name in doubts if name not in self._starts], lookups):
-            future = _future()
+            future = latest_believable(now_ms())
             for request in requests:
                 for name in learned.keys() & request.batches.keys():
                     async for draft in paced(request.batches[name]):
@@ -147,7 +146,7 @@ class Repeats:
 
 async def _show(learned: Mapping[str, _Starts], reads: list[Read], lookups: Lookups) -> set[str]:
     """Returns the queues for which it gave up."""
-    future, sizes, too_many = _future(), dict.fromkeys(learned, 0), set[str]()
+    future, sizes, too_many = latest_believable(now_ms()), dict.fromkeys(learned, 0), set[str]()
     async for name, messages in _pages(reads, lookups, lambda name: name not in too_many):
         for message in messages:
             learned[name].take(message, future)
@@ -221,14 +220,10 @@ async def _pages(
 
 def _identity(record: Draft | Message) -> _Identity | None:
     """None unless it holds a record."""
-    if not (record.is_bson and record.start_time) or len(record.body) > _LARGEST_RECORD:
+    if not (record.is_bson and record.start_time) or len(record.body) > LARGEST_RECORD:
         return None
     fields = load_document(record.body)
     raw = fields.get("data")
     if fields["type"] != MSEED or not isinstance(raw, bytes) or not version_of(raw):
         return None
     return record.topic[:-1], record.start_time, content_of(bytes(raw))
-
-
-def _future() -> str:
-    return format_ms(now_ms() // 60_000 * 60_000 + CLOCK_TOLERANCE_MS)

@@ -13,7 +13,8 @@ from busserver.core.reading.subscription import Subscription
 from busserver.core.storage.store import Times
 from busserver.core.storage.summary import NEVER_WRITTEN, Summary
 from busserver.core.tasks import paced
-from busserver.core.times import format_ms
+from busserver.core.times import format_ms, latest_believable, now_ms
+from busserver.miniseed.records import WAVE
 from busserver.site.site import Follower
 from busserver.web.declaring import Need, json_answer, operation
 from busserver.web.handler import Handler
@@ -171,11 +172,35 @@ class Info(Handler):
         yield b'{"queue":{'
         indexes = count()
         groups = self.bus.topics(summaries) if with_topics else paced([dict.fromkeys(summaries)])
+        odd = [] if with_topics else [name for name, each in summaries.items() if _has_odd_times(name, each)]
+        of_odd: dict[str, dict[str, str | None]] = {}
+        if odd:
+            of_odd = {name: _span(topics) async for group in self.bus.topics(odd) for name, topics in group.items()}
         async for group in groups:
             async for name, topics in paced(group.items()):
                 info = _queue_info(summaries[name], self.bus.readers_of(name), topics)
-                yield _member(next(indexes), name, info | {"refilling": True} if self.bus.awaits_refill(name) else info)
+                if name.startswith(WAVE) and summaries[name].count:
+                    info |= _span(topics) if topics else of_odd.get(name, {})
+                if self.bus.awaits_refill(name):
+                    info["refilling"] = True
+                yield _member(next(indexes), name, info)
         yield b"}}"
+
+
+def _has_odd_times(name: str, queue: Summary) -> bool:
+    """Whether it is a station whose last record is back-filled or from a wrong clock, as far as that shows."""
+    if not (name.startswith(WAVE) and queue.count > 1 and queue.last_end_time):
+        return False
+    return not queue.first_start_time < queue.last_end_time <= latest_believable(queue.last_arrival)
+
+
+def _span(topics: dict[str, Times]) -> dict[str, str | None]:
+    """A station's times are those of its channels, in whatever order its records have come."""
+    ends, latest = [each.end_time for each in topics.values()], latest_believable(now_ms())
+    return {
+        "starttime": min(filter(None, [each.start_time for each in topics.values()]), default=None),
+        "endtime": max([each for each in ends if each <= latest], default="") or max(ends, default="") or None,
+    }
 
 
 def _queue_info(queue: Summary, readers: int, topics: dict[str, Times] | None) -> dict[str, Any]:
