@@ -21,7 +21,7 @@ _STEADY = 10.0  # a round that has worked for so long has ended the trouble befo
 
 
 class Source(Protocol):
-    """What a relay copies from. It keeps nothing from one round to the next."""
+    """What a relay copies from. It keeps no position from one round to the next."""
 
     url: str  # without credentials
 

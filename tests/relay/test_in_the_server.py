@@ -113,7 +113,8 @@ def test_a_wrong_table_stops_the_start_with_its_cause(tmp_path, table, cause):
 def test_it_has_one_subscription_for_each_queue_that_exists(launch):
     source = launch(**UPSTREAM).bus()
     source.send(*[message(0, f"Q{n}") for n in range(50)])
-    daemon = launch(config=relay_table(source.url, "copy"), program=STEPPED)
+    link = Link(source.daemon.port)
+    daemon = launch(config=relay_table(f"127.0.0.1:{link.port}/{source.name}", "copy"), program=STEPPED)
     for n in range(50, 60):
         source.send(message(0, f"Q{n}"))
         eventually(lambda n=n: daemon.bus("copy").info(f"Q{n}"))
@@ -123,7 +124,22 @@ def test_it_has_one_subscription_for_each_queue_that_exists(launch):
     daemon.advance_until(lambda: source.daemon.metric("busserver_subscriptions") == 35)
     source.send(message(1, "Q0"))
     eventually(lambda: payloads(contents(daemon.bus("copy"), "Q0")) == [0, 1])
-    assert (len(source.get("status").json()["session"]) - 12, relays(daemon)[0]["error"]) == (1, None)  # ours send
+    link.cut()
+    source.send(message(2, "Q0"))
+    daemon.advance_until(lambda: len(contents(daemon.bus("copy"), "Q0")) == 3)
+    assert source.daemon.metric("busserver_subscriptions") == 36
+
+
+def test_a_stopped_queue_is_left_out_and_tried_again_later(launch, any_bus):
+    any_bus.send(message(0, "A"), message(0, "B"))
+    daemon = launch("--max-queues", 1, config=relay_table(any_bus.url, "copy"), program=STEPPED)
+    (stopped,) = eventually(lambda: relays(daemon)[0]["stopped"])
+    assert "max_queues" in relays(daemon)[0]["stopped"][stopped]
+    any_bus.request("DELETE", f"queues/{'A' if stopped == 'B' else 'B'}")
+    daemon.bus("copy").request("DELETE", f"queues/{'A' if stopped == 'B' else 'B'}")
+    eventually(lambda: daemon.advance(15) or contents(daemon.bus("copy"), stopped))
+    eventually(lambda: daemon.advance(1) or states(daemon) == ["following"])
+    assert [daemon.log.count(each) for each in ("is not copied further", "is copied again")] == [1, 1]
 
 
 def test_a_hole_that_is_filled_while_it_follows_is_filled_in_the_copy(launch, any_bus):

@@ -21,24 +21,27 @@ class Session:
     It does not outlive a failure, as the Python client's does: by then the source may be another.
     """
 
-    def __init__(self, peer: Peer) -> None:
+    def __init__(self, peer: Peer, sids: dict[str, str], purpose: str) -> None:
+        """`sids` has the last one of each purpose."""
         self.has_ended = False
         self.has_more = False  # the last reply was full
         self._peer = peer
-        self._sid: str | None = None
+        self._sids, self._purpose = sids, purpose
         self._cursor = ""
 
     async def open(self, queues: dict[str, dict[str, Any]], **fields: Any) -> dict[str, dict[str, Any]]:
         """Returns each queue's answer."""
         fields |= {"queue": queues, "heartbeat": KEEPALIVE, "recv_limit": _REPLY_SIZE // KB}
-        answer = await self._peer.open(fields | {"gaps": True, "arrival": True, "replaces": self._sid})
-        self._sid, self._cursor, self.has_ended = answer["sid"], "", False
+        answer = await self._peer.open(
+            fields | {"gaps": True, "arrival": True, "replaces": self._sids.get(self._purpose)}
+        )
+        self._sids[self._purpose], self._cursor, self.has_ended = answer["sid"], "", False
         opened: dict[str, dict[str, Any]] = answer["queue"]
         return opened
 
     async def receive(self) -> list[Item]:
         """Nothing, if the source has had nothing for a while."""
-        body = await self._peer.call(HttpRequest("GET", f"recv/{self._sid}{self._cursor}"))
+        body = await self._peer.call(HttpRequest("GET", f"recv/{self._sids[self._purpose]}{self._cursor}"))
         items: list[Item] = []
         for received in decode(body):
             if received.fields.get("seq") is not None:

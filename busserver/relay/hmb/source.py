@@ -36,22 +36,30 @@ class HmbSource:
         self.url = transport.url
         self._transport, self._clock = transport, clock
         self._patterns = Patterns(select or ["*"])
+        self._sids: dict[str, str] = {}  # of the last round's sessions, which the next one closes
 
     async def copy(self, destination: Destination, status: Status, follow: bool) -> None:
         async with connected(self._transport, self._clock) as peer:
-            this_round = _Round(peer, self._patterns, destination, status, self._clock)
+            this_round = _Round(peer, self._sids, self._patterns, destination, status, self._clock)
             await (this_round.follow() if follow else this_round.copy_what_is_stored())
 
 
 class _Round:
     """It has one session for all the queues. That is replaced when it no longer has just those that exist."""
 
-    def __init__(self, peer: Peer, patterns: Patterns, destination: Destination, status: Status, clock: Clock) -> None:
-        self._peer, self._patterns, self._destination, self._status, self._clock = (
-            peer, patterns, destination, status, clock
-        )  # fmt: skip
+    def __init__(
+        self,
+        peer: Peer,
+        sids: dict[str, str],
+        patterns: Patterns,
+        destination: Destination,
+        status: Status,
+        clock: Clock,
+    ) -> None:
+        self._peer, self._patterns = peer, patterns
+        self._destination, self._status, self._clock = destination, status, clock
         self._bus = MirroredBus(destination, status)
-        self._session, self._session_for_holes = Session(peer), Session(peer)
+        self._session, self._session_for_holes = Session(peer, sids, "all"), Session(peer, sids, "holes")
         self._is_busserver = peer.software.startswith("busserver")  # and so tells of gaps
         self._finds_new_queues = "pattern" in peer.extensions
         self._counts_fills = "relay" in peer.extensions
@@ -85,7 +93,13 @@ class _Round:
 
     async def _open(self, keep: bool) -> None:
         """Even a session that replaces another begins with a comparison, since the source may have changed between."""
-        bus, earlier = self._bus, list(self._bus.queues.values())
+        bus = self._bus
+        if self._clock.now() > self._retried + _STOPPED_FOR:
+            self._retried, bus.queues = (
+                self._clock.now(),
+                {name: each for name, each in bus.queues.items() if not each.is_stopped},
+            )
+        earlier = list(bus.queues.values())
         listed = await self._list()
         bus.keep_only(set(listed))
         for queue in earlier:
@@ -162,9 +176,6 @@ class _Round:
         """`followed` is from before the listing."""
         stopped = [queue for queue in self._bus.queues.values() if queue.is_stopped]
         if stopped and self._clock.now() > self._retried + _STOPPED_FOR:
-            self._retried = self._clock.now()
-            for queue in stopped:
-                del self._bus.queues[queue.name]
             return True
         wanted = listed.keys() - {queue.name for queue in stopped}
         return bool(followed - wanted or (wanted - self._followed and not self._finds_new_queues))

@@ -62,6 +62,7 @@ class Link(AsyncSeedLink):
     """There is one at a time, since a digitiser may allow no more."""
 
     on_heard: Callable[[], None]
+    last_stored: Listing | None = None  # if the server will not say where what it has stored ends
 
     async def _connect_socket(self) -> None:
         await super()._connect_socket()
@@ -83,11 +84,12 @@ class Link(AsyncSeedLink):
             _numbers(await self.info_dict("STATIONS"), is_3), is_3, "ringserver" in str(self.server_id).lower()
         )
 
-    async def ask_for(self, selection: Selection, listing: Listing, resumption: Resumption) -> None:
+    async def ask_for(self, selection: Selection, listing: Listing, resumption: Resumption, is_dial_up: bool) -> None:
         """Each station from its position, that packet included, or else from its oldest record."""
         starts = {station: each.seq for station, each in resumption.starts.items()}
         if listing.has_one_ring and not starts:  # it passes over ALL without a time
             self.set_timewindow("1970-01-02T00:00:00Z")
+            self.last_stored = listing if is_dial_up and listing.is_3 else None  # there, a time rules out dial-up
         elif listing.is_3 and not listing.has_one_ring:  # it has no word for "the oldest", and perhaps no wildcards
             starts = {station: numbers.start for station, numbers in listing.stations.items()} | starts
         for station, seq in starts.items():
@@ -107,6 +109,8 @@ class Link(AsyncSeedLink):
             if frame.payload_format == "J" and frame.payload_subformat == "E":
                 raise SeedLinkError(frame.payload[:200].decode(errors="replace"))
             if frame.seqnum is not None and frame.station_id:
+                if self.last_stored and not self.last_stored.had(frame.station_id, frame.seqnum):
+                    break
                 return Packet(frame.station_id, frame.seqnum, frame.payload)
         return None
 

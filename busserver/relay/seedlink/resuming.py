@@ -25,6 +25,10 @@ class Listing(NamedTuple):
         """Or equal to it. Version 3's numbers go round."""
         return (other - seq) % RANGE_3 < RANGE_3 // 2 if self.is_3 else seq <= other
 
+    def had(self, station: str, seq: int) -> bool:
+        """Whether the station had got as far as this number. Version 3 may list the last, or the next."""
+        return station in self.stations and self.is_behind(seq + 1, self.stations[station].stop + self.is_3)
+
 
 class Doubt(Enum):
     """Why a position is not trusted. The value is what the relay says of it, if anything."""
@@ -62,9 +66,7 @@ class Resumption:
             return (Doubt.NOT_FOUND if listing.has_one_ring else Doubt.NOT_LISTED) if listing.stations else None
         if position.seq >= _NO_SEQ or (listing.has_one_ring and listing.is_3):
             return None
-        if not listing.is_behind(
-            position.seq + 1, numbers.stop + listing.is_3
-        ):  # version 3 may give the last, or the next
+        if not listing.had(position.station, position.seq):
             return Doubt.BEGUN_AGAIN
         if listing.is_behind(numbers.start, position.seq):
             return None

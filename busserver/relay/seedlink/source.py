@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Callable
 from fnmatch import fnmatchcase
 from zlib import crc32
 
@@ -38,7 +39,7 @@ class SeedLinkSource:
             async with connected(self._address, not follow, self._clock) as link:
                 listing = await link.listing()
                 storing, resumption = await self._resume(destination, status, listing, distrusted)
-                await link.ask_for(self._selection, listing, resumption)
+                await link.ask_for(self._selection, listing, resumption, is_dial_up=not follow)
                 self._warn_of_absent_stations(status, listing)
                 status.work()
                 transfer = _Transfer(link, resumption, storing, status, self._clock)
@@ -96,6 +97,7 @@ class _Transfer:
         self._arrived: deque[tuple[Packet, int]] = deque()  # with their checksums
         self._size = self._count = 0  # of those; of all packets
         self._has_some, self._has_room = asyncio.Event(), asyncio.Event()
+        self._is_storing = False
         self._failure: Exception | None = None
 
     async def run(self) -> None:
@@ -131,20 +133,31 @@ class _Transfer:
             self._has_some.clear()
             self._has_room.set()
             if batch:
+                self._is_storing = True
                 await self._storing.store(batch)
+                self._is_storing = False
         if self._failure:
             raise self._failure
 
     async def _until_outdated(self) -> None:
         clock, resumption = self._clock, self._resumption
-        while not (resumption.is_decided or resumption.has_failed):
-            count, since = self._count, clock.now()
-            while count == self._count and not resumption.has_failed and clock.now() < since + _QUIET:
-                await clock.sleep(1)
-            if count == self._count and not self._arrived:
-                resumption.give_up()
+        if self._link.last_stored:
+            self.has_ended = await self._falls_quiet(unless=lambda: False)
+            return
+        if await self._falls_quiet(unless=lambda: resumption.is_decided or resumption.has_failed):
+            resumption.give_up()
         if resumption.has_failed:
             return await clock.sleep(0 if resumption.is_decided else _AFTER_A_FAILED_PROOF)
         await clock.sleep(_STOPPED_FOR)
         while not self._storing.can_try_stopped_again:
             await clock.sleep(_STOPPED_FOR)
+
+    async def _falls_quiet(self, unless: Callable[[], bool]) -> bool:
+        count, since = self._count, self._clock.now()
+        while not unless():
+            if self._count != count or self._is_storing:
+                count, since = self._count, self._clock.now()
+            elif self._clock.now() >= since + _QUIET:
+                return True
+            await self._clock.sleep(1)
+        return False
