@@ -41,7 +41,7 @@ class StationPosition(Struct, frozen=True, omit_defaults=True):
     """The last packet that was copied of a station, from one SeedLink server."""
 
     station: Annotated[str, Meta(max_length=40)]
-    seq: Annotated[int, Meta(ge=0)]
+    seq: Annotated[int, Meta(ge=0, le=2**63 - 1)]
     crc: Checksum  # of the record
     select: Checksum  # of the relay's whole selection
     streams: Checksum | None = None  # of the station's selectors; busserver 1.1 did not store it
