@@ -1,5 +1,6 @@
 """What a reader asks of a queue, and where it then starts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from busserver.core.limits import KB
@@ -28,6 +29,7 @@ class Options:
     exact: bool = False  # refuse a `seq` beyond the head, where HMB moves it back
     state: bool = False  # begin with each topic's state
     state_until: int = 0  # to resume in the midst of that
+    closes_window: Callable[[str], bool] | None = None  # whether a topic's later message does; by default any does
 
     # These two follow from the rest.
     is_plain: bool = field(init=False)  # it takes whatever it selects, as that comes, for ever

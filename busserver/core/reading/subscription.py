@@ -79,7 +79,7 @@ class Subscription:
         bounds = options.selector.bounds
         # What comes after subscribing has arrived since any time in the past, whatever the clock says by then.
         self._live_seq = queue.head if bounds.since is not None and bounds.since <= now_ms() else NEVER
-        self._window = None if bounds.end_time is None else WindowEnd(queue, bounds.end_time)
+        self._window = None if bounds.end_time is None else WindowEnd(queue, bounds.end_time, options.closes_window)
         self._hole = HoleWait(options.oowait) if options.oowait else None
         self._fetch: Fetch | None = None
         self._preparation: asyncio.Task[Run] | None = None  # of the part at the cursor, in a thread

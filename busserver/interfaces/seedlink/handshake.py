@@ -24,6 +24,7 @@ SEQ_RANGE_3 = 2**24
 _HTTP_VERBS = {"OPTIONS", "GET", "HEAD", "POST", "PUT", "DELETE", "TRACE", "CONNECT"}
 _line_end = re.compile(rb"[\r\n]").search
 _station_pattern = re.compile(r"[\w?*-]+", re.ASCII).fullmatch
+_lone_digit = re.compile(r"(?<=[-T:])[0-9](?![0-9])")
 _time_3 = re.compile(r"(\d{4})" + r",(\d{1,2})" * 4 + r",(\d{1,2}(?:\.\d{1,9})?)(?:,(\d{1,9}))?", re.ASCII).fullmatch
 
 
@@ -249,7 +250,7 @@ class Handshake:
         request, first = self._request(), arguments[0].upper() if arguments else None
         if len(arguments) > 3 or not re.fullmatch(r"ALL|[0-9]{1,20}", first or "ALL"):
             raise Invalid("expected a decimal number or ALL, and perhaps a start and an end")
-        start_time, end_time = [*(parse_time("time", each) for each in arguments[1:]), None, None][:2]
+        start_time, end_time = [*map(_parse_time_4, arguments[1:]), None, None][:2]
         if start_time and end_time:
             if end_time <= start_time:
                 raise Invalid("the end is not after the start")
@@ -271,6 +272,11 @@ def _sign_in(arguments: list[str]) -> SignIn:
     if len(arguments) != 3:
         raise Invalid("expected AUTH USERPASS, a user and a password")
     return SignIn(*arguments[1:])
+
+
+def _parse_time_4(text: str) -> str:
+    """libslink does not pad what its user has typed: `2026-1-31T4:0:0Z`."""
+    return parse_time("time", _lone_digit.sub(r"0\g<0>", text))
 
 
 def _parse_time_3(text: str) -> str:

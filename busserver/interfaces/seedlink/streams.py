@@ -15,6 +15,7 @@ KINDS = {"D": "data", "E": "event detection", "C": "calibration", "T": "timing e
 FILTERS = {"native": "Records as they are stored", "3": "Records as miniSEED 3"}
 
 _selector_3 = re.compile(r"(!?)([A-Za-z0-9?*-]{0,5})(?:\.([DECTLO?*]))?").fullmatch
+_in_form_of_3 = re.compile(r"(!?)([A-Za-z0-9?-]{0,5})(\.[DECTLO?])?").fullmatch  # too short for a name in version 4
 _selector_4 = re.compile(r"(!?)([\w?*-]+)(?:\.([A-Z0-9?*]{1,2}))?(?::(\w+))?", re.ASCII).fullmatch
 
 
@@ -62,8 +63,21 @@ def parse_selector_3(text: str) -> Selector:
     return Selector(f"{negation}{codes.replace('-', ' ')}.{kind or '?'}")
 
 
+def _in_form_of_4(text: str) -> str:
+    """libslink translates version 3's selectors, but sends one that excludes as it was typed."""
+    if not (found := _in_form_of_3(text)) or not (found[2] or found[3]):
+        return text
+    negation, codes, kind = found.groups("")
+    if codes in KINDS and not kind:
+        return f"{negation}*.{codes}"
+    if not codes:
+        return f"{negation}*{kind}"
+    location = codes[:-3] if len(codes) > 3 and codes[:-3] != "??" else "*"
+    return negation + "_".join([location, *codes[-3:].ljust(3, "-")]).replace("-", "") + kind
+
+
 def parse_selector_4(text: str) -> Selector:
-    if not (found := _selector_4(text)):
+    if not (found := _selector_4(_in_form_of_4(text))):
         raise Invalid(f"{quoted(text)} is not a selector, such as *_B_H_Z, 00_B_H_?.2D or !*.*L")
     negation, stream, codes, filter = found.groups("")
     if filter and negation:
@@ -92,6 +106,11 @@ class Selection:
             return None
         filter = next((filter for patterns, filter in self._filters if patterns.match(name)), None)
         return 3 if filter == "3" else stored_format
+
+    def has_topic(self, topic: str) -> bool:
+        """In either version of miniSEED."""
+        stream = Stream.of(topic)
+        return bool(self.format_for(stream, 2) or self.format_for(stream, 3))
 
 
 selection = lru_cache(1024)(Selection)

@@ -100,6 +100,7 @@ class Transfer:
             keep=keep,
             seedlink=self._version == 3,
             wait=True,
+            closes_window=selection(self._version, tuple(request.selectors)).has_topic if request.selectors else None,
         )
 
     async def _subscription(self, bus: Bus, queue: str, request: StationRequest) -> Subscription:

@@ -1,4 +1,5 @@
 import json
+import re
 import socket
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -75,6 +76,30 @@ def test_a_window_of_just_now_waits_for_its_last_record(any_network):
     assert numbers(link.until_end()) == [1]
 
 
+@pytest.mark.parametrize("version", [3, 4])
+def test_only_the_selected_streams_end_a_window(network, version):
+    """A fast channel has passed the end, while the slow one's record is still being filled."""
+    index = int((datetime.now(UTC) - datetime(2026, 1, 1, tzinfo=UTC)) / timedelta(seconds=10)) - 6
+    network.send(wave(index, "GE.WLF..LHZ"), wave(index + 2))
+    window = f"{at(10 * index)} {at(10 * index + 15)}"
+    start = f"DATA ALL {window}" if version == 4 else "TIME " + re.sub("[-T:]", ",", window).replace("Z", "")
+    link = network.link(STATION[version], "SELECT LHZ", start, version=version).say("END")
+    assert link.packet().seq == 0
+    network.send(wave(index + 3))
+    link.info("ID")
+    network.send(wave(index + 1, "GE.WLF..LHZ"), wave(index + 2, "GE.WLF..LHZ"))
+    assert numbers(link.until_end()) == [3]
+    assert numbers(network.link(STATION[version], "SELECT LHZ", start, version=version).say("END").until_end()) == [
+        0,
+        3,
+    ]
+
+
+def test_version_4_takes_a_time_that_is_not_padded(any_network):
+    any_network.send(*map(wave, range(8)))
+    assert numbers(any_network.fetch(STATION[4], "DATA ALL 2026-1-1T0:0:5Z 2026-1-1T0:0:20.5Z", version=4)) == [0, 1, 2]
+
+
 STREAMS = ["GE.WLF..BHZ", "GE.WLF.00.BHZ", "GE.WLF.00.BHN", "GE.WLF.1.LHZ"]
 
 
@@ -93,6 +118,10 @@ def test_selectors(any_network):
         (4, "_*Z", [0, 5]),
         (4, "*_B_H_Z.D", [0, 1]),
         (4, "*.3", [5]),
+        (4, "!BHZ", [2, 3, 4, 5]),  # libslink sends these as they were typed for version 3
+        (4, "*_B_H_? !00BH?.D", [0]),
+        (4, "!--BHZ !??BHN !1LHZ !L", [1, 5]),
+        (4, "!.D", [4]),
         (4, "*.2 !*.*L !00_*", [0, 3]),
     ]:
         start = "FETCH 0" if version == 3 else "DATA ALL"
