@@ -10,9 +10,10 @@ from .names import QueueId
 from .publishing.publisher import Check
 from .reading.options import Options
 from .reading.queue import Queue
+from .reading.run import Run
 from .reading.subscription import Subscription
 from .shares import SERVER
-from .storage.store import StoredParts
+from .storage.store import Read, StoredParts
 
 T = TypeVar("T")
 
@@ -51,6 +52,11 @@ class OwnBus(Bus):
         """Those that have been dropped too."""
         await self._hub.refresh(self.name, None)
         return [id.name for id in self._hub.catalog.all_stored() if id.bus == self.name]
+
+    async def read(self, reads: list[Read]) -> list[Run]:
+        """Straight from the store, to look into many queues at once."""
+        pages = await self.bounded(self._hub.store.read(self.name, reads))
+        return [Run(page.messages, read.start_seq, page.stop_seq) for read, page in zip(reads, pages, strict=True)]
 
     def recent_keys(self) -> AsyncIterator[list[tuple[bytes, StoredParts]]]:
         return self._hub.store.recent_keys(self.name)

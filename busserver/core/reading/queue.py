@@ -157,14 +157,14 @@ class Queue:
             )
         return run
 
-    def read_size(self, start_seq: int) -> int:
+    def read_size(self, start_seq: int, largest: int | None = None) -> int:
         """How many bytes to ask the store for. A reader may ask for many short runs at once, or a few long ones."""
         likely = self.summary.numbers_between(start_seq, self.head) * self.summary.average_size
-        return max(_SMALLEST_READ, min(_LARGEST_READ, likely + likely // 4))
+        return max(_SMALLEST_READ, min(largest or _LARGEST_READ, likely + likely // 4))
 
-    async def stored_run(self, start_seq: int, bounds: Bounds) -> Run:
+    async def stored_run(self, start_seq: int, bounds: Bounds, largest: int | None = None) -> Run:
         """The run at a number below the head."""
-        read = Read(self.id.name, start_seq, self.head, self.read_size(start_seq), bounds)
+        read = Read(self.id.name, start_seq, self.head, self.read_size(start_seq, largest), bounds)
         return await self.sources.loader.load(RunKey(self.id, self.summary.fills, start_seq, bounds), read)
 
     async def states(self, start_seq: int, stop_seq: int, wanted: Selector = EVERYTHING) -> Run:

@@ -60,7 +60,7 @@ class Subscription:
 
     __slots__ = (
         "_account", "_cursor", "_fetch", "_first_seq", "_hole", "_is_parked", "_live_seq", "_owner", "_preparation",
-        "_start", "_timer", "_window", "ended", "options", "queue", "state_until",
+        "_start", "_timer", "_window", "ended", "options", "queue", "read_size", "state_until",
     )  # fmt: skip
 
     def __init__(
@@ -70,6 +70,8 @@ class Subscription:
         self.options = options
         self.state_until = state_until
         self.ended = True  # until it is attached
+        # For an owner that takes from its queues at its own pace: no larger reads, and none before `take` asks.
+        self.read_size: int | None = None
         self._is_parked = False
         self._account = account
         self._cursor = cursor
@@ -300,7 +302,9 @@ class Subscription:
         self._cursor = part.stop_seq
         if self._window is not None:
             self._window.see(part.messages)
-        if self._fetch and part.stop_seq == run.stop_seq:
+        if self.read_size is not None:
+            self._forget_fetch()
+        elif self._fetch and part.stop_seq == run.stop_seq:
             self._forget_fetch()
             if self._needs_store() and self._cursor < self.queue.head:
                 self._start_fetch()  # read ahead, while this run is being written
@@ -343,7 +347,8 @@ class Subscription:
     def _start_fetch(self) -> Fetch:
         self._forget_fetch()
         queue = self.queue
-        size = queue.read_size(self._cursor) if self.state_until <= self._cursor < queue.head else RUN_SIZE
+        is_stored_run = self.state_until <= self._cursor < queue.head
+        size = queue.read_size(self._cursor, self.read_size) if is_stored_run else RUN_SIZE
         self._fetch = Fetch(self._read, size, queue.summary.fills, self._wake)
         self._owner.fetches.add(self._fetch)
         return self._fetch
@@ -358,7 +363,7 @@ class Subscription:
                 await self._window.ask_store()
             return None
         # What a store skips would look like a hole.
-        run = await queue.stored_run(cursor, UNBOUNDED if self._hole else selector.bounds)
+        run = await queue.stored_run(cursor, UNBOUNDED if self._hole else selector.bounds, self.read_size)
         may_have_skipped_too_much = selector.bounds.since is not None and cursor < self._live_seq < run.stop_seq
         return run.part(cursor, self._live_seq, run.size) if may_have_skipped_too_much else run
 
