@@ -16,7 +16,7 @@ from busserver.core.errors import CannotStart, Invalid, quoted
 from busserver.core.limits import Duration, Limits
 from busserver.core.messages.jsonio import whole_number
 from busserver.core.messages.lines import UNDECODABLE, Decoder
-from busserver.core.names import check_bus
+from busserver.core.names import check_bus, check_queue
 from busserver.core.times import parse_duration
 from busserver.site.credentials import PASSWORD_HASH, TOKEN_HASH
 from busserver.site.options import parse_boolean
@@ -160,8 +160,7 @@ def _checked(settings: Settings) -> Settings:
             check_bus(bus)
     if settings.nmos_advertise and (settings.nmos is None or prefix):
         raise Invalid("nmos_advertise needs nmos, which names the bus, and no prefix, which DNS-SD cannot announce")
-    if settings.datalink_port is not None and settings.seedlink is None:
-        raise Invalid("datalink_port needs seedlink, which names the bus")
+    _check_seedlink(settings)
     _check_users(settings)
     for rule in settings.retention:
         _check_pattern("retention.queues", rule.queues)
@@ -173,6 +172,22 @@ def _network(name: str, text: str) -> str:
         return str(ip_network(text.strip(), strict=False))
     except ValueError:
         raise Invalid(f"{name}: {quoted(text)} is not an address or a network") from None
+
+
+def _check_seedlink(settings: Settings) -> None:
+    for name in ("datalink_port", "seedlink_tls_port", "datalink_tls_port", "usage_log"):
+        if getattr(settings, name) is not None:
+            if settings.seedlink is None:
+                raise Invalid(f"{name} needs seedlink, which names the bus")
+            if "tls" in name and not settings.tls_cert:
+                raise Invalid(f"{name} needs tls_cert")
+    if settings.usage_log is not None:
+        bus, _, queue = settings.usage_log.partition("/")
+        try:
+            check_bus(bus)
+            check_queue(queue)
+        except Invalid as error:
+            raise Invalid(f"usage_log: write it like admin/usage; {error}") from None
 
 
 def _check_users(settings: Settings) -> None:

@@ -82,7 +82,7 @@ class Server:
             raise
         await self.listener.start(self.sockets)
         for port, sockets in self.other_ports.items():
-            await self.listener.start(sockets, port.accept)
+            await self.listener.start(sockets, port.accept, port.is_tls)
         self._tasks = [asyncio.ensure_future(run()) for run in (self._tick, *(each.run for each in self.interfaces))]
 
     async def _tick(self) -> None:

@@ -1,11 +1,10 @@
 """What the daemon knows of an interface."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from busserver.site.site import Site
 
-from .connections.accepted import Accepted, Admissions
+from .connections.accepted import Accept
 from .declaring import pattern_of
 from .handler import Handler
 
@@ -28,7 +27,8 @@ class Port(NamedTuple):
 
     protocol: str
     number: int
-    accept: Callable[[Admissions], Accepted]  # makes each connection
+    accept: Accept
+    is_tls: bool = False  # with the certificate of HTTPS
 
 
 class Interface:

@@ -1,8 +1,8 @@
 """One DataLink feeder's connection."""
 
 import asyncio
+import ssl
 
-from busserver.core.buses import OwnBus
 from busserver.core.errors import Invalid, Refusal, Unavailable, Unsupported, quoted
 from busserver.core.grants import refusal
 from busserver.core.messages.intake import Intake
@@ -16,7 +16,7 @@ from busserver.site.site import Site
 from busserver.web.connections.accepted import Admissions
 
 from . import frames
-from .connections import Conversation
+from .connections import Conversation, Shared
 from .feeding import Feed
 from .frames import Frame, next_frame
 
@@ -29,9 +29,11 @@ class DataLinkConnection(Conversation):
 
     interface = "datalink"
 
-    def __init__(self, site: Site, own_bus: OwnBus, refused: Tally, admissions: Admissions) -> None:
-        super().__init__(site, own_bus.name, admissions)
-        self._feed = Feed(own_bus)
+    def __init__(
+        self, site: Site, shared: Shared, refused: Tally, admissions: Admissions, tls: ssl.SSLContext | None
+    ) -> None:
+        super().__init__(site, shared, admissions, tls)
+        self._feed = Feed(shared.timeline.bus)
         self._refused = refused
         self._intake = Intake("datalink", site.settings)
         self._is_storing = False

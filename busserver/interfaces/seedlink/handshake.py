@@ -52,6 +52,9 @@ class StationRequest:
     def is_wildcard(self) -> bool:
         return "*" in self.stations or "?" in self.stations
 
+    def begin_at(self, seq: int | None, from_oldest: bool, start_time: str | None, end_time: str | None) -> None:
+        self.seq, self.from_oldest, self.start_time, self.end_time = seq, from_oldest, start_time, end_time
+
 
 class SignIn(NamedTuple):
     """AUTH USERPASS."""
@@ -81,19 +84,15 @@ Step = bytes | SignIn | Describe | Begin | Leave
 
 
 class Handshake:
-    """One connection's. `reserve` is told of each further station or selector, and may refuse it.
+    """One connection's. `reserve` is told of each further station or selector, and may refuse it."""
 
-    `count_stations` says how many match a pattern now.
-    """
-
-    def __init__(self, reserve: Callable[[], None], count_stations: Callable[[str], int]) -> None:
+    def __init__(self, reserve: Callable[[], None]) -> None:
         self.version = 3
         self.requests: dict[str, StationRequest] = {}  # by pattern; the first that matches a station is its request
         self.agent = ""
         self.has_begun = False
         self.refusal: Refusal | None = None  # of the latest command
         self._reserve = reserve
-        self._count_stations = count_stations
         self._current: StationRequest | None = None
         self._wildcards = 0
         self._may_choose_version = True
@@ -232,7 +231,7 @@ class Handshake:
             raise Invalid("expected a hexadecimal number, and perhaps a time")
         start_time = _parse_time_3(arguments[1]) if arguments[1:] else None
         seq = int(arguments[0], 16) % SEQ_RANGE_3 if arguments and arguments[0] != "-1" else None
-        self._start(request, seq, seq is None and start_time is not None, start_time, None)
+        request.begin_at(seq, seq is None and start_time is not None, start_time, None)
 
     def _time_3(self, arguments: list[str]) -> None:
         request = self._request()
@@ -244,7 +243,7 @@ class Handshake:
         if request.from_oldest and request.start_time:  # SeisComP gives each stream a window; one must cover them all
             start_time = min(start_time, request.start_time)
             end_time = max(end_time, request.end_time) if end_time and request.end_time else None
-        self._start(request, None, True, start_time, end_time)
+        request.begin_at(None, True, start_time, end_time)
 
     def _data_4(self, arguments: list[str]) -> None:
         request, first = self._request(), arguments[0].upper() if arguments else None
@@ -256,14 +255,7 @@ class Handshake:
                 raise Invalid("the end is not after the start")
             # A packet that starts at the end is not in the window. Times are whole microseconds.
             end_time = format_time(datetime.fromisoformat(end_time) - timedelta(microseconds=1))
-        self._start(request, int(first) if first and first != "ALL" else None, first == "ALL", start_time, end_time)
-
-    def _start(
-        self, request: StationRequest, seq: int | None, from_oldest: bool, start_time: str | None, end_time: str | None
-    ) -> None:
-        if seq is not None and request.is_wildcard and self._count_stations(request.stations) > 1:
-            raise Invalid("each station has its own numbers, so to resume by number, name each station")
-        request.seq, request.from_oldest, request.start_time, request.end_time = seq, from_oldest, start_time, end_time
+        request.begin_at(int(first) if first and first != "ALL" else None, first == "ALL", start_time, end_time)
 
 
 def _sign_in(arguments: list[str]) -> SignIn:

@@ -39,10 +39,14 @@ class Survey:
         peers: Callable[[], list[Peer]],
     ) -> None:
         self.server = Server(site.settings.seedlink_organization, site.started)
-        self.peers = peers
+        self.all_peers = peers
         self._bus = bus
         self._directory = directory
         self._may_see = may_see
+
+    def peers(self) -> list[Peer]:
+        """Those that speak SeedLink."""
+        return [each for each in self.all_peers() if each.protocol == "seedlink"]
 
     async def stations(self, pattern: str = "*") -> dict[str, Station]:
         """By queue, in order, and without their streams."""

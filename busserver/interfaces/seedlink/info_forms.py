@@ -40,6 +40,7 @@ class StoredStream(NamedTuple):
 class Peer(NamedTuple):
     """A connection that the caller may know of."""
 
+    protocol: str
     address: str
     port: int
     created: int

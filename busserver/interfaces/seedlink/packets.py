@@ -1,10 +1,11 @@
 """What a SeedLink server sends: replies, and packets that hold records."""
 
 import struct
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from busserver.core import errors
 from busserver.core.messages.bsonio import load_bson
+from busserver.core.messages.message import Message
 from busserver.core.reading.run import Run
 from busserver.miniseed.records import MSEED, WAVE, version_of
 
@@ -13,6 +14,7 @@ from .streams import Selection, Stream
 OK, END = b"OK\r\n", b"END"
 RECORD_LENGTH_3 = 512  # the only one that version 3 has
 
+_EMPTY_DOCUMENT = b"\5\0\0\0\0"
 _header_4 = struct.Struct("<4sIQB").pack
 _CODES = {
     errors.TooLarge: "LIMIT",
@@ -68,45 +70,77 @@ class Packet(NamedTuple):
         return b"".join([packet_4(str(self.format), self.kind, raw, self.seq, self.station) for raw in records])
 
 
+Piece = bytes | Packet  # ready to be sent, or to be packed again first
+
+
 class Framed(NamedTuple):
     """A run, as one selection has it."""
 
-    pieces: list[bytes | Packet]  # a packet here must be packed again before it is sent
+    pieces: list[Piece]
     messages: int
 
 
 def frame(queue: str, selection: Selection, run: Run) -> Framed:
-    """Messages that are not miniSEED are left out."""
+    """For a client that has named all its stations."""
+    documents = load_bson(run.packed.bson) if run.packed else documents_of(run.messages)
+    pieces = list(filter(None, _pieces(queue, selection, documents, [each.get("seq", 0) for each in documents])))
+    return Framed(joined(pieces), len(pieces))
+
+
+class SeedLinkFramer(NamedTuple):
+    """For a client that has a wildcard."""
+
+    selection: Selection
+    has_stamps: bool  # as its packets' numbers
+
+    def __call__(self, queue: str, messages: list[Message], stamps: list[int]) -> list[Piece | None]:
+        numbers = stamps if self.has_stamps else [each.seq for each in messages]
+        return _pieces(queue, self.selection, documents_of(messages), numbers)
+
+
+def joined(pieces: list[Piece]) -> list[Piece]:
+    """As one, unless some must be packed again."""
+    return pieces if Packet in map(type, pieces) else [b"".join(cast(list[bytes], pieces))]
+
+
+def size_of(piece: Piece) -> int:
+    return len(piece if isinstance(piece, bytes) else piece.raw)
+
+
+def documents_of(messages: list[Message]) -> list[dict[str, Any]]:
+    """One in JSON cannot hold a record, so it is not decoded."""
+    return load_bson(b"".join([each.body if each.is_bson else _EMPTY_DOCUMENT for each in messages]))
+
+
+def record_in(fields: dict[str, Any]) -> tuple[bytes, int] | None:
+    """A message's record and its version of miniSEED, if it has one."""
+    raw = fields.get("data")
+    return (raw, version) if type(raw) is bytes and fields["type"] == MSEED and (version := version_of(raw)) else None
+
+
+def _pieces(
+    queue: str, selection: Selection, documents: list[dict[str, Any]], numbers: list[int]
+) -> list[Piece | None]:
+    """None for each message that is not miniSEED, or is not selected."""
     station, is_3 = plain(queue.removeprefix(WAVE)), selection.version == 3
     choices: dict[tuple[str, int], tuple[int | None, str, bytes]] = {}
-    pieces: list[bytes | Packet] = []
-    ready: list[bytes] = []
-    count = 0
-    for fields in _documents(run):
-        raw, seq = fields.get("data"), fields["seq"]
-        if type(raw) is not bytes or fields["type"] != MSEED or not (stored := version_of(raw)):
+    pieces: list[Piece | None] = []
+    for fields, number in zip(documents, numbers, strict=True):
+        if (record := record_in(fields)) is None:
+            pieces.append(None)
             continue
+        raw, stored = record
         if (choice := choices.get(key := (fields.get("topic", ""), stored))) is None:
             stream = Stream.of(key[0])
-            choice = choices[key] = (
-                selection.format_for(stream, stored),
-                stream.kind,
-                f"SE{stored}{stream.kind}".encode(),
-            )
+            start_4 = f"SE{stored}{stream.kind}".encode()
+            choice = choices[key] = (selection.format_for(stream, stored), stream.kind, start_4)
         format, kind, start_4 = choice
         if format is None:
-            continue
-        count += 1
-        if format != stored or (is_3 and len(raw) != RECORD_LENGTH_3):
-            pieces += [b"".join(ready), Packet(selection.version, station, seq, kind, format, raw)]
-            ready = []
+            pieces.append(None)
+        elif format != stored or (is_3 and len(raw) != RECORD_LENGTH_3):
+            pieces.append(Packet(selection.version, station, number, kind, format, raw))
         elif is_3:
-            ready += (b"SL%06X" % (seq & 0xFFFFFF), raw)
+            pieces.append(b"SL%06X%b" % (number & 0xFFFFFF, raw))
         else:
-            ready += (_header_4(start_4, len(raw), seq, len(station)), station, raw)
-    return Framed([*pieces, b"".join(ready)], count)
-
-
-def _documents(run: Run) -> list[dict[str, Any]]:
-    body = run.packed.bson if run.packed else b"".join([each.body for each in run.messages if each.is_bson])
-    return load_bson(body)
+            pieces.append(_header_4(start_4, len(raw), number, len(station)) + station + raw)
+    return pieces

@@ -1,32 +1,33 @@
 """One SeedLink client's connection."""
 
 import logging
+import ssl
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from itertools import repeat
 
 from busserver.core.errors import Refusal
-from busserver.core.messages.message import Gap
 from busserver.core.reading.following import Turns
 from busserver.core.reading.reader import Delivery
+from busserver.core.reading.run import Run
 from busserver.core.tasks import paced
-from busserver.miniseed.records import WAVE
 from busserver.site.site import Site
 from busserver.web.connections.accepted import Admissions
 
-from .connections import Conversation
-from .directory import Directory
+from .connections import WRITE_SIZE, Conversation, Shared
 from .handshake import Begin, Describe, Handshake, Leave, SignIn, Step, next_line
-from .info import Survey, answer
-from .info_forms import Peer, error_4
-from .packets import END, OK, error_line, frame, plain
+from .info import answer
+from .info_forms import error_4
+from .merged.merge import Merge
+from .packets import END, OK, Piece, SeedLinkFramer, error_line, frame, joined, plain, size_of
 from .repacking import Repacker
-from .transfer import Transfer, station_pattern
+from .transfer import Transfer
 
 log = logging.getLogger(__name__)
 
-_WRITE_SIZE = 128 * 1024
 _REQUESTS_AS_A_SUBSCRIPTION = 4  # stations and selectors, by their memory
+_RELAY = "busserver/"  # how its name begins
 
 
 class SeedLinkConnection(Conversation):
@@ -35,39 +36,26 @@ class SeedLinkConnection(Conversation):
     interface = "seedlink"
 
     def __init__(
-        self, site: Site, bus_name: str, directory: Directory, repacker: Repacker, admissions: Admissions
+        self, site: Site, shared: Shared, repacker: Repacker, admissions: Admissions, tls: ssl.SSLContext | None
     ) -> None:
-        super().__init__(site, bus_name, admissions)
-        self._directory = directory
+        super().__init__(site, shared, admissions, tls)
         self._repacker = repacker
-        self._handshake = Handshake(self._reserve, self._count_stations)
-        self._transfer: Transfer | None = None
+        self._handshake = Handshake(self._reserve)
         self._has_ended = False  # END has been sent
-        self._reserved = self._sent = 0
+        self._reserved = 0
         self._has_complained = False
 
     def turn_away(self, refusal: Refusal) -> bytes:
         return error_line(refusal, 4, True)
-
-    def may_see(self, queue: str) -> bool:
-        return queue.startswith(WAVE) and self.bus.may_read(queue) and self._directory.allows(queue, self.address)
-
-    def check_access(self) -> None:
-        if self.caller.revoked or not all(map(self.may_see, self.reader.subscriptions)):
-            self.stop()
 
     def _reserve(self) -> None:
         if self._reserved % _REQUESTS_AS_A_SUBSCRIPTION == 0:
             self.reader.on_close(self.bus.reserve_subscription())
         self._reserved += 1
 
-    def _count_stations(self, pattern: str) -> int:
-        matches = station_pattern(pattern).match
-        return sum(1 for queue in self.bus.known_queues() if matches(queue) and self.may_see(queue))
-
     async def converse(self) -> None:
         """Commands are taken before the transfer, between its packets, and after its end."""
-        if not await self._take_commands_until(lambda: self._transfer is not None):
+        if not await self._take_commands_until(lambda: self.transfer is not None):
             return
         with suppress(Refusal):  # SeedLink has no way to say why a transfer fails
             if await self._send_packets():
@@ -89,10 +77,12 @@ class SeedLinkConnection(Conversation):
     async def _send_packets(self) -> bool:
         """Whether the transfer has come to its end."""
         reader = self.reader
-        async for deliveries in Turns(reader, _WRITE_SIZE, whole_runs=True):
-            if not await self._deliver(deliveries) or (self.input and not await self._take_commands()):
+        async for deliveries in Turns(reader, WRITE_SIZE, whole_runs=True):
+            pieces = self._merged(reader) if isinstance(reader, Merge) else self._framed(deliveries)
+            if not await self._deliver(pieces) or (self.input and not await self._take_commands()):
                 return False
-            del deliveries  # a waiting reader holds no messages
+            del deliveries, pieces  # a waiting reader holds no messages
+            await self.add_revealed()
             if self.input_has_ended and not (reader.busy or reader.ended or self._has_a_line()):
                 return False
         return True
@@ -122,6 +112,7 @@ class SeedLinkConnection(Conversation):
 
     async def _take_step(self, step: Step) -> bool:
         handshake = self._handshake
+        self.agent = handshake.agent
         if not handshake.has_begun:
             self.start_clock()
         if handshake.refusal and not (handshake.has_begun and handshake.version == 3):  # slinktool adds an END
@@ -133,18 +124,32 @@ class SeedLinkConnection(Conversation):
             case _ if self._has_ended:
                 return True
             case Begin():
-                self.stop_clock()
-                self._transfer = Transfer(handshake.version, list(handshake.requests.values()), self.may_see)
-                await self._transfer.subscribe(self.bus, self.reader)
-                self.check_access()  # a reload may have come meanwhile
+                await self._begin()
                 return True
             case SignIn():
                 return await self.send(await self._signed_in(step))
             case Describe():
                 return await self._describe(step)
             case _ if handshake.refusal and handshake.has_begun and handshake.version == 4:
-                return await self.send(error_4(self._survey().server, handshake.refusal))
+                return await self.send(error_4(self.survey().server, handshake.refusal))
         return await self.send(step)
+
+    async def _begin(self) -> None:
+        self.stop_clock()
+        version, requests = self._handshake.version, list(self._handshake.requests.values())
+        transfer, reader = Transfer(version, requests, self.may_see, self.shared.timeline), self.reader
+        if transfer.has_wildcard:
+            # The relay keeps each station's number, and proves it against those in INFO.
+            has_stamps = version == 4 and not self.agent.startswith(_RELAY)
+            reader = Merge(self.shared.timeline, partial(_framer, transfer, has_stamps))
+            reader.on_close(self.reader.close)  # that one has what the handshake has reserved
+        await self.follow(transfer, reader)
+        for request in transfer.unknown[:1]:
+            log.warning(
+                "a SeedLink client at %s resumes %s after a packet that is not here, so it may get many records again",
+                self.address,
+                request.stations,
+            )
 
     def _complain(self, refusal: Refusal) -> None:
         """After BATCH a client is told nothing, so the operator is; once for each connection."""
@@ -164,42 +169,41 @@ class SeedLinkConnection(Conversation):
     async def _describe(self, question: Describe) -> bool:
         """The answer is made whole under a reservation on the budget, so the client must take it in good time."""
         with self.bus.reserve() as reservation:
-            content = await answer(self._survey(), self._handshake.version, question, reservation)
+            content = await answer(self.survey(), self._handshake.version, question, reservation)
             self.start_clock()
             is_sent = await self.send(content)
-        if self._transfer is not None:
+        if self.transfer is not None:
             self.stop_clock()
         return is_sent
 
-    def _survey(self) -> Survey:
-        return Survey(self.site, self.bus, self._directory, self.may_see, self._peers)
-
-    def _peers(self) -> list[Peer]:
-        """As in /status: an admin sees every connection, and a user their own."""
-        name, is_admin = self.caller.name, self.caller.grants.admin
-        return [
-            Peer(each.address, each.port, each.created, each._handshake.agent, each._sent, each.reader)
-            for each in self.site.followers
-            if isinstance(each, SeedLinkConnection)
-            and (each is self or is_admin or (name is not None and each.caller.name == name))
-        ]
-
-    async def _deliver(self, deliveries: list[Delivery]) -> bool:
-        assert self._transfer is not None
-        output: list[bytes] = []
+    def _framed(self, deliveries: list[Delivery]) -> list[Piece]:
+        assert self.transfer is not None
+        output: list[Piece] = []
         for subscription, _, run in deliveries:
-            if isinstance(run, Gap):  # SeedLink can only show it as a jump in the numbers
-                continue
-            queue = subscription.queue.id.name
-            selection = self._transfer.selection_for(queue)
-            pieces, count = run.shared(selection, partial(frame, queue, selection))
-            self._sent += count
-            self.site.delivered += count
-            if len(pieces) == 1 and isinstance(pieces[0], bytes):
-                output.append(pieces[0])
-                continue
-            async for piece in paced(pieces):
-                if not isinstance(piece, bytes):
-                    piece = piece.framed(await self._repacker.records(piece, self.bus.account))
-                output.append(piece)
+            if isinstance(run, Run):  # SeedLink can only show a gap as a jump in the numbers
+                queue = subscription.queue.id.name
+                selection = self.transfer.selection_for(queue)
+                pieces, count = run.shared(selection, partial(frame, queue, selection))
+                self.note_sent(count, zip(repeat(queue), map(size_of, pieces)))
+                output += pieces
+        return output
+
+    def _merged(self, merge: Merge) -> list[Piece]:
+        packets = merge.next_packets(WRITE_SIZE)
+        self.note_sent(len(packets), ((queue, size_of(piece)) for _, piece, queue in packets))
+        return [piece for _, piece, _ in packets]
+
+    async def _deliver(self, pieces: list[Piece]) -> bool:
+        match joined(pieces):
+            case [bytes(ready)]:
+                return await self.send(ready)
+        output = []
+        async for piece in paced(pieces):
+            if not isinstance(piece, bytes):
+                piece = piece.framed(await self._repacker.records(piece, self.bus.account))
+            output.append(piece)
         return await self.send(b"".join(output))
+
+
+def _framer(transfer: Transfer, has_stamps: bool, queue: str) -> SeedLinkFramer:
+    return SeedLinkFramer(transfer.selection_for(queue), has_stamps and transfer.is_under_wildcard(queue))

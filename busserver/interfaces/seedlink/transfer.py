@@ -5,20 +5,20 @@ from dataclasses import replace
 from functools import lru_cache
 
 from busserver.core.bus import Bus
-from busserver.core.limits import MAX_SEQ
 from busserver.core.patterns import Patterns
 from busserver.core.reading.options import Options
 from busserver.core.reading.reader import Reader
-from busserver.core.reading.subscription import Subscription
 from busserver.core.selection.selector import EVERYTHING, Selector
 from busserver.core.storage.store import Bounds
+from busserver.core.storage.summary import Summary
 from busserver.core.tasks import paced
 from busserver.core.times import now_ms, to_ms
 from busserver.core.wildcards import follow_new_queues, matching_queues
 from busserver.miniseed.records import WAVE
 
-from .handshake import SEQ_RANGE_3, StationRequest
-from .resuming import resuming_point
+from .handshake import StationRequest
+from .merged.timeline import Place, Timeline
+from .resuming import resume
 from .streams import Selection, selection
 
 # A window ends when its station has a record that starts after it. Failing that, it ends this long after its end.
@@ -32,9 +32,13 @@ def station_pattern(pattern: str) -> Patterns:
 
 
 class Transfer:
-    """What one connection follows, and how. `may_see` says whether a queue exists for its client."""
+    """What one connection follows, and from where. `may_see` says whether a queue exists for its client."""
 
-    def __init__(self, version: int, requests: list[StationRequest], may_see: Callable[[str], bool]) -> None:
+    def __init__(
+        self, version: int, requests: list[StationRequest], may_see: Callable[[str], bool], timeline: Timeline
+    ) -> None:
+        self.unknown: list[StationRequest] = []  # those whose number was not found, so that they begin further back
+        self._timeline = timeline
         self._version = version
         self._requests = requests
         self._may_see = may_see
@@ -52,6 +56,14 @@ class Transfer:
         first = next((place for place, patterns in self._wildcards if place < first and patterns.match(queue)), first)
         return self._requests[first] if first < len(self._requests) else None
 
+    @property
+    def has_wildcard(self) -> bool:
+        return bool(self._wildcards)
+
+    def is_under_wildcard(self, queue: str) -> bool:
+        """Even if it is named too. A client keeps each packet's number for every pattern that matches its station."""
+        return any(patterns.match(queue) for _, patterns in self._wildcards)
+
     def selection_for(self, queue: str) -> Selection:
         if queue not in self._selections:
             request = self.request_for(queue)
@@ -61,59 +73,81 @@ class Transfer:
     def _is_wanted(self, queue: str) -> bool:
         return self.request_for(queue) is not None and self._may_see(queue)
 
-    async def subscribe(self, bus: Bus, reader: Reader) -> None:
+    async def subscribe(self, bus: Bus, reader: Reader, place: Place | None = None) -> None:
+        """With a `place`, every station begins there, whatever its request says."""
+        if self.has_wildcard:
+            await self._timeline.catch_up()
         queues = await matching_queues(bus, self._is_wanted)
-        existing = set(queues)
+        summaries = self._timeline.summaries(queues)
         # A request waits for a station that is not there yet, unless it ends with what is stored or lies in the past.
         waiting = [
             each
             for each in self._requests
             if not each.is_dial_up
-            and WAVE + each.stations not in existing
+            and WAVE + each.stations not in summaries
             and (each.end_time is None or to_ms(each.end_time) > self._began)
         ]
         if waiting:
             ends = [to_ms(each.end_time) for each in waiting if each.end_time]
             longest = Options(selector=Selector(until=max(ends))) if len(ends) == len(waiting) else Options()
-            follow_new_queues(bus, reader, self._is_wanted, longest, options_for=self._options_for_new)
-        async for queue in paced(queues):
-            if (request := self.request_for(queue)) and queue not in reader.subscriptions:
-                subscription = await self._subscription(bus, queue, request)
-                if queue not in reader.subscriptions:
-                    reader.add(subscription)
+            follow_new_queues(bus, reader, self._is_wanted, longest, options_for=self._options_for)
+        starts = await (self._timeline.starts(summaries, place) if place else self._starts(summaries))
+        async for queue, summary in paced(summaries.items()):
+            options = replace(self._options_for(queue, summary), seq=starts[queue])
+            if self.has_wildcard and not options.keep:  # all end at one moment, or the last packet would be no bound
+                options = replace(options, endseq=summary.head - 1)
+            if queue not in reader.subscriptions:
+                reader.add(bus.subscribe_refreshed(queue, options))
 
-    def _options_for_new(self, queue: str) -> Options:
+    async def add_revealed(self, bus: Bus, reader: Reader, since: int) -> None:
+        """The stations that the client has been allowed to see at that time, with what has arrived from then on."""
+        queues = [
+            queue
+            async for queue in paced(bus.known_queues())
+            if queue not in reader.subscriptions and self._is_wanted(queue) and self._options_for(queue).keep
+        ]
+        starts = await self._timeline.starts(self._timeline.summaries(queues), Place(since))
+        async for queue, seq in paced(starts.items()):
+            if queue not in reader.subscriptions and self._may_see(queue):
+                reader.add(bus.subscribe_to_new(queue, replace(self._options_for(queue), seq=seq)))
+
+    def _options_for(self, queue: str, summary: Summary | None = None) -> Options:
+        """All but where it starts."""
         request = self.request_for(queue)
         assert request is not None
-        return self._options(request)
-
-    def _options(self, request: StationRequest) -> Options:
         until, keep = None, not request.is_dial_up
         if request.end_time is not None:
             latest = to_ms(request.end_time) + _LATEST_RECORD_MS
             until, keep = (latest, keep) if latest > self._began else (None, False)
-        bounds = Bounds(request.start_time, request.end_time)
+        # Clients resume with their last packet's time too. It would hide a late record, so it is used only as a check.
+        is_check = request.seq is not None and not request.end_time
+        is_check &= self._version == 3 or bool(summary and summary.past_skip(request.seq or 0) != request.seq)
+        bounds = Bounds() if is_check else Bounds(request.start_time, request.end_time)
         return Options(
-            seq=request.seq and min(request.seq, MAX_SEQ + 1),
-            from_oldest=request.from_oldest,
             selector=Selector(bounds=bounds, until=until) if any(bounds) else EVERYTHING,
             keep=keep,
-            seedlink=self._version == 3,
             wait=True,
-            closes_window=selection(self._version, tuple(request.selectors)).has_topic if request.selectors else None,
+            closes_window=self.selection_for(queue).has_topic if request.selectors else None,
         )
 
-    async def _subscription(self, bus: Bus, queue: str, request: StationRequest) -> Subscription:
-        options = self._options(request)
-        subscription = bus.subscribe_refreshed(queue, options)
-        if request.seq is None or not request.start_time or request.end_time:
-            return subscription
-        # Clients resume with their last packet's time too. It would hide a late record, so it is used only as a check.
-        summary, cursor = subscription.queue.summary, subscription.cursor
-        is_exact_in_3 = self._version == 3 and request.seq == cursor % SEQ_RANGE_3
-        is_skipped = summary.past_skip(cursor) != cursor
-        if self._version == 3 and summary.skips:
-            cursor = await resuming_point(bus, queue, summary, request.seq, request.start_time)
-        elif not (is_exact_in_3 or is_skipped):
-            return subscription
-        return bus.subscribe_refreshed(queue, replace(options, seq=cursor, seedlink=False, selector=EVERYTHING))
+    async def _starts(self, summaries: dict[str, Summary]) -> dict[str, int]:
+        """By queue. The first request that matches a station has the last word."""
+        starts: dict[str, int] = {}
+        async for request in paced(self._requests):
+            if request.is_wildcard:
+                matches = station_pattern(request.stations).match
+                covered = {queue: summary async for queue, summary in paced(summaries.items()) if matches(queue)}
+            else:
+                covered = {queue: summaries[queue] for queue in [WAVE + request.stations] if queue in summaries}
+            if any(queue not in starts for queue in covered):
+                if request.seq is None:
+                    own = {
+                        queue: each.first_seq if request.from_oldest else each.head for queue, each in covered.items()
+                    }
+                else:
+                    own, is_found = await resume(self._timeline, self._version, request, covered)
+                    if not is_found and request.seq:  # with 0, clients ask for all that there is
+                        self.unknown.append(request)
+                for queue, seq in own.items():
+                    starts.setdefault(queue, seq)
+        return starts

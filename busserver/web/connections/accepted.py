@@ -2,6 +2,7 @@
 
 import math
 import ssl
+from collections.abc import Callable
 from typing import Protocol
 
 from busserver.core.errors import Refusal
@@ -57,3 +58,6 @@ class Admissions(Protocol):
         """Its caller has become known. Raises `Unavailable` if that one has its share already."""
 
     def forget(self, connection: Accepted) -> None: ...
+
+
+Accept = Callable[[Admissions, ssl.SSLContext | None], Accepted]  # makes each connection of a port

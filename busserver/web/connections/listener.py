@@ -9,7 +9,7 @@ from busserver.core.errors import Refusal
 from busserver.core.shares import Quota, share_of
 from busserver.site.site import Site
 
-from .accepted import Accepted, Admissions
+from .accepted import Accept, Accepted
 from .connection import Connection
 from .head import parse_head
 from .request import HttpRequest
@@ -39,12 +39,12 @@ class Listener:
         self._refused: dict[Accepted, None] = {}  # oldest first
         self._servers: list[asyncio.Server] = []
 
-    async def start(self, sockets: list[socket.socket], accept: Callable[[Admissions], Accepted] | None = None) -> None:
+    async def start(self, sockets: list[socket.socket], accept: Accept | None = None, is_tls: bool = False) -> None:
         """`accept` makes each connection of a port that is not for HTTP."""
         listen = asyncio.get_running_loop().create_server
 
         def make() -> Accepted:
-            return accept(self) if accept else Connection(self, self.tls)
+            return accept(self, self.tls if is_tls else None) if accept else Connection(self, self.tls)
 
         for each in sockets:
             self._servers.append(await listen(make, sock=each, backlog=BACKLOG))

@@ -1,5 +1,6 @@
 """Whatever a client sends, the parsers give a step or a refusal, however the bytes are cut."""
 
+import re
 from itertools import pairwise
 
 from hypothesis import given, settings
@@ -24,15 +25,15 @@ lines = st.builds(
 @settings(max_examples=500)
 @given(st.booleans(), st.lists(lines, max_size=8), st.text(max_size=12))
 def test_each_command_gets_at_most_one_line_of_ascii_and_what_is_accepted_can_be_used(is_4, commands, topic):
-    handshake = Handshake(lambda: None, lambda pattern: 1)
+    handshake = Handshake(lambda: None)
     for command in ["SLPROTO 4.0", "STATION *"] * is_4 + commands:
         step = handshake.take(command)
         if isinstance(step, bytes) and step:
             assert step.isascii() and step.index(b"\r\n") == len(step) - 2
             assert step.startswith(b"ERROR" if handshake.refusal else b"OK")
-    transfer = Transfer(handshake.version, list(handshake.requests.values()), lambda queue: True)
+    transfer = Transfer(handshake.version, list(handshake.requests.values()), lambda queue: True, None)
     for request in handshake.requests.values():
-        assert transfer._options(request).seedlink == (handshake.version == 3)
+        assert transfer._options_for("WAVE_" + re.sub("[*?]", "A", request.stations)).wait
         assert Selection(handshake.version, tuple(request.selectors)).format_for(Stream.of(topic), 2) in (None, 2, 3)
 
 

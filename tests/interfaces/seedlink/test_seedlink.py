@@ -39,7 +39,7 @@ def test_resuming_is_exact_across_a_restart_and_the_wrap_of_24_bits(network):
     assert numbers(network.fetch(STATION[3], "FETCH 0x1000000 2026,1,1,0,0,15")) == [0, 1, 2]
     assert numbers(network.fetch(STATION[3], "TIME 2026,1,1,0,0,0 2026,1,1,0,0,5")) == [0xFFFFFE, 2]
     assert numbers(network.fetch(STATION[4], f"DATA {first + 3}", version=4)) == [first + 3, first + 4]
-    assert network.fetch(STATION[4], f"DATA {2**64 - 1}", version=4) == network.fetch(STATION[3], "FETCH") == []
+    assert network.fetch(STATION[4], f"DATA {first + 5}", version=4) == network.fetch(STATION[3], "FETCH") == []
 
 
 def test_and_on_another_server_of_a_cluster(launch, services):
@@ -49,11 +49,6 @@ def test_and_on_another_server_of_a_cluster(launch, services):
     live.info("ID")
     one.send(*map(wave, range(3)))
     assert (numbers(other.fetch(STATION[3], "FETCH 1")), numbers(live.take(3))) == ([1, 2], [0, 1, 2])
-
-
-def test_a_number_from_another_server_falls_back_on_the_time(any_network):
-    any_network.send(*map(wave, range(4)))
-    assert numbers(any_network.fetch(STATION[3], "FETCH ABCDEF 2026,01,01,00,00,25")) == [2, 3]
 
 
 def test_windows_end_and_version_4_leaves_out_what_starts_at_the_end(network):
@@ -142,12 +137,11 @@ def test_batch_gets_no_replies_and_a_repeated_station_adds_up(any_network):
     assert "'nonsense' is not a selector" in any_network.daemon.log
 
 
-def test_uni_station_mode_gives_every_station_and_resumes_if_there_is_one(any_network):
+def test_uni_station_mode_gives_every_station(any_network):
     any_network.send(wave(0), wave(1))
     assert numbers(any_network.link("SELECT BHZ").say("FETCH 1", "END").until_end()) == [1]
     any_network.send(wave(0, "GE.APE..BHZ"))
     assert len(any_network.link().say("TIME 2026,1,1,0,0,0 2026,1,2,0,0,0").until_end()) == 3
-    assert "name each station" in any_network.link("CAPABILITIES EXTREPLY").ask("FETCH 1")
 
 
 def test_the_first_pattern_that_matches_counts_for_later_stations_too(network):
@@ -156,9 +150,9 @@ def test_the_first_pattern_that_matches_counts_for_later_stations_too(network):
     link = network.link(*commands, version=4).say("END")
     assert link.packet().station == "GE_WLF"
     network.send(wave(1, "GE.NEW..BHZ"), wave(1, "GE.NEW..LHZ"), message(1, "OTHER"))
-    assert link.packet()[::2] == (1, "GE_NEW")
+    assert link.packet()[1:3] == (record(1, "GE.NEW..LHZ"), "GE_NEW")
     network.send(wave(1, "IU.ANMO..BHZ"))
-    assert link.packet()[::2] == (0, "IU_ANMO")
+    assert link.packet().station == "IU_ANMO"
 
 
 def test_an_old_client_gets_long_and_version_3_records_in_512_bytes_and_loses_none_when_it_resumes(network):
@@ -228,7 +222,7 @@ def test_a_bad_command_gets_an_error_and_the_connection_goes_on(any_network):
         ("AUTH JWT x", "ERROR UNSUPPORTED"),
         ("STATION WLF GE", "ERROR ARGUMENTS"),
         ("STATION GE_*", "OK"),
-        ("DATA 5", "ERROR ARGUMENTS each station has its own numbers"),
+        ("DATA -5", "ERROR ARGUMENTS"),
         ("SELECT", "ERROR ARGUMENTS"),
         ("SELECT !*:3", "ERROR ARGUMENTS"),
         ("SELECT *:é", "ERROR ARGUMENTS"),

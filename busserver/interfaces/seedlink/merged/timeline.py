@@ -1,0 +1,100 @@
+"""The order of arrival across a bus: how far this server can vouch for it, and where each station is at a point of it.
+
+One server commits in the order of arrival. In a cluster, a record may become known here after one that arrived later.
+So there, nothing goes out that arrived more than `_LEAD_MS` after this server last caught up with the store. All that
+it has missed then arrived less than `_OVERLAP_MS` before what it has sent, however late the other servers' news is.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+from busserver.core.buses import OwnBus
+from busserver.core.errors import Unavailable
+from busserver.core.messages.message import Message
+from busserver.core.storage.summary import SMALL_SETBACK_MS, Summary
+from busserver.core.times import now_ms
+from busserver.miniseed.records import WAVE
+
+from .seeking import first_since
+from .stamps import first_stamp
+
+_CATCHING_UP_INTERVAL = 1.0  # seconds
+_DAY_MS = 86_400_000
+_LEAD_MS = 2000
+_OVERLAP_MS = _LEAD_MS + 3000  # the rest is for a commit's duration, and for clocks that differ
+
+
+class Place(NamedTuple):
+    """How far a client has got: it has all that arrived before `arrival`."""
+
+    arrival: int
+    queue: str | None = None  # the station of its last packet, if that is sure
+    seq: int = 0  # with which that station goes on
+
+    @classmethod
+    def after(cls, queue: str, message: Message) -> "Place":
+        return cls(message.arrival, queue, message.seq + 1)
+
+
+OLDEST = Place(0)
+
+
+class Timeline:
+    """The interface owns it. It reads in the server's name, so it is asked only about what the client may see."""
+
+    def __init__(self, bus: OwnBus) -> None:
+        self.bus = bus
+        self.watchers: set[Callable[[], None]] = set()  # they are told when `horizon` has moved
+        self._caught_up = 0
+        self._lived_twice = range(0)  # arrivals that are in the store, and still lay ahead when the server started
+
+    def start(self) -> None:
+        now = now_ms()
+        arrivals = [each.last_arrival + each.setback for each in self.summaries(self._stations()).values()]
+        # If only some lie far ahead, it was their clock that was wrong, and not this one.
+        likely = [each for each in arrivals if each <= now + _DAY_MS]
+        self._lived_twice = range(now, max(likely or arrivals or [0]) + 1)
+
+    def _stations(self) -> list[str]:
+        return [queue for queue in self.bus.known_queues() if queue.startswith(WAVE)]
+
+    def summaries(self, queues: list[str]) -> dict[str, Summary]:
+        """All of one moment."""
+        return {queue: self.bus.queue(queue).summary for queue in queues}
+
+    @property
+    def horizon(self) -> float:
+        """The highest stamp that may go out."""
+        return first_stamp(self._caught_up + _LEAD_MS) if self.bus.is_shared else math.inf
+
+    async def run(self) -> None:
+        while self.bus.is_shared:
+            await self.bus.clock.sleep(_CATCHING_UP_INTERVAL)
+            if self.watchers:
+                with suppress(Unavailable):  # the store reports its outages itself
+                    await self.catch_up()
+
+    async def catch_up(self) -> None:
+        """With all that the other servers have committed by now."""
+        if self.bus.is_shared:
+            began = now_ms()
+            await self.bus.queues()
+            await self.bus.refresh(self._stations())
+            self._caught_up = began
+            for watcher in self.watchers:
+                watcher()
+
+    def is_credible(self, arrival: int) -> bool:
+        return arrival <= now_ms() + SMALL_SETBACK_MS or arrival in self._lived_twice
+
+    async def starts(self, summaries: dict[str, Summary], place: Place) -> dict[str, int]:
+        """By queue, the number with which a client at that place goes on."""
+        # After the clock has been set back, what is new has an earlier arrival than what the client has.
+        since = self._lived_twice.start if place.arrival in self._lived_twice else min(place.arrival, now_ms())
+        if place == OLDEST or not self.is_credible(place.arrival):
+            return {queue: summary.first_seq for queue, summary in summaries.items()}
+        others = {queue: summary for queue, summary in summaries.items() if queue != place.queue}
+        starts = await first_since(self.bus, others, since - _OVERLAP_MS * self.bus.is_shared)
+        return {queue: starts.get(queue, place.seq) for queue in summaries}
