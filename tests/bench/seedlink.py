@@ -4,7 +4,7 @@ import asyncio
 import time
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime, timedelta
-from functools import cache
+from functools import cache, partial
 from statistics import quantiles
 
 import uvloop
@@ -93,14 +93,15 @@ async def _write(server, stations=100, each=500):
     return {"per_s": len(writes) / (time.perf_counter() - began)}
 
 
-async def _stored(server):
+async def _stored(server, clients=CLIENTS, stations=100, each=500):
     never_sent = frame(f"WRITE FDSN:GE_WLF__B_H_Z/MSEED {_times(0)} A 512", record())  # ringserver skips its oldest
     await _finished(await _connected(server.datalink_port, [_Feeder([never_sent])]))
-    await _write(server)
+    await _write(server, stations, each)
     await asyncio.sleep(2)
     began = time.perf_counter()
-    await _finished(await _connected(server.seedlink_port, [_Client(_FROM_THE_OLDEST, 50_000) for _ in range(CLIENTS)]))
-    return {"per_s": CLIENTS * 50_000 / (time.perf_counter() - began)}
+    catching_up = [_Client(_FROM_THE_OLDEST, stations * each) for _ in range(clients)]
+    await _finished(await _connected(server.seedlink_port, catching_up))
+    return {"per_s": clients * stations * each / (time.perf_counter() - began)}
 
 
 async def _live(server, stations=2000, seconds=10, ticks=100):
@@ -150,7 +151,12 @@ def against_ringserver(report, binary):
         return (lambda: on(_ringserver(binary))) if binary else None, lambda: on(_ours())
 
     report.table("SeedLink and DataLink", "Workload", "ringserver", "busserver", "Ratio", "Target")
-    report.compare("stored records to 20 clients", "per_s", *both(_stored), "≥ 2")
+    for name, workload in (
+        ("catching up by wildcard: 20 clients, 100 stations", _stored),
+        ("one client, 100 stations", partial(_stored, clients=1)),
+        ("one client, 2,000 stations", partial(_stored, clients=1, stations=2000, each=50)),
+    ):
+        report.compare(name, "per_s", *both(workload), "≥ 1")
     report.compare("acknowledged writes from 20 feeders", "per_s", *both(_write), "≥ 0.25")
     *theirs, ours = report.medians(*filter(None, both(_live)))
     for name, key in (

@@ -1,4 +1,4 @@
-"""One DataLink feeder's connection."""
+"""One DataLink client's connection. Most are feeders; `datalink_reading` has the commands of those that read."""
 
 import asyncio
 import ssl
@@ -17,11 +17,11 @@ from busserver.web.connections.accepted import Admissions
 
 from . import frames
 from .connections import Conversation, Shared
+from .datalink_reading.commands import READING_COMMANDS, Reading
 from .feeding import Feed
 from .frames import Frame, next_frame
 
 _MOST_AT_ONCE = 500  # frames
-_FOR_READING = {"POSITION", "MATCH", "REJECT", "READ", "STREAM", "ENDSTREAM", "INFO"}
 
 
 class DataLinkConnection(Conversation):
@@ -34,6 +34,7 @@ class DataLinkConnection(Conversation):
     ) -> None:
         super().__init__(site, shared, admissions, tls)
         self._feed = Feed(shared.timeline.bus)
+        self._reading = Reading(self)
         self._refused = refused
         self._intake = Intake("datalink", site.settings)
         self._is_storing = False
@@ -49,6 +50,7 @@ class DataLinkConnection(Conversation):
         """What is being stored is still acknowledged."""
         self.is_stopped = True
         self.wake_reader()
+        self.reader.interrupt()
 
     @property
     def _may_write(self) -> bool:
@@ -68,6 +70,10 @@ class DataLinkConnection(Conversation):
                     self.start_clock()
                 if some[-1].words[0] == "BYE" or not await self.send(b""):
                     return
+                if some[-1].words[0] == "STREAM":
+                    self.stop_clock()
+                    if not await self._reading.stream(frames.identity(self._may_write)):
+                        return
                 if self.input:  # there would be no wait for the next frames, in which others could be served
                     await asyncio.sleep(0)
                 # A slow station is silent for long. If we closed, a write that asks for no answer would be lost.
@@ -107,26 +113,28 @@ class DataLinkConnection(Conversation):
         answers = []
         for frame in some:
             try:
-                answers.append(await self._command(frame))
+                answers.append(await self._command(frame, reservation))
             except Refusal as error:
                 self.count(error)
                 answers.append(frames.error(error))
         return b"".join(answers)
 
-    async def _command(self, frame: Frame) -> bytes:
+    async def _command(self, frame: Frame, reservation: Reservation) -> bytes:
         match frame.words:
-            case ["ID", *_]:
+            case ["ID", *agent]:
+                self.agent = " ".join(agent)
                 return frames.identity(self._may_write)
             case ["AUTH", "USERPASS", *_]:
                 user, _, password = frame.data.decode(errors="replace").partition("\r")
                 await self.sign_in(user, password)
+                self.check_access()  # it may have begun to read as another
                 return frames.ok()
             case ["AUTH", *_]:
                 raise Unsupported("the only type of AUTH is USERPASS")
-            case ["BYE", *_]:
+            case ["BYE" | "STREAM", *_]:
                 return b""
-            case [command, *_] if command in _FOR_READING:
-                raise Unsupported("this server only takes records by DataLink; read them by SeedLink or HTTP")
+            case [command, *_] if command in READING_COMMANDS:
+                return await self._reading.answer(frame, reservation, self._may_write)
         raise Unsupported(f"{quoted(frame.words[0])} is not a command of DataLink")
 
     async def _write(self, writes: list[Frame], reservation: Reservation) -> bytes:
@@ -170,9 +178,9 @@ class DataLinkConnection(Conversation):
 
 
 def _go_together(earlier: Frame, later: Frame) -> bool:
-    """Nothing follows BYE, and the answer to AUTH may take long."""
+    """Nothing follows BYE, and the answers to AUTH and to reading may take long, or be large."""
     commands = {earlier.words[0], later.words[0]}
-    return commands == {"WRITE"} or commands.isdisjoint(("WRITE", "AUTH", "BYE"))
+    return commands == {"WRITE"} or commands.isdisjoint(("WRITE", "AUTH", "BYE", *READING_COMMANDS))
 
 
 def _whole_frames(input: bytes) -> tuple[list[Frame], int, int]:

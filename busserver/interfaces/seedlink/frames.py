@@ -8,6 +8,7 @@ from busserver.core.limits import MB
 
 from .packets import plain
 
+SOFTWARE = f"busserver/{__version__}"
 LARGEST_DATA = 1 * MB
 # Which word of its header is the size of a command's data, if it has any.
 _SIZE_AT = {"WRITE": 5, "MATCH": 1, "REJECT": 1, "AUTH": 2, "INFO": 2}
@@ -57,9 +58,24 @@ def _frame(header: bytes, data: bytes = b"") -> bytes:
     return b"DL%c%b%b" % (len(header), header, data)
 
 
+END_OF_STREAM = _frame(b"ENDSTREAM")
+
+
+def capabilities(may_write: bool) -> str:
+    return f"DLPROTO:1.1 PACKETSIZE:{LARGEST_DATA} AUTH" + (" WRITE" if may_write else "")
+
+
 def identity(may_write: bool) -> bytes:
-    capabilities = f"DLPROTO:1.1 PACKETSIZE:{LARGEST_DATA} AUTH" + (" WRITE" if may_write else "")
-    return _frame(f"ID DataLink busserver/{__version__} :: {capabilities}".encode())
+    return _frame(f"ID DataLink {SOFTWARE} :: {capabilities(may_write)}".encode())
+
+
+def packet(stream: str, id: int, times: tuple[int, int, int], record: bytes) -> bytes:
+    """The times are those of its arrival, its start and its end, in microseconds."""
+    return _frame(b"PACKET %b %d %d %d %d %d" % (stream.encode(), id, *times, len(record)), record)
+
+
+def info(item: str, xml: bytes) -> bytes:
+    return _frame(b"INFO %b %d" % (item.encode(), len(xml)), xml)
 
 
 def ok(value: int = 0) -> bytes:

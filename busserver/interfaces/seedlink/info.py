@@ -10,14 +10,14 @@ from busserver.core.publishing.budget import Reservation
 from busserver.core.selection.selector import EVERYTHING
 from busserver.core.storage.store import Times
 from busserver.core.tasks import paced, slices
-from busserver.miniseed.records import MSEED, WAVE, version_of
+from busserver.miniseed.records import WAVE
 from busserver.site.site import Site
 
 from . import info_forms as forms
 from .directory import Directory
 from .handshake import Describe
-from .info_forms import Peer, Server, Station, StoredStream
-from .packets import packet_4
+from .info_forms import Latest, Peer, Server, Station, StoredStream
+from .packets import packet_4, record_in
 from .streams import Selection, Stream, parse_selector_4, selection
 from .transfer import station_pattern
 
@@ -61,22 +61,20 @@ class Survey:
         async for group in self._bus.topics(stations):
             for some in slices(group, _LOOKED_UP_AT_ONCE):
                 # Version 3 has only one format, so it need not look at any record.
-                formats = await asyncio.gather(*map(self._formats, some if wanted.version == 4 else ()))
+                latest = await asyncio.gather(*map(self._latest, some if wanted.version == 4 else ()))
                 async for index, queue in paced(enumerate(some)):
-                    known = formats[index] if formats else dict.fromkeys(group[queue], 2)
-                    yield stations[queue]._replace(streams=_streams(group[queue], known, wanted))
+                    streams = _streams(group[queue], latest[index] if latest else None, wanted)
+                    yield stations[queue]._replace(streams=streams)
                 await asyncio.sleep(0)
 
-    async def _formats(self, queue: str) -> dict[str, int]:
-        """The version of miniSEED in each topic's latest message."""
-        formats = {}
+    async def _latest(self, queue: str) -> dict[str, Latest]:
+        """Of each topic whose latest message is miniSEED."""
+        latest = {}
         async for states in self._bus.states(queue, EVERYTHING, as_bson=True):
             async for message in paced(states):
-                fields = message.document()
-                is_binary = fields["type"] == MSEED and isinstance(fields.get("data"), bytes)
-                if is_binary and (format := version_of(fields["data"])):
-                    formats[message.topic] = format
-        return formats
+                if record := record_in(message.document()):
+                    latest[message.topic] = Latest(record[1], message.seq, message.start_time)
+        return latest
 
     async def with_followers(self, stations: dict[str, Station]) -> AsyncIterator[Station]:
         peers = self.peers()
@@ -85,11 +83,11 @@ class Survey:
             yield station._replace(followers=following)
 
 
-def _streams(topics: dict[str, Times], formats: dict[str, int], wanted: Selection) -> list[StoredStream]:
+def _streams(topics: dict[str, Times], latest: dict[str, Latest] | None, wanted: Selection) -> list[StoredStream]:
     streams = [
-        StoredStream(Stream.of(topic), formats[topic], *times)
+        StoredStream(Stream.of(topic), latest[topic].format if latest else 2, *times, latest[topic] if latest else None)
         for topic, times in sorted(topics.items())
-        if topic in formats and all(times)
+        if (latest is None or topic in latest) and all(times)
     ]
     return [each for each in streams if wanted.format_for(each.stream, each.format)]
 
@@ -100,7 +98,7 @@ async def answer(survey: Survey, version: int, question: Describe, reservation: 
         return forms.hello(survey.server)
     if question.command == "CAT":
         try:
-            return await _gathered(_catalogue(survey), reservation)
+            return await gathered(_catalogue(survey), reservation)
         except Refusal:
             return b"ERROR\r\n"
     try:
@@ -108,14 +106,14 @@ async def answer(survey: Survey, version: int, question: Describe, reservation: 
         if item.upper() not in _ITEMS[version]:
             raise Invalid(f"INFO {quoted(item)} is not one of {', '.join(_ITEMS[version])}")
         if version == 3:
-            xml = await _gathered(_info_3(survey, item.upper()), reservation)
+            xml = await gathered(_info_3(survey, item.upper()), reservation)
             return b"".join([packet async for packet in paced(forms.packets_3(xml))])
-        return packet_4("J", "I", await _gathered(_info_4(survey, item.upper(), patterns), reservation))
+        return packet_4("J", "I", await gathered(_info_4(survey, item.upper(), patterns), reservation))
     except Refusal as refusal:
         return (forms.error_3 if version == 3 else forms.error_4)(survey.server, refusal)
 
 
-async def _gathered(pieces: AsyncIterator[bytes], reservation: Reservation) -> bytes:
+async def gathered(pieces: AsyncIterator[bytes], reservation: Reservation) -> bytes:
     parts, size = [], 0
     async for piece in pieces:
         parts.append(piece)

@@ -13,6 +13,7 @@ from busserver.core.messages.jsonio import dump_json
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.subscription import Subscription
 from busserver.core.times import format_ms
+from busserver.miniseed.records import WAVE
 
 from .packets import RECORD_LENGTH_3, error_code, packet_4, plain
 from .streams import FILTERS, KINDS, Stream
@@ -28,6 +29,14 @@ class Server(NamedTuple):
     started: int
 
 
+class Latest(NamedTuple):
+    """What a stream's latest record tells."""
+
+    format: int
+    seq: int
+    start_time: str
+
+
 class StoredStream(NamedTuple):
     """A stream, with the range of its records' times."""
 
@@ -35,6 +44,7 @@ class StoredStream(NamedTuple):
     format: int
     start_time: str
     end_time: str
+    latest: Latest | None  # if it has been looked at
 
 
 class Peer(NamedTuple):
@@ -58,6 +68,10 @@ class Station(NamedTuple):
     head: int
     streams: list[StoredStream] | None = None
     followers: Sequence[tuple[Peer, Subscription]] = ()
+
+    @property
+    def queue(self) -> str:
+        return WAVE + self.id
 
 
 def hello(server: Server) -> bytes:
@@ -104,7 +118,7 @@ def station_4(station: Station) -> bytes:
         fields["stream"] = [
             {"id": stream.id, "format": str(format), "subformat": stream.kind, "origin": "native"}
             | {"start_time": start_time, "end_time": end_time}
-            for stream, format, start_time, end_time in station.streams
+            for stream, format, start_time, end_time, _ in station.streams
         ]
     return dump_json(fields)
 
@@ -136,7 +150,7 @@ _log_header = struct.Struct(">20sHHBBBxHHhh3xBiHHHHBBBx8x").pack
 _TEXT_AT = 64
 
 
-def _tag(name: str, attributes: dict[str, object], end: str = "/>") -> bytes:
+def tag(name: str, attributes: dict[str, object], end: str = "/>") -> bytes:
     """In ASCII, without the characters that XML forbids."""
     values = {key: "".join(filter(str.isprintable, str(value))) for key, value in attributes.items()}
     text = "".join(f' {key}="{escape(value, {chr(34): "&quot;"})}"' for key, value in values.items())
@@ -155,7 +169,7 @@ def _seq_3(seq: int) -> str:
 def opening_3(server: Server) -> bytes:
     started = _time_3(format_ms(server.started))
     attributes: dict[str, object] = {"software": _SOFTWARE, "organization": server.organization, "started": started}
-    return b'<?xml version="1.0"?>' + _tag("seedlink", attributes, ">")
+    return b'<?xml version="1.0"?>' + tag("seedlink", attributes, ">")
 
 
 def station_3(station: Station) -> bytes:
@@ -163,17 +177,17 @@ def station_3(station: Station) -> bytes:
     names: dict[str, object] = {"name": code, "network": network, "description": station.description}
     numbers = {"begin_seq": _seq_3(station.first_seq), "end_seq": _seq_3(station.head), "stream_check": "enabled"}
     inside = [*map(_stream_3, station.streams or ()), *starmap(_connection_3, station.followers)]
-    return b"".join([_tag("station", {**names, **numbers}, ">"), *inside, b"</station>"])
+    return b"".join([tag("station", {**names, **numbers}, ">"), *inside, b"</station>"])
 
 
 def _stream_3(stored: StoredStream) -> bytes:
     location, channel, kind = stored.stream
     times = {"begin_time": _time_3(stored.start_time), "end_time": _time_3(stored.end_time)}
-    return _tag("stream", {"location": location, "seedname": channel, "type": kind, **times})
+    return tag("stream", {"location": location, "seedname": channel, "type": kind, **times})
 
 
 def _connection_3(peer: Peer, subscription: Subscription) -> bytes:
-    return _tag(
+    return tag(
         "connection",
         {
             "host": peer.address,
@@ -201,5 +215,5 @@ def packets_3(xml: bytes, channel: bytes = b"INF") -> Iterator[bytes]:
 
 def error_3(server: Server, refusal: Refusal) -> bytes:
     """It is told by its channel."""
-    xml = opening_3(server) + _tag("error", {"message": refusal}) + CLOSING_3
+    xml = opening_3(server) + tag("error", {"message": refusal}) + CLOSING_3
     return b"".join(packets_3(xml, b"ERR"))

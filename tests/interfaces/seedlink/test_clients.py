@@ -39,7 +39,7 @@ def test_what_datalink_client_writes_seedlink_client_reads_and_resumes(network, 
     with DataLink("127.0.0.1", network.datalink_port) as feeder:
         feeder.identify()
         assert [feeder.write("x/MSEED", 0, 0, record(n, version=3), ack=True).value for n in range(4)] == [0, 1, 2, 3]
-        with pytest.raises(DataLinkError, match="SeedLink or HTTP"):
+        with pytest.raises(DataLinkError, match="no packet 1"):
             feeder.read(1)
     with SeedLink("127.0.0.1", network.seedlink_port, protocol=protocol, reconnect_delay=0.05) as client:
         assert "WLF" in client.info("STREAMS")

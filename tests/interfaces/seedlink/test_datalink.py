@@ -47,11 +47,9 @@ def test_a_record_names_its_kind_and_a_corrupt_name_is_escaped(any_network):
     )
 
 
-def test_reading_gets_a_clear_error_and_what_is_not_datalink_is_closed(launch):
+def test_what_is_not_datalink_is_closed(launch):
     network = Network(partial(launch, program=STEPPED))
     feeder = network.feeder()
-    for command in (frame("MATCH 2", b".*"), frame("POSITION SET EARLIEST"), frame("STREAM"), frame("INFO STREAMS")):
-        assert "read them by SeedLink or HTTP" in feeder.say(command).answer()
     for sent, cause in [
         (b"GET /", b"speaks DataLink"),
         (frame("WRITE x"), b"size"),
