@@ -187,7 +187,7 @@ def _check_seedlink(settings: Settings) -> None:
             check_bus(bus)
             check_queue(queue)
         except Invalid as error:
-            raise Invalid(f"usage_log: write it like admin/usage; {error}") from None
+            raise Invalid(f"usage_log: write it like office/usage; {error}") from None
 
 
 def _check_users(settings: Settings) -> None:

@@ -1,6 +1,7 @@
 """SeedLink and DataLink, spoken plainly, and real records for them."""
 
 import json
+import re
 import socket
 import struct
 from typing import NamedTuple
@@ -31,6 +32,14 @@ def wave(index=0, name="GE.WLF..BHZ", seq=None, **options):
     times = {"starttime": at(10 * index), "endtime": at(10 * index + options.get("samples", SAMPLES) / RATE)}
     queue, topic = f"WAVE_{network}_{station}", f"{location}_{channel}_D"
     return message(record(index, name, **options), queue, type="MSEED", topic=topic, seq=seq, **times)
+
+
+def resuming(packet, version, with_time=True):
+    """The command with which libslink goes on after a packet."""
+    if version == 4:
+        return f"DATA {packet.seq + 1}"
+    time = pymseed.MS3Record.parse(packet.raw).starttime_str()[:19]
+    return f"FETCH {(packet.seq + 1) % 2**24:06X}" + f" {re.sub('[-T:]', ',', time)}" * with_time
 
 
 def samples_in(*records):
@@ -76,12 +85,14 @@ class Packet(NamedTuple):
 
 
 class Peer:
-    def __init__(self, port, source="127.0.0.1", receive_buffer=None):
+    def __init__(self, port, source="127.0.0.1", receive_buffer=None, trust=None):
         self.socket = socket.socket()
         if receive_buffer:
             self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, receive_buffer)
         self.socket.settimeout(PATIENCE)
         self.socket.bind((source, 0))
+        if trust:
+            self.socket = trust.wrap_socket(self.socket, server_hostname="127.0.0.1")
         self.file = self.socket.makefile("rb")
         self.socket.connect(("127.0.0.1", port))
 
@@ -159,20 +170,38 @@ def write(raw, flags="A"):
     return frame(f"WRITE FDSN:XX_ANY__B_H_Z/MSEED 0 0 {flags} {len(raw)}", raw)
 
 
+class DataLinkPacket(NamedTuple):
+    stream: str
+    id: int
+    arrival: int
+    start: int
+    end: int
+    raw: bytes
+
+
 class DataLink(Peer):
     def say(self, *frames):
         self.socket.sendall(b"".join(frames))
         return self
 
     def answer(self):
-        """The number after OK, the text of an ERROR, or another header."""
+        """The number after OK, the text of an ERROR, a PACKET, the XML of an INFO, or another header."""
         start = self.file.read(3)
         assert start[:2] == b"DL", start
         header = self.file.read(start[2]).decode()
-        status, value, size, *_ = header.split()
-        if status == "ERROR":
-            return self.file.read(int(size)).decode()
-        return int(value) if status == "OK" else header
+        match header.split():
+            case ["OK", value, _]:
+                return int(value)
+            case ["ERROR", _, size]:
+                return self.file.read(int(size)).decode()
+            case ["PACKET", stream, *numbers, size]:
+                return DataLinkPacket(stream, *map(int, numbers), self.file.read(int(size)))
+            case ["INFO", _, size]:
+                return ElementTree.fromstring(self.file.read(int(size)))
+        return header
+
+    def ask(self, header, pattern=None):
+        return self.say(frame(header) if pattern is None else frame(f"{header} {len(pattern)}", pattern)).answer()
 
     def write(self, raw):
         return self.say(write(raw)).answer()

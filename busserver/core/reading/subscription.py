@@ -61,6 +61,7 @@ class Subscription:
     __slots__ = (
         "_account", "_cursor", "_fetch", "_first_seq", "_hole", "_is_parked", "_live_seq", "_owner", "_preparation",
         "_start", "_timer", "_window", "ended", "options", "queue", "read_size", "state_until",
+        "taken_from",
     )  # fmt: skip
 
     def __init__(
@@ -72,6 +73,7 @@ class Subscription:
         self.ended = True  # until it is attached
         # For an owner that takes from its queues at its own pace: no larger reads, and none before `take` asks.
         self.read_size: int | None = None
+        self.taken_from: Run | None = None  # then the latest run, unselected; while the owner holds it, it is shared
         self._is_parked = False
         self._account = account
         self._cursor = cursor
@@ -303,6 +305,7 @@ class Subscription:
         if self._window is not None:
             self._window.see(part.messages)
         if self.read_size is not None:
+            self.taken_from = part
             self._forget_fetch()
         elif self._fetch and part.stop_seq == run.stop_seq:
             self._forget_fetch()

@@ -1,6 +1,8 @@
 """What a SeedLink server sends: replies, and packets that hold records."""
 
+import re
 import struct
+from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
 from busserver.core import errors
@@ -15,6 +17,7 @@ OK, END = b"OK\r\n", b"END"
 RECORD_LENGTH_3 = 512  # the only one that version 3 has
 
 _EMPTY_DOCUMENT = b"\5\0\0\0\0"
+_not_plain = re.compile(r"[^ -~]")
 _header_4 = struct.Struct("<4sIQB").pack
 _CODES = {
     errors.TooLarge: "LIMIT",
@@ -34,7 +37,7 @@ def error_code(refusal: errors.Refusal) -> str:
 
 def plain(text: object) -> bytes:
     """On one line, and in ASCII, which is all that some clients read."""
-    return "".join(char if " " <= char <= "~" else "?" for char in str(text).replace("…", "...")).encode()
+    return _not_plain.sub("?", str(text).replace("…", "...")).encode()
 
 
 def error_line(refusal: errors.Refusal, version: int, is_explained: bool) -> bytes:
@@ -118,23 +121,25 @@ def record_in(fields: dict[str, Any]) -> tuple[bytes, int] | None:
     return (raw, version) if type(raw) is bytes and fields["type"] == MSEED and (version := version_of(raw)) else None
 
 
+@lru_cache(4096)
+def _choice(selection: Selection, topic: str, stored: int) -> tuple[int | None, str, bytes]:
+    """The format in which the client gets such a record, its kind, and how its packet begins in version 4."""
+    stream = Stream.of(topic)
+    return selection.format_for(stream, stored), stream.kind, f"SE{stored}{stream.kind}".encode()
+
+
 def _pieces(
     queue: str, selection: Selection, documents: list[dict[str, Any]], numbers: list[int]
 ) -> list[Piece | None]:
     """None for each message that is not miniSEED, or is not selected."""
     station, is_3 = plain(queue.removeprefix(WAVE)), selection.version == 3
-    choices: dict[tuple[str, int], tuple[int | None, str, bytes]] = {}
     pieces: list[Piece | None] = []
     for fields, number in zip(documents, numbers, strict=True):
         if (record := record_in(fields)) is None:
             pieces.append(None)
             continue
         raw, stored = record
-        if (choice := choices.get(key := (fields.get("topic", ""), stored))) is None:
-            stream = Stream.of(key[0])
-            start_4 = f"SE{stored}{stream.kind}".encode()
-            choice = choices[key] = (selection.format_for(stream, stored), stream.kind, start_4)
-        format, kind, start_4 = choice
+        format, kind, start_4 = _choice(selection, fields.get("topic", ""), stored)
         if format is None:
             pieces.append(None)
         elif format != stored or (is_3 and len(raw) != RECORD_LENGTH_3):

@@ -141,7 +141,9 @@ class SeedLinkConnection(Conversation):
         if transfer.has_wildcard:
             # The relay keeps each station's number, and proves it against those in INFO.
             has_stamps = version == 4 and not self.agent.startswith(_RELAY)
-            reader = Merge(self.shared.timeline, partial(_framer, transfer, has_stamps))
+            reader = Merge(
+                self.shared.timeline, partial(_framer, transfer, has_stamps), self.admissions.unsent.turn_size
+            )
             reader.on_close(self.reader.close)  # that one has what the handshake has reserved
         await self.follow(transfer, reader)
         for request in transfer.unknown[:1]:

@@ -47,14 +47,22 @@ class Transfer:
         self._wildcards = [
             (place, station_pattern(each.stations)) for place, each in enumerate(requests) if each.is_wildcard
         ]
+        self._matched: dict[str, int] = {}  # by queue
         self._selections: dict[str, Selection] = {}  # by queue
         self._began = now_ms()
 
     def request_for(self, queue: str) -> StationRequest | None:
         """The first that matches it."""
-        first = self._named.get(queue, len(self._requests))
-        first = next((place for place, patterns in self._wildcards if place < first and patterns.match(queue)), first)
+        first = min(self._named.get(queue, len(self._requests)), self._first_wildcard(queue))
         return self._requests[first] if first < len(self._requests) else None
+
+    def _first_wildcard(self, queue: str) -> int:
+        """The place of the first that matches it, or else one beyond the last request."""
+        if (first := self._matched.get(queue)) is None:
+            first = next((place for place, patterns in self._wildcards if patterns.match(queue)), len(self._requests))
+            if first < len(self._requests):
+                self._matched[queue] = first
+        return first
 
     @property
     def has_wildcard(self) -> bool:
@@ -62,7 +70,7 @@ class Transfer:
 
     def is_under_wildcard(self, queue: str) -> bool:
         """Even if it is named too. A client keeps each packet's number for every pattern that matches its station."""
-        return any(patterns.match(queue) for _, patterns in self._wildcards)
+        return self._first_wildcard(queue) < len(self._requests)
 
     def selection_for(self, queue: str) -> Selection:
         if queue not in self._selections:

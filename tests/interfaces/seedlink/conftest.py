@@ -1,6 +1,10 @@
 import pytest
 
+from tests.backup.conftest import go_back
 from tests.rig.seedlink import Network
+from tests.web.conftest import certificate
+
+__all__ = ["certificate", "go_back"]
 
 
 @pytest.fixture

@@ -129,7 +129,7 @@ class Reading:
     async def _begin(self) -> Merge:
         connection = self._connection
         if self._merge is None:
-            merge = Merge(self._timeline, lambda queue: self._framer)
+            merge = Merge(self._timeline, lambda queue: self._framer, connection.admissions.unsent.turn_size)
             transfer = Transfer(4, [StationRequest("*")], connection.may_see, self._timeline)
             began = Place(now_ms())
             try:

@@ -2,11 +2,10 @@
 
 What always holds:
 - A packet waits until no station can still have an earlier one. A station can while its cursor is below its head.
-- A station has at most two runs waiting, and a run's size is the station's share of `_HELD`. So a client that is far
-  behind holds some MB, and never its backlog.
+- A station has at most two runs waiting, and a run's size is the station's share of a few MB. So a client that is far
+  behind never holds its backlog.
 """
 
-import math
 import time
 from bisect import bisect_right
 from collections.abc import Callable, Hashable
@@ -27,9 +26,9 @@ from ..packets import Piece
 from .stamps import first_stamp, stamps_of
 from .timeline import Timeline
 
-_HELD = 8 * MB
-_SMALLEST_SHARE = 2 * KB
-_LONGEST_POLL = 0.01  # seconds
+_LEAST_SHARED, _MOST_SHARED = 4 * MB, 16 * MB
+_USUAL_SHARE, _SMALLEST_SHARE = 8 * KB, 1 * KB
+_LONGEST_POLL = 0.005  # seconds
 
 Outgoing = tuple[int, Piece, str]  # a packet's stamp, the packet, and its queue
 _stamp_of = itemgetter(0)
@@ -62,18 +61,25 @@ class _Station:
     framer: Framer
     stamp: int = 0  # of the last message taken; all that follow have higher ones
     # The runs whose packets wait, each after its last stamp. While a run is held, other clients can share it.
-    runs: list[tuple[int, Run]] = field(default_factory=list)
+    runs: list[tuple[int, Run | None]] = field(default_factory=list)
 
 
 class Merge(Reader):
     """Its `Turns` are empty. At each, its owner asks it for `next_packets`."""
 
-    def __init__(self, timeline: Timeline, framer_for: Callable[[str], Framer]) -> None:
+    def __init__(
+        self, timeline: Timeline, framer_for: Callable[[str], Framer], turn_size: Callable[[int], int]
+    ) -> None:
+        """`turn_size` lowers a size while the server holds too much for its clients."""
         super().__init__(timeline.bus.clock)
         self._timeline = timeline
         self._framer_for = framer_for
+        self._turn_size = turn_size
+        self._total_lag = 0  # about; a station's share goes by its part of this
         self._stations: dict[Subscription, _Station] = {}
         self._active: dict[Subscription, _Station] = {}  # those that are behind, or have runs waiting
+        # The station that held the others up at the last release, and its stamp then. Nothing moves until it has.
+        self._slowest: tuple[Subscription | None, int] = (None, 0)
         self._waiting: list[Outgoing] = []
         self._released = 0  # so many at the front of `_waiting` are in order, and may go
         self._packet_size = 1  # about the largest among those that wait
@@ -86,32 +92,35 @@ class Merge(Reader):
 
     @property
     def fetched_size(self) -> int:
-        return super().fetched_size + len(self._waiting) * self._packet_size
+        return super().fetched_size + 2 * len(self._waiting) * self._packet_size  # with their messages
 
     def poll(self, size_left: int = LARGEST_RUN, whole_runs: bool = False) -> list[Delivery]:
         """Take what the stations have, as far as they have room."""
         ready, until = self._ready, time.monotonic() + _LONGEST_POLL
-        total_lag = sum(map(_lag, ready.keys() | self._active.keys())) or 1 if ready else 1
+        shared = self._turn_size(max(_LEAST_SHARED, min(_MOST_SHARED, _USUAL_SHARE * len(self.subscriptions))))
+        # A store may give more than it is asked for. That is taken if there is room, since only whole runs are shared.
+        room = self._turn_size(2 * _MOST_SHARED) // (len(self.subscriptions) or 1)
+        self._total_lag += sum([_lag(each) for each in ready if each not in self._active])
         while ready and time.monotonic() < until:
             subscription, _ = ready.popitem(last=False)
             if (station := self._stations.get(subscription)) is None:
                 station = self._stations[subscription] = _Station(self._framer_for(subscription.queue.id.name))
             self._active[subscription] = station
             if len(station.runs) < 2 and not subscription.ended:
-                share = max(_SMALLEST_SHARE, min(RUN_SIZE, _HELD * _lag(subscription) // total_lag))
-                subscription.read_size = share
-                if isinstance(run := subscription.take(2 * share), Run) and run.count:
+                share = shared * _lag(subscription) // max(self._total_lag, len(self._active))
+                subscription.read_size = share = max(_SMALLEST_SHARE, min(RUN_SIZE, share))
+                run = subscription.take(min(LARGEST_RUN, max(2 * share, room)))
+                source, subscription.taken_from = subscription.taken_from, None
+                if isinstance(run, Run) and run.count:
                     self._add(subscription.queue.id.name, station, run)
+                    station.runs.append((station.stamp, source))
         return []
 
     def _add(self, queue: str, station: _Station, run: Run) -> None:
-        now = now_ms()
         # Mostly the previous stamp makes no difference, and then clients with different pasts can share the run.
-        previous = station.stamp if station.stamp >= first_stamp(min(run.messages[0].arrival, now)) else 0
-        packets, station.stamp = run.shared(
-            (station.framer, previous), partial(_stamped, queue, station.framer, previous)
-        )
-        station.runs.append((station.stamp, run))
+        previous = station.stamp if station.stamp >= first_stamp(min(run.messages[0].arrival, now_ms())) else 0
+        framer = station.framer
+        packets, station.stamp = run.shared((framer, previous), partial(_stamped, queue, framer, previous))
         self._waiting += packets
         self._packet_size = max(self._packet_size, run.size // run.count)
 
@@ -130,8 +139,17 @@ class Merge(Reader):
         return packets
 
     def _release(self) -> None:
-        behind = {each: station.stamp for each, station in self._active.items() if _lag(each) and not each.ended}
-        bound = min(self._timeline.horizon, min(behind.values(), default=math.inf))
+        active, (slowest, stamp) = self._active, self._slowest
+        if slowest and _lag(slowest) and not slowest.ended and self._stations[slowest].stamp == stamp:
+            return
+        self._slowest = (None, 0)
+        behind = {each: lag for each in active if (lag := _lag(each)) and not each.ended}
+        self._total_lag = sum(behind.values())
+        slowest = min(behind, key=lambda each: active[each].stamp, default=None)
+        bound = self._timeline.horizon
+        if slowest and active[slowest].stamp <= bound:
+            bound = active[slowest].stamp
+            self._slowest = slowest, active[slowest].stamp
         if not bound:  # a station has yet to give its first run
             return
         self._waiting.sort(key=_stamp_of)
