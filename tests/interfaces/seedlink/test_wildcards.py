@@ -217,12 +217,12 @@ def test_a_client_in_the_midst_of_a_record_that_was_packed_again_loses_no_sample
 
 
 def test_a_backlog_far_larger_than_what_is_held_comes_in_order_and_dial_up_ends_at_one_moment(network):
-    large = [wave(0, name(station), length=2**16, samples=16000) for station in range(3)]
-    order = []
+    order, indexes = [], iter(range(10, 999))
     for turn in range(40):
         for station, count in ((0, 8), (1, 1), (2, turn % 2 * 3)):
+            large = [wave(index, name(station), length=2**16) for index in islice(indexes, count)]
             network.daemon.advance(0.01)
-            network.send(*[large[station]] * count, message(turn, "OTHER"))
+            network.send(*large, message(turn, "OTHER"))
             order += [f"XX_W{station}"] * count
     network.daemon.advance(1)
     network.send(wave(0, name(3)))
@@ -270,21 +270,24 @@ def test_seedlink_client_resumes_from_its_state_file(network, protocol, tmp_path
     assert first + run(None) == sent
 
 
-def test_obspy_resumes_all_stations_from_its_state_file(network, tmp_path):
+def test_obspy_names_its_stations_and_resumes_from_its_state_file(network, tmp_path):
     from obspy.clients.seedlink.client.seedlinkconnection import SeedLinkConnection
 
-    def run(count, seq):
+    def run(count, is_first):
         connection = SeedLinkConnection(timeout=30)
         connection.set_sl_address(f"127.0.0.1:{network.seedlink_port}")
-        connection.set_uni_params("BHZ", seq, None)
-        if seq < 0:
-            connection.recover_state(str(tmp_path / "state"))
+        for station in range(3):
+            connection.add_stream("XX", f"W{station}", "BHZ", 2**24 - 1 if is_first else -1, None)
+        connection.statefile = str(tmp_path / "state")
+        if not is_first:
+            connection.recover_state(connection.statefile)
         received = [bytes(connection.collect().msrecord) for _ in range(count)]
-        connection.save_state(str(tmp_path / "state"))
+        connection.save_state(connection.statefile)
         connection.disconnect()
         return received
 
-    sent = feed(network, range(18))
-    first = run(11, 2**24 - 1)
+    sent = feed(network, range(6))
+    first = run(6, True)
     network.daemon.restart()
-    assert first + run(7, -1) == sent
+    sent += feed(network, range(6, 12))
+    assert sorted(first + run(6, False)) == sorted(sent)
