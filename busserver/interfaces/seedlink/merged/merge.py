@@ -77,7 +77,8 @@ class Merge(Reader):
         self._turn_size = turn_size
         self._total_lag = 0  # about; a station's share goes by its part of this
         self._stations: dict[Subscription, _Station] = {}
-        self._active: dict[Subscription, _Station] = {}  # those that are behind, or have runs waiting
+        self._behind: dict[Subscription, _Station] = {}  # it is exact whenever no subscription is ready
+        self._with_runs: dict[Subscription, _Station] = {}
         # The station that held the others up at the last release, and its stamp then. Nothing moves until it has.
         self._slowest: tuple[Subscription | None, int] = (None, 0)
         self._waiting: list[Outgoing] = []
@@ -96,33 +97,47 @@ class Merge(Reader):
 
     def poll(self, size_left: int = LARGEST_RUN, whole_runs: bool = False) -> list[Delivery]:
         """Take what the stations have, as far as they have room."""
-        ready, until = self._ready, time.monotonic() + _LONGEST_POLL
-        shared = self._turn_size(max(_LEAST_SHARED, min(_MOST_SHARED, _USUAL_SHARE * len(self.subscriptions))))
+        ready, until, now = self._ready, time.monotonic() + _LONGEST_POLL, now_ms()
+        shared = 0  # among the stations that read from the store, once one does
         # A store may give more than it is asked for. That is taken if there is room, since only whole runs are shared.
-        room = self._turn_size(2 * _MOST_SHARED) // (len(self.subscriptions) or 1)
-        self._total_lag += sum([_lag(each) for each in ready if each not in self._active])
+        room = min(LARGEST_RUN, self._turn_size(2 * _MOST_SHARED) // (len(self.subscriptions) or 1) + _SMALLEST_SHARE)
         while ready and time.monotonic() < until:
             subscription, _ = ready.popitem(last=False)
+            queue = subscription.queue
             if (station := self._stations.get(subscription)) is None:
-                station = self._stations[subscription] = _Station(self._framer_for(subscription.queue.id.name))
-            self._active[subscription] = station
+                station = self._stations[subscription] = _Station(self._framer_for(queue.id.name))
             if len(station.runs) < 2 and not subscription.ended:
-                share = shared * _lag(subscription) // max(self._total_lag, len(self._active))
-                subscription.read_size = share = max(_SMALLEST_SHARE, min(RUN_SIZE, share))
-                run = subscription.take(min(LARGEST_RUN, max(2 * share, room)))
-                source, subscription.taken_from = subscription.taken_from, None
+                share = _SMALLEST_SHARE
+                if not queue.in_memory(subscription.cursor):
+                    shared = shared or self._count_lag()
+                    lag = _lag(subscription)
+                    share = max(share, min(RUN_SIZE, shared * lag // (self._total_lag + lag)))
+                subscription.read_size = share
+                run = subscription.take(max(2 * share, room))
                 if isinstance(run, Run) and run.count:
-                    self._add(subscription.queue.id.name, station, run)
-                    station.runs.append((station.stamp, source))
+                    self._add(subscription, station, run, now)
+                subscription.taken_from = None
+            if subscription.cursor < queue.head and not subscription.ended:
+                self._behind[subscription] = station
+            else:
+                self._behind.pop(subscription, None)
         return []
 
-    def _add(self, queue: str, station: _Station, run: Run) -> None:
+    def _count_lag(self) -> int:
+        """Add that of the stations which have just fallen behind. Returns how many bytes they all share."""
+        self._total_lag += sum([_lag(each) for each in self._ready if each not in self._behind])
+        return self._turn_size(max(_LEAST_SHARED, min(_MOST_SHARED, _USUAL_SHARE * len(self.subscriptions))))
+
+    def _add(self, subscription: Subscription, station: _Station, run: Run, now: int) -> None:
         # Mostly the previous stamp makes no difference, and then clients with different pasts can share the run.
-        previous = station.stamp if station.stamp >= first_stamp(min(run.messages[0].arrival, now_ms())) else 0
-        framer = station.framer
+        previous = station.stamp if station.stamp >= first_stamp(min(run.messages[0].arrival, now)) else 0
+        framer, queue = station.framer, subscription.queue.id.name
         packets, station.stamp = run.shared((framer, previous), partial(_stamped, queue, framer, previous))
+        station.runs.append((station.stamp, subscription.taken_from))
+        self._with_runs[subscription] = station
         self._waiting += packets
-        self._packet_size = max(self._packet_size, run.size // run.count)
+        if run.size > self._packet_size * run.count:
+            self._packet_size = run.size // run.count
 
     def next_packets(self, size: int) -> list[Outgoing]:
         """About so many bytes of those that may go now. It must follow `poll` with no wait between."""
@@ -139,32 +154,28 @@ class Merge(Reader):
         return packets
 
     def _release(self) -> None:
-        active, (slowest, stamp) = self._active, self._slowest
-        if slowest and _lag(slowest) and not slowest.ended and self._stations[slowest].stamp == stamp:
+        behind, (slowest, stamp) = self._behind, self._slowest
+        if slowest in behind and behind[slowest].stamp == stamp:
             return
-        self._slowest = (None, 0)
-        behind = {each: lag for each in active if (lag := _lag(each)) and not each.ended}
-        self._total_lag = sum(behind.values())
-        slowest = min(behind, key=lambda each: active[each].stamp, default=None)
-        bound = self._timeline.horizon
-        if slowest and active[slowest].stamp <= bound:
-            bound = active[slowest].stamp
-            self._slowest = slowest, active[slowest].stamp
-        if not bound:  # a station has yet to give its first run
-            return
+        self._total_lag = sum(map(_lag, behind))
+        bound, self._slowest = self._timeline.horizon, (None, 0)
+        slowest = min(behind, key=lambda each: behind[each].stamp, default=None)
+        if slowest and (stamp := behind[slowest].stamp) <= bound:
+            bound, self._slowest = stamp, (slowest, stamp)
         self._waiting.sort(key=_stamp_of)
         self._released = bisect_right(self._waiting, bound, key=_stamp_of)
-        for subscription, station in list(self._active.items()):
+        with_runs, self._with_runs = self._with_runs, {}
+        for subscription, station in with_runs.items():
             runs = station.runs
-            if runs and runs[0][0] <= bound:
+            if runs[0][0] <= bound:
                 if len(runs) == 2:
                     self.wake(subscription)
                 del runs[: 2 if station.stamp <= bound else 1]
-            if not runs and subscription not in behind:
-                del self._active[subscription]
+            if runs:
+                self._with_runs[subscription] = station
 
 
 def _lag(subscription: Subscription) -> int:
-    """About how many messages it has yet to take. It is 0 only at the head."""
+    """About how many messages it has yet to take, and at least one. Holes and skips would count for too much."""
     queue = subscription.queue
-    return max(0, min(queue.head - subscription.cursor, queue.summary.count + 1))
+    return 1 + max(0, min(queue.head - subscription.cursor, queue.summary.count))
