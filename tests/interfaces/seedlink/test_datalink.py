@@ -50,6 +50,7 @@ def test_a_record_names_its_kind_and_a_corrupt_name_is_escaped(any_network):
 def test_what_is_not_datalink_is_closed(launch):
     network = Network(partial(launch, program=STEPPED))
     feeder = network.feeder()
+    assert "WRITE" in feeder.ask("ID tester")
     for sent, cause in [
         (b"GET /", b"speaks DataLink"),
         (frame("WRITE x"), b"size"),
