@@ -17,7 +17,7 @@ from .reading.run import Run
 from .reading.subscription import Subscription
 from .selection.selector import EVERYTHING, Selector
 from .shares import SERVER
-from .storage.store import LISTED_TOPICS, Numbers, Times
+from .storage.store import LISTED_TOPICS, LeftOut, Numbers, Times
 from .storage.summary import Summary
 
 _BEYOND_ALL = 2**62
@@ -71,17 +71,18 @@ class Bus:
         return Reservation(self._hub.budget, self.account)
 
     def publish(
-        self, drafts: list[Draft], key: bytes | None = None, numbers: Numbers | None = None, expect: int | None = None
+        self,
+        drafts: list[Draft],
+        key: bytes | None = None,
+        numbers: Numbers | None = None,
+        expect: int | None = None,
+        left_out: LeftOut | None = None,
     ) -> Awaitable[int]:
         """Store the messages, and give the first one's number. A repeat of `key` stores only what is missing."""
         if not self.caller.grants.admin:
             for queue in {draft.queue for draft in drafts}:
                 self.check_write(queue)
-        return self._hub.publisher.publish(self.name, drafts, key, numbers, expect)
-
-    async def wait_for_commits(self) -> None:
-        """Until the store has finished with all that is being published on this server now."""
-        await self._hub.bounded(self._hub.publisher.committer.catch_up())
+        return self._hub.publisher.publish(self.name, drafts, key, numbers, expect, left_out)
 
     def reserve_subscription(self) -> Callable[[], None]:
         """For something that takes as much memory as one. Returns how to give it back."""
@@ -157,6 +158,11 @@ class Bus:
     def readers_of(self, queue: str) -> int:
         """On this server."""
         return self._hub.queue(QueueId(self.name, queue)).readers if self.may_read(queue) else 0
+
+    def awaits_refill(self, queue: str) -> bool:
+        """Whether it is a restored mirror's, which its relay has yet to make good."""
+        catalog = self._hub.catalog
+        return self.name in catalog.mirrors and bool(catalog.lost_below(catalog.queue(QueueId(self.name, queue))))
 
     async def topics(self, queues: Iterable[str]) -> AsyncIterator[dict[str, dict[str, Times]]]:
         """Each queue's topics, in the queues' order, for as many queues at a time as have few together."""

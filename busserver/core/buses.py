@@ -1,19 +1,23 @@
 """Where an interface gets a `Bus`: for a caller, or for what it does in the server's own name."""
 
-from collections.abc import AsyncIterator, Awaitable
+from collections.abc import AsyncIterator, Awaitable, Mapping
+from contextlib import suppress
 from typing import TypeVar
 
 from .bus import Bus
+from .errors import Refusal
 from .grants import THE_SERVER, Caller
 from .hub import Hub
-from .names import QueueId
+from .messages.message import Draft, server_draft
+from .names import ONE_OF_EACH, QueueId
 from .publishing.publisher import Check
 from .reading.options import Options
 from .reading.queue import Queue
 from .reading.run import Run
 from .reading.subscription import Subscription
 from .shares import SERVER
-from .storage.store import Read, StoredParts
+from .storage.store import Amendment, LeftOut, Read, StoredParts
+from .storage.summary import NEVER_WRITTEN, Summary
 
 T = TypeVar("T")
 
@@ -43,6 +47,11 @@ class OwnBus(Bus):
         """As far as this server has heard, whether it exists or not. It stays current while it is held."""
         return self._hub.queue(QueueId(self.name, name))
 
+    def stored_summary(self, name: str) -> Summary:
+        """Unlike its `queue`, it has no skip that a first message has yet to bring about."""
+        id = QueueId(self.name, name)
+        return self._hub.queue(id).summary if self._hub.catalog.is_stored(id) else NEVER_WRITTEN
+
     @property
     def first_seq(self) -> int:
         """Where a new queue begins. It is above every number that a restore has lost."""
@@ -65,6 +74,24 @@ class OwnBus(Bus):
         """`check` sees every batch for the queue, from any interface. Only the queue's own limits trim it."""
         self._hub.publisher.checks[QueueId(self.name, queue)] = check
         self._hub.trimmer.protected.add(QueueId(self.name, queue))
+
+    async def keep_one_of_each_record(self) -> None:
+        """From now on, a waveform record that the bus has is not stored again, on any server of the store."""
+        self._hub.catalog.with_one_of_each.add(self.name)
+        if self.is_shared and not self.queue(ONE_OF_EACH).summary.head:
+            with suppress(Refusal):  # such as if this server may only read; the next start tries again
+                await self.publish([server_draft(ONE_OF_EACH, "RULE")])
+
+    async def copy(self, drafts: list[Draft], heads: Mapping[str, int] | None = None) -> LeftOut:
+        """For a relay: waveform records, each stored once, or with `heads` a mirror's messages."""
+        await self._hub.publisher.publish(
+            self.name, drafts, left_out=(left_out := LeftOut()), once=not heads, heads=heads
+        )
+        return left_out
+
+    async def amend(self, amendments: Mapping[str, Amendment]) -> None:
+        """By queue, in a bus that exists."""
+        await self._hub.amend(self.name, amendments)
 
     async def drop_if_unchanged(self, queue: str, head: int) -> None:
         await self._hub.drop_if_unchanged(QueueId(self.name, queue), head)

@@ -61,6 +61,7 @@ class Queue:
         "floor",
         "head",
         "id",
+        "lost_below",
         "recent",
         "sources",
         "spare_topics",
@@ -71,6 +72,7 @@ class Queue:
         self.id = id
         self.summary = NEVER_WRITTEN
         self.head = self.floor = self.dropped = 0  # as in the summary
+        self.lost_below = 0  # as the catalogue had it for the latest subscription
         self.by_another_server = False  # the latest change
         self.spare_topics = 0  # how many more topics can surely have state, by the latest count
         self.recent = Recent()
@@ -121,7 +123,7 @@ class Queue:
         before, after = self.summary, change.summary
         self.summary, self.by_another_server = after, change.by_another_server
         self.head, self.floor, self.dropped = after.head, after.floor, after.dropped
-        if change.messages and after.fills == before.fills:
+        if change.messages and after.fills == before.fills and after.head > before.head:
             if self._no_start_after is not None:
                 self._no_start_after = max(self._no_start_after, *[message.start_time for message in change.messages])
             if self._watchers or self._topic_watchers:

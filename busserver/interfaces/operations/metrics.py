@@ -18,7 +18,7 @@ _INTERFACES = ("hmb", "sub", "work", "socket", "nmos", "seedlink", "datalink", "
 
 
 class Metrics:
-    """No label holds a name that a user chose, so the number of series is fixed."""
+    """No label holds a name that a caller chose, so only the settings decide the number of series."""
 
     def __init__(self, site: Site) -> None:
         self._site = site
@@ -57,6 +57,7 @@ class Metrics:
             ("published_messages", "Messages acknowledged", counters.published),
             ("published_bytes", "Bytes of messages acknowledged", counters.published_bytes),
             ("delivered_messages", "Messages sent to readers", site.delivered),
+            ("repeated_records", "miniSEED records that the bus had already, and left out", counters.repeated),
             ("renumbered_messages", "Messages that asked for a number already used", counters.renumbered.total),
             ("transcoded_messages", "Messages whose text was read as Latin-1", counters.transcoded.total),
             ("escaped_messages", "miniSEED messages whose queue or topic was escaped", counters.escaped.total),
@@ -80,3 +81,5 @@ class Metrics:
             ("tasks", "Tasks on the event loop", len(asyncio.all_tasks())),
         ):
             yield GaugeMetricFamily(f"busserver_{name}", text, value)
+        for collect in site.collectors:
+            yield from collect()

@@ -18,7 +18,7 @@ from busserver.web.connections.accepted import Admissions
 from . import frames
 from .connections import Conversation, Shared
 from .datalink_reading.commands import READING_COMMANDS, Reading
-from .feeding import Feed
+from .feeding import store_each
 from .frames import Frame, next_frame
 
 _MOST_AT_ONCE = 500  # frames
@@ -33,7 +33,6 @@ class DataLinkConnection(Conversation):
         self, site: Site, shared: Shared, refused: Tally, admissions: Admissions, tls: ssl.SSLContext | None
     ) -> None:
         super().__init__(site, shared, admissions, tls)
-        self._feed = Feed(shared.timeline.bus)
         self._reading = Reading(self)
         self._refused = refused
         self._intake = Intake("datalink", site.settings)
@@ -169,7 +168,7 @@ class DataLinkConnection(Conversation):
         while drafts:
             try:
                 await reservation.cover_whole(size_in_flight(drafts))
-                return await self._feed.store(self.bus, drafts)
+                return await store_each(self.bus, drafts)
             except Unavailable as error:
                 if not is_patient or self.is_stopped or self.transport.is_closing():
                     return [error] * len(drafts)

@@ -49,6 +49,7 @@ class SeedLink(Interface):
         return [Port(name, number, accept, is_tls) for name, number, accept, is_tls in wanted if number is not None]
 
     async def start(self) -> None:
+        await self._shared.timeline.bus.keep_one_of_each_record()
         await self._shared.directory.start()
         self._shared.timeline.start()
 
