@@ -112,7 +112,7 @@ def test_bus_is_the_only_way_from_an_interface_to_the_hub():
         return {node.attr for node in ast.walk(ast.parse(MODULES[name].read_text())) if isinstance(node, ast.Attribute)}
 
     ways_in = {"hub", "_hub", "publisher", "committer", "trimmer", "budget", "preparer", "loader", "catalog"}
-    assert {"_hub", "publisher", "committer", "budget", "preparer"} <= attributes("busserver.core.bus")
+    assert {"_hub", "publisher", "catalog", "budget", "preparer"} <= attributes("busserver.core.bus")
     assert {name: used for name in filter(is_outer, MODULES) if (used := attributes(name) & ways_in)} == {}
     # A subscription shows its queue, and only the core goes from there to the store.
     assert [name for name in filter(is_outer, MODULES) if "queue.sources" in MODULES[name].read_text()] == []

@@ -11,7 +11,6 @@ from typing import NamedTuple
 from ..destination.requests import StationPosition
 
 RANGE_3 = 2**24  # of version 3's numbers
-_NO_SEQ = 2**53  # from here on, a number stands for a time of arrival; see `interfaces/seedlink/merged`
 
 
 class Listing(NamedTuple):
@@ -64,7 +63,7 @@ class Resumption:
         listing, numbers = self._listing, self._listing.stations.get(position.station)
         if numbers is None:
             return (Doubt.NOT_FOUND if listing.has_one_ring else Doubt.NOT_LISTED) if listing.stations else None
-        if position.seq >= _NO_SEQ or (listing.has_one_ring and listing.is_3):
+        if listing.has_one_ring and listing.is_3:  # its numbers are cut to 24 bits, and may go round within the ring
             return None
         if not listing.had(position.station, position.seq):
             return Doubt.BEGUN_AGAIN
