@@ -12,7 +12,7 @@ from .reading.options import Options
 from .reading.queue import Queue
 from .reading.subscription import Subscription
 from .shares import SERVER
-from .storage.store import StoredParts
+from .storage.store import Listener, StoredParts
 
 T = TypeVar("T")
 
@@ -99,6 +99,14 @@ class Buses:
     def queues_named(self, prefix: str) -> list[QueueId]:
         """For an interface to find its own internal queues, in every bus."""
         return self._hub.queues_named(prefix)
+
+    def observe(self, observer: Listener) -> None:
+        """Tell it of each change to any queue. If this is called before the store opens, that begins with every queue.
+
+        It is for what is derived from all messages, where a subscription to each queue would cost too much. It runs
+        within the commit, so it must be quick, and must leave the messages as they are.
+        """
+        self._hub.observers.append(observer)
 
     async def check_health(self) -> None:
         """Raise `Unavailable` unless the store can commit."""

@@ -25,7 +25,7 @@ from .reading.wakeups import Wakeups
 from .retention import Retention
 from .selection.selector import Selector
 from .shares import SERVER, Quota
-from .storage.store import UNBOUNDED, Change, Store
+from .storage.store import UNBOUNDED, Change, Listener, Store
 from .storage.summary import Summary
 from .tallies import Counters
 from .tasks import cancelled, from_store, slices
@@ -61,6 +61,7 @@ class Hub:
         self.catalog = Catalog(sources, limits)
         self.trimmer = Trimmer(store, self.catalog, retention, clock)
         self.publisher = Publisher(store, self.catalog, limits, self.counters, clock)
+        self.observers: list[Listener] = []
         self._chores: list[asyncio.Task[None]] = []
 
     async def open(self) -> None:
@@ -88,6 +89,11 @@ class Hub:
             if change.renumbered:
                 self.counters.renumbered.add(change.queue, change.renumbered)
         self.counters.renumbered.log_if_due()
+        for observer in self.observers:
+            try:
+                observer(changes)
+            except Exception:  # its fault must not fail the commit
+                log.exception("a fault in %s", observer.__qualname__)
 
     async def refresh(self, bus: str, queues: Collection[str] | None) -> None:
         """Catch up with what other servers have acknowledged in these queues. None asks only for new queues."""
