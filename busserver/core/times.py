@@ -16,7 +16,7 @@ from .errors import Invalid, quoted
 # A message's own time that lies further ahead than this may come from a wrong clock.
 CLOCK_TOLERANCE_MS = 3600 * 1000
 
-_EPOCH = datetime(1970, 1, 1)
+_EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
 _is_canonical = re.compile(r"\d{4}-\d\d-\d\dT(?!24)\d\d:\d\d:\d\d\.\d{6}Z", re.ASCII).fullmatch
 DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 _SHAPE = b"0000-00-00T00:00:00.000000Z\n"
@@ -72,6 +72,15 @@ def format_ms(milliseconds: int) -> str:
 
 def to_ms(canonical: str) -> int:
     return (datetime.fromisoformat(canonical[:-1]) - _EPOCH) // timedelta(milliseconds=1)
+
+
+def microseconds(canonical: str) -> int:
+    """In Unix time. Waveforms are reckoned in these."""
+    return (datetime.fromisoformat(canonical[:-1]) - _EPOCH) // _MICROSECOND
+
+
+def time_at(microseconds: int) -> str:
+    return format_time(_EPOCH + microseconds * _MICROSECOND)
 
 
 def all_canonical(times: list[str]) -> bool:

@@ -18,8 +18,9 @@ from busserver.core.reading.run import Run
 from busserver.core.storage.summary import Summary
 from busserver.core.tasks import paced
 from busserver.core.threads import FairQueue
-from busserver.core.times import CLOCK_TOLERANCE_MS, now_ms, parse_duration, parse_time
+from busserver.core.times import CLOCK_TOLERANCE_MS, microseconds, now_ms, parse_duration, parse_time, time_at
 from busserver.miniseed.library import HOW_TO_INSTALL
+from busserver.miniseed.stored import MEDIA_TYPE
 from busserver.site.options import from_query, parse_selector
 from busserver.web import schemas
 from busserver.web.declaring import Answer, Need, json_answer, operation
@@ -28,7 +29,7 @@ from busserver.web.schemas import ANYTHING, JSON, TEXT, array, fields, text, who
 
 from . import window
 from .schemas import PICTURE, RECORD_HEADER
-from .window import Window, microseconds, time_at
+from .window import Window
 
 T = TypeVar("T")
 
@@ -38,7 +39,6 @@ _WINDOW = (
     | schemas.SELECTION_IN_A_URL
 )
 _NO_EXTRA = {501: Answer("The server lacks the extra mseed", {TEXT: text()})}
-_MSEED = "application/vnd.fdsn.mseed"
 _BATCH = 512 * KB
 _MOST_HEADERS, _NUMBERS = 500, "[0-9]{1,16}(,[0-9]{1,16})*"
 _CLOCK_TOLERANCE = 1000 * CLOCK_TOLERANCE_MS
@@ -143,12 +143,12 @@ class Download(_Decoding):
         "getRecords",
         "Gives a window as a miniSEED file",
         Need.READ,
-        {200: Answer("Its sound records", {_MSEED: ANYTHING})} | _NO_EXTRA,
+        {200: Answer("Its sound records", {MEDIA_TYPE: ANYTHING})} | _NO_EXTRA,
         query=_WINDOW,
     )
     async def get(self, queue: str) -> None:
         wanted = await self.window(queue)
-        self.begin_following(Reader(self.site.clock), _MSEED)
+        self.begin_following(Reader(self.site.clock), MEDIA_TYPE)
         self.set_header("Content-Disposition", f"attachment; filename*=UTF-8''{quote(queue, safe='')}.mseed")
         async with aclosing(self.batches(queue, wanted)) as batches:
             async for batch in batches:

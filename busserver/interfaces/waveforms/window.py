@@ -1,27 +1,17 @@
 """The work on one request's messages. All of it runs in a thread."""
 
-from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from busserver.core.errors import Invalid
 from busserver.core.messages.message import Message
-from busserver.core.times import format_time
+from busserver.core.times import time_at
 from busserver.miniseed.decoding import Segment, decode, header
-from busserver.miniseed.records import MSEED
+from busserver.miniseed.stored import record_in
 
 if TYPE_CHECKING:
     from busserver.miniseed.traces import Trace
 
 MOST_TRACES, _MOST_DAMAGED = 100, 100
-_EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
-
-
-def microseconds(time: str) -> int:
-    return (datetime.fromisoformat(time.removesuffix("Z")) - _EPOCH) // _MICROSECOND
-
-
-def time_at(microseconds: int) -> str:
-    return format_time(_EPOCH + microseconds * _MICROSECOND)
 
 
 class Window(NamedTuple):
@@ -42,16 +32,10 @@ class _Decoded(NamedTuple):
     damaged: list[tuple[Message, str]]  # each with the cause
 
 
-def _record_in(message: Message) -> bytes | None:
-    """None if it is not meant as one."""
-    fields = message.document()
-    return None if fields["type"] != MSEED else raw if type(raw := fields.get("data")) is bytes else b""
-
-
 def _decode(messages: list[Message]) -> list[_Decoded]:
     by_topic: dict[str, list[tuple[Message, bytes]]] = {}
     for message in messages:
-        if (raw := _record_in(message)) is not None:
+        if (raw := record_in(message)) is not None:
             by_topic.setdefault(message.topic, []).append((message, raw))
     decoded = []
     for topic, own in by_topic.items():
@@ -69,7 +53,7 @@ def sound_records(messages: list[Message]) -> list[bytes]:
 def headers(messages: list[Message]) -> list[dict[str, Any]]:
     found = []
     for message in messages:
-        if (raw := _record_in(message)) is not None:
+        if (raw := record_in(message)) is not None:
             try:
                 found.append({"seq": message.seq, **header(raw)})
             except Invalid as error:
