@@ -1,0 +1,190 @@
+"""What a station has of each channel, as spans of time. Nothing here waits or reads. Times are Unix microseconds.
+
+What always holds of a span in the index, unless it is rough:
+- Its records follow one another without a gap, both in time and in number. So retention takes it from the front.
+- Two spans may touch or overlap, as when a gap has been filled later. `joined` makes one of them for an answer.
+
+The structs are part of the storage format.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable
+from operator import attrgetter
+
+import msgspec
+from msgspec.structs import replace
+
+from busserver.core.messages.message import Message
+from busserver.core.times import microseconds
+from busserver.miniseed.stored import channel_of, record_in, sampling_of
+
+# A channel with a bad clock has a span for each record. Beyond this many, the index keeps only the longest gaps.
+MOST_SPANS = 1000
+# Among spans that overlap, so many are tried for the one that a record or another span continues.
+_TRIED = 8
+_SERVED_KINDS = ("D", "L")  # the others have neither samples nor text
+
+start_of = attrgetter("start")
+
+
+class Span(msgspec.Struct, array_like=True, gc=False):
+    """Records of one series."""
+
+    start: int
+    end: int  # of the sample after its last
+    first_seq: int
+    last_seq: int
+    size: int
+    updated: int  # the latest arrival, in milliseconds
+    pieces: int = 1  # how many spans without a gap it stands for
+    is_rough: bool = False  # it has been made of several, to save memory
+
+    def absorb(self, later: "Span", is_a_gap: bool) -> None:
+        self.end, self.updated = max(self.end, later.end), max(self.updated, later.updated)
+        self.first_seq, self.last_seq = min(self.first_seq, later.first_seq), max(self.last_seq, later.last_seq)
+        self.size += later.size
+        self.pieces += later.pieces - (not is_a_gap)
+
+    def size_within(self, start: int, end: int) -> int:
+        """About. A span that has no length counts whole."""
+        length = self.end - self.start
+        return self.size * max(0, min(end, self.end) - max(start, self.start)) // length if length > 0 else self.size
+
+    def begin_at(self, start: int) -> None:
+        self.start, self.size = start, self.size_within(start, self.end)
+
+
+class Series(msgspec.Struct, array_like=True, gc=False):
+    """A channel's records of one quality and one sample rate."""
+
+    topic: str
+    quality: str
+    rate: float
+    spans: list[Span]  # in order of start
+
+    @property
+    def period(self) -> int:
+        return round(1e6 / self.rate) if self.rate else 0
+
+    @property
+    def tolerance(self) -> float:
+        """A record continues a span if it is off by no more than half a sample. A log has no gaps."""
+        return 5e5 / self.rate if self.rate else math.inf
+
+    def add(self, start: int, end: int, seq: int, size: int, arrival: int) -> None:
+        spans, tolerance = self.spans, self.tolerance
+        place = at = len(spans) if spans and spans[-1].start <= start else bisect_right(spans, start, key=start_of)
+        while at and place - at < _TRIED:
+            span = spans[at := at - 1]
+            if abs(start - span.end) <= tolerance and seq > span.last_seq:
+                span.last_seq, span.size = seq, span.size + size
+                if end > span.end:
+                    span.end = end
+                if arrival > span.updated:
+                    span.updated = arrival
+                return
+        spans.insert(place, Span(start, end, seq, seq, size, arrival))
+
+    def roughen(self) -> None:
+        """Halve the number of spans, by closing the shortest gaps."""
+        spans, kept = self.spans, self.spans[:1]
+        by_gap = sorted(range(1, len(spans)), key=lambda index: spans[index].start - spans[index - 1].end)
+        closed = set(by_gap[: len(spans) // 2])
+        for index, span in enumerate(spans[1:], 1):
+            if index in closed:
+                kept[-1].absorb(span, is_a_gap=abs(span.start - kept[-1].end) > self.tolerance)
+                kept[-1].is_rough = True
+            else:
+                kept.append(span)
+        self.spans = kept
+
+    def within(self, start: int, end: int) -> list[Span]:
+        """Those that have a record in a window."""
+        return [each for each in self.spans if each.start <= end and (each.end > start or each.start >= start)]
+
+
+def joined(spans: Iterable[Span], tolerance: float, overlaps: bool = False, gaps: float = 0) -> list[Span]:
+    """Copies in order of start, with one for all that continue each other.
+
+    With `overlaps`, those that overlap become one too, and with `gaps` those that are no further apart than that.
+    """
+    result: list[Span] = []
+    for span in sorted(spans, key=start_of):
+        for earlier in result[: -_TRIED - 1 : -1]:
+            gap = span.start - earlier.end
+            if gap <= max(tolerance, gaps) and (overlaps or gap >= -tolerance):
+                earlier.absorb(span, is_a_gap=False)
+                break
+        else:
+            result.append(replace(span))
+    return result
+
+
+class Station:
+    """The series of one queue."""
+
+    __slots__ = ("_by_key", "_most_spans", "by_topic")
+
+    def __init__(self, series: Iterable[Series] = (), most_spans: float = MOST_SPANS) -> None:
+        self._most_spans = most_spans
+        self._arrange(series)
+
+    def _arrange(self, series: Iterable[Series]) -> None:
+        self._by_key = {(each.topic, (each.quality, each.rate)): each for each in series}
+        self.by_topic: dict[str, list[Series]] = {}
+        for each in self._by_key.values():
+            self.by_topic.setdefault(each.topic, []).append(each)
+
+    @property
+    def series(self) -> list[Series]:
+        return list(self._by_key.values())
+
+    @property
+    def span_count(self) -> int:
+        return sum([len(each.spans) for each in self._by_key.values()])
+
+    def add(self, messages: Iterable[Message]) -> None:
+        """It passes over those without times, and those that are not a whole record of a channel."""
+        for message in messages:
+            if not (message.start_time and (raw := record_in(message)) and (sampling := sampling_of(raw))):
+                continue
+            if (series := self._by_key.get((message.topic, sampling))) is None:
+                if not (channel := channel_of(message.topic)) or channel[2] not in _SERVED_KINDS:
+                    continue
+                series = self._by_key[message.topic, sampling] = Series(message.topic, *sampling, [])
+                self.by_topic.setdefault(message.topic, []).append(series)
+            start = microseconds(message.start_time)
+            series.add(start, max(start, microseconds(message.end_time)), message.seq, len(raw), message.arrival)
+            if len(series.spans) > self._most_spans:
+                series.roughen()
+
+    def forget_below(self, floor: int) -> None:
+        """The spans that retention has taken whole."""
+        for each in self._by_key.values():
+            each.spans = [span for span in each.spans if span.last_seq >= floor]
+        if not all(each.spans for each in self._by_key.values()):
+            self._arrange([each for each in self._by_key.values() if each.spans])
+
+    def cut_by(self, floor: int) -> list[tuple[Series, Span]]:
+        """The spans that have lost their first records, so that their starts are too early."""
+        return [(each, span) for each in self._by_key.values() for span in each.spans if span.first_seq < floor]
+
+    def move_starts(self, cut: list[tuple[Series, Span]], oldest: Iterable[Message]) -> list[tuple[Series, Span]]:
+        """Let each begin with its first record among the `oldest` messages. Returns those that have none there."""
+        for message in oldest:
+            for index, (series, span) in enumerate(cut):
+                if message.topic == series.topic and _belongs(message, series, span):
+                    span.first_seq = message.seq
+                    span.begin_at(microseconds(message.start_time))
+                    series.spans.sort(key=start_of)
+                    cut = cut[:index] + cut[index + 1 :]
+                    break
+        return cut
+
+
+def _belongs(message: Message, series: Series, span: Span) -> bool:
+    if not (message.start_time and message.seq <= span.last_seq and (raw := record_in(message))):
+        return False
+    is_within = span.start <= microseconds(message.start_time) < span.end + (not series.rate)
+    return is_within and sampling_of(raw) == (series.quality, series.rate)
