@@ -1,0 +1,160 @@
+"""From a request to its channels: which ones the caller may read, what the index has of them, and in which windows."""
+
+import math
+from collections.abc import AsyncGenerator, Collection, Iterable
+from contextlib import aclosing
+from typing import NamedTuple
+
+from busserver.core.bus import Bus
+from busserver.core.errors import ShuttingDown, TooLarge, quoted
+from busserver.core.limits import KB
+from busserver.core.patterns import Patterns
+from busserver.core.reading.following import Turns
+from busserver.core.reading.options import Options
+from busserver.core.reading.reader import Reader
+from busserver.core.reading.run import Run
+from busserver.core.selection.selector import Selector
+from busserver.core.storage.store import Bounds
+from busserver.core.tasks import paced
+from busserver.core.times import time_at
+from busserver.miniseed.stored import channel_of, station_of
+
+from .index import Index
+from .requests import Request, Selection
+from .spans import Series, Station
+
+MOST_STATION_LINES = 100_000  # a line counts once for each station that it matches
+MOST_SPANS_READ = 50_000
+
+Window = tuple[int, int]  # in Unix microseconds, with both its ends
+
+
+class Channel(NamedTuple):
+    """One topic of one station, and what is asked of it."""
+
+    queue: str
+    topic: str
+    codes: tuple[str, str, str, str]
+    series: list[Series]  # of the qualities that are asked for
+    windows: list[Window]  # in order, and apart from each other
+
+    @property
+    def is_rough(self) -> bool:
+        return any(span.is_rough for each in self.series for span in each.within(*self.whole_window))
+
+    @property
+    def whole_window(self) -> Window:
+        return self.windows[0][0], self.windows[-1][1]
+
+    def numbers(self, window: Window) -> range:
+        """They include those of all its records in the window."""
+        spans = [span for each in self.series for span in each.within(*window)]
+        return (
+            range(min(span.first_seq for span in spans), max(span.last_seq for span in spans) + 1)
+            if spans
+            else range(0)
+        )
+
+
+def merged(windows: Iterable[Window]) -> list[Window]:
+    result: list[Window] = []
+    for start, end in sorted(windows):
+        if result and start <= result[-1][1]:
+            result[-1] = (result[-1][0], max(end, result[-1][1]))
+        else:
+            result.append((start, end))
+    return result
+
+
+def _matching(patterns: Patterns, codes: Collection[str]) -> list[str]:
+    names = patterns.only_names
+    return list(filter(patterns.match, codes)) if names is None else [name for name in names if name in codes]
+
+
+async def _lines_by_station(bus: Bus, selections: list[Selection]) -> dict[str, list[int]]:
+    """For each station's queue that the caller may read, the indexes of the selections that match it."""
+    networks: dict[str, dict[str, str]] = {}
+    for queue in await bus.queues():
+        if codes := station_of(queue):
+            networks.setdefault(codes[0], {})[codes[1]] = queue
+    lines: dict[str, list[int]] = {}
+    count = 0
+    async for index, selection in paced(enumerate(selections)):
+        for network in _matching(selection.network, networks):
+            for station in _matching(selection.station, networks[network]):
+                lines.setdefault(networks[network][station], []).append(index)
+                count += 1
+        if count > MOST_STATION_LINES:
+            raise TooLarge(f"the lines match more than {MOST_STATION_LINES} stations in all; split the request")
+    return lines
+
+
+async def channels(bus: Bus, index: Index, request: Request, with_true_starts: bool) -> list[Channel]:
+    """In order of their codes."""
+    lines = await _lines_by_station(bus, request.selections)
+    await bus.refresh(lines)
+    stations = await index.stations(lines, with_true_starts)
+    known: dict[tuple[int, ...], dict[str, list[Window]]] = {}  # most stations have the same lines and topics
+
+    def each_channel() -> Iterable[Channel | None]:
+        for queue, station in stations.items():
+            own, station_codes = tuple(lines[queue]), station_of(queue)
+            windows_of = known.setdefault(own, {})
+            for topic, series in list(station.by_topic.items()):
+                codes = channel_of(topic)
+                assert codes and station_codes
+                if (windows := windows_of.get(topic)) is None:
+                    windows = windows_of[topic] = _windows([request.selections[at] for at in own], *codes[:2])
+                    yield None  # that may have taken a while
+                if windows and (series := [each for each in series if each.quality in request.qualities]):
+                    yield Channel(queue, topic, station_codes + codes[:2], series, windows)
+
+    return sorted([each async for each in paced(each_channel()) if each], key=lambda each: each.codes)
+
+
+def _windows(selections: list[Selection], location: str, channel: str) -> list[Window]:
+    return merged(
+        (each.start, each.end) for each in selections if each.channel.match(channel) and each.location.match(location)
+    )
+
+
+class Source:
+    """Reads stations' messages for one request, with that request's reader and grants."""
+
+    def __init__(self, bus: Bus, reader: Reader, turns: Turns) -> None:
+        self._bus = bus
+        self._reader = reader
+        self._turns = turns
+        turns.size, turns.is_patient = 512 * KB, False
+
+    async def runs(self, queue: str, numbers: range, window: Window) -> AsyncGenerator[Run, None]:
+        """The messages that have these numbers and reach into the window."""
+        if not numbers:
+            return
+        selector = Selector(bounds=Bounds(time_at(window[0]), time_at(window[1])))
+        options = Options(seq=numbers.start, endseq=numbers.stop - 1, selector=selector, keep=False, wait=True)
+        self._reader.add(self._bus.subscribe_refreshed(queue, options))
+        try:
+            async for deliveries in self._turns:
+                for _, _, content in deliveries:
+                    if isinstance(content, Run):
+                        yield content
+        finally:
+            self._reader.remove(queue)
+        if self._turns.is_stopped:
+            self._bus.readable(queue)  # it is stopped if the grant is taken away
+            raise ShuttingDown
+
+    async def with_every_gap(self, channel: Channel) -> Channel:
+        """If the index has left out some of its gaps, they are found again from the records."""
+        if not channel.is_rough:
+            return channel
+        station, window = Station(most_spans=math.inf), channel.whole_window
+        async with aclosing(self.runs(channel.queue, channel.numbers(window), window)) as runs:
+            async for run in runs:
+                station.add(each for each in run.messages if each.topic == channel.topic)
+                if station.span_count > MOST_SPANS_READ:
+                    name = quoted(".".join(channel.codes))
+                    raise TooLarge(f"the channel {name} has more than {MOST_SPANS_READ} gaps; ask for a shorter time")
+        qualities = {each.quality for each in channel.series}
+        return channel._replace(series=[each for each in station.series if each.quality in qualities])
