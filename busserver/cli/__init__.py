@@ -13,7 +13,7 @@ from busserver._version import __version__
 from .loading import loading_modules
 
 _MODULES = {name: name for name in ("backup", "info", "recv", "relay", "restore", "send", "serve", "work")}
-_MODULES |= {"passwd": "credentials", "token": "credentials"}
+_MODULES |= dict.fromkeys(("digest", "passwd", "token"), "credentials")
 
 
 class _Commands(click.Group):

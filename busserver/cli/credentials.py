@@ -1,4 +1,4 @@
-"""`busserver token` and `busserver passwd`."""
+"""`busserver token`, `busserver digest` and `busserver passwd`."""
 
 import sys
 
@@ -6,7 +6,7 @@ import click
 
 from busserver.core.errors import Invalid
 from busserver.core.messages.text import decode_text
-from busserver.site.credentials import hash_password, hash_token, new_token
+from busserver.site.credentials import hash_for_digest, hash_password, hash_token, new_token
 
 
 @click.command()
@@ -14,6 +14,16 @@ def token() -> None:
     """Print a new token, and its line for the settings file."""
     secret = new_token()
     click.echo(f'{secret}\ntokens = ["{hash_token(secret)}"]')
+
+
+@click.command()
+@click.argument("user")
+def digest(user: str) -> None:
+    """Print a new password for FDSN clients such as ObsPy, and its line for the settings file."""
+    if not (user.isascii() and user.isprintable()) or set(user) & set(':"\\'):
+        raise click.ClickException("FDSN clients need a user name in ASCII, without a colon, a quote or a backslash")
+    secret = new_token()
+    click.echo(f'{secret}\ndigest = "{hash_for_digest(user, secret)}"')
 
 
 @click.command()

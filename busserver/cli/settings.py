@@ -16,9 +16,9 @@ from busserver.core.errors import CannotStart, Invalid, quoted
 from busserver.core.limits import Duration, Limits
 from busserver.core.messages.jsonio import whole_number
 from busserver.core.messages.lines import UNDECODABLE, Decoder
-from busserver.core.names import check_bus
+from busserver.core.names import check_bus, check_queue
 from busserver.core.times import parse_duration
-from busserver.site.credentials import PASSWORD_HASH, TOKEN_HASH
+from busserver.site.credentials import DIGEST_HASH, PASSWORD_HASH, TOKEN_HASH
 from busserver.site.options import parse_boolean
 from busserver.site.settings import Anonymous, Settings, User
 
@@ -162,6 +162,7 @@ def _checked(settings: Settings) -> Settings:
         raise Invalid("nmos_advertise needs nmos, which names the bus, and no prefix, which DNS-SD cannot announce")
     if settings.datalink_port is not None and settings.seedlink is None:
         raise Invalid("datalink_port needs seedlink, which names the bus")
+    _check_alerts(settings.alerts)
     _check_users(settings)
     for rule in settings.retention:
         _check_pattern("retention.queues", rule.queues)
@@ -175,6 +176,20 @@ def _network(name: str, text: str) -> str:
         raise Invalid(f"{name}: {quoted(text)} is not an address or a network") from None
 
 
+def _check_alerts(targets: tuple[str, ...]) -> None:
+    buses = [target.partition("/")[0] for target in targets]
+    for bus, target in zip(buses, targets, strict=True):
+        if target.count("/") != 1 or "*" in target:
+            raise Invalid(f"alerts: write {quoted(target)} as bus/queue, like wave/alerts")
+        if buses.count(bus) > 1:
+            raise Invalid(f"alerts: the bus {quoted(bus)} is named twice, and can have only one queue for them")
+        try:
+            check_bus(bus)
+            check_queue(target.partition("/")[2])
+        except Invalid as error:
+            raise error.reworded(f"alerts: {error}") from None
+
+
 def _check_users(settings: Settings) -> None:
     seen: set[str] = set()
     for name, user in settings.users.items():
@@ -182,6 +197,8 @@ def _check_users(settings: Settings) -> None:
             raise Invalid(f"users: {quoted(name)} is not a user name: 1 to 128 bytes of text, without a colon")
         if user.password is not None and not PASSWORD_HASH.fullmatch(user.password):
             raise Invalid(f"users.{name}.password: expected a hash from `busserver passwd`")
+        if user.digest is not None and not DIGEST_HASH.fullmatch(user.digest):
+            raise Invalid(f"users.{name}.digest: expected a hash from `busserver digest`")
         if not all(map(TOKEN_HASH.fullmatch, user.tokens)):
             raise Invalid(f"users.{name}.tokens: expected hashes from `busserver token`")
         if seen & set(user.tokens):

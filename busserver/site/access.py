@@ -66,13 +66,15 @@ class Access:
             (None, None): Grants(public.read, public.write, admin=self.is_open, work=public.work)
         }
         self._passwords = {name: user.password for name, user in settings.users.items()}
+        self.digests = {name: user.digest for name, user in settings.users.items()}
         self._tokens: dict[str, Identity] = {}
         self._verified: dict[bytes, Identity] = {}  # by the credentials' fingerprint
         self._signed_in: dict[tuple[bytes, str], Identity] = {}  # by that, and an address that has given them
         self._networks: dict[IPv4Network | IPv6Network, Identity] = {}
         for name, user in settings.users.items():
             grants = Grants(user.read, user.write, user.admin, beside=self.grants[None, None], work=user.work)
-            self.grants |= {(name, proof): grants for proof in (user.password, *user.tokens, *user.addresses) if proof}
+            proofs = (user.password, user.digest, *user.tokens, *user.addresses)
+            self.grants |= {(name, proof): grants for proof in proofs if proof}
             self._tokens |= {token: Identity(self, name, token) for token in user.tokens}
             self._networks |= {ip_network(each.strip(), False): Identity(self, name, each) for each in user.addresses}
 

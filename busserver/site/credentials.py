@@ -10,6 +10,8 @@ import re
 _COST = (15, 8, 3)
 PASSWORD_HASH = re.compile(r"scrypt:(1[0-8]):([1-8]):([1-9]):([\w-]{22}):([\w-]{43})", re.ASCII)
 TOKEN_HASH = re.compile(r"sha256:[0-9a-f]{64}")
+DIGEST_HASH = re.compile(r"md5:[0-9a-f]{32}")
+DIGEST_REALM = "FDSN"
 
 
 def _text(raw: bytes) -> str:
@@ -41,3 +43,12 @@ def new_token() -> str:
 def hash_token(token: str) -> str:
     """A token is random, so a fast hash is enough."""
     return "sha256:" + hashlib.sha256(token.encode()).hexdigest()
+
+
+def md5(*parts: str) -> str:
+    """As HTTP's Digest sign-in uses it."""
+    return hashlib.md5(":".join(parts).encode(errors="replace")).hexdigest()
+
+
+def hash_for_digest(user: str, token: str) -> str:
+    return "md5:" + md5(user, DIGEST_REALM, token)

@@ -18,6 +18,7 @@ class User:
     work: tuple[str, ...] = ()
     admin: bool = False
     addresses: tuple[str, ...] = ()  # from which a SeedLink or DataLink client is this user without signing in
+    digest: str | None = None  # with which a client of the FDSN web services signs in
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,9 @@ class Settings(Limits):
     seedlink_port: int = setting(18000, "Its TCP port.", least=0, most=65535)
     seedlink_organization: str = setting("busserver", "The name that SeedLink clients are given.")
     datalink_port: int | None = setting(None, "Take records into that bus by DataLink here.", least=0, most=65535)
+    alerts: tuple[str, ...] = setting((), "A BUS/QUEUE in which changes of that bus's health are published.")
+    alerts_for: tuple[str, ...] = setting(("*",), "A pattern for the queues that alerts tell of; ! in front excludes.")
+    alerts_interval: Duration = setting(300, "The least seconds between two alerts of a bus.")
     functions: tuple[str, ...] = setting(("SC3MASTER", "WAVESERVER"), "A function to list in /features.")
     socket_auth_timeout: Duration = setting(20, "Seconds that a topic socket has to send stream/auth.")
     socket_resend: Duration = setting(2, "Seconds until an unacknowledged message is first sent again.")

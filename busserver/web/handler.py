@@ -77,11 +77,15 @@ class Handler(RequestHandler):
         if "access_token" in self.request.query_arguments:
             self._take_token_from_url()
         authorization = None if ignores_credentials else self.request.headers.get("Authorization")
-        caller = access.recognise(authorization, self.address) if authorization else access.anonymous
+        caller = self.recognise(authorization) if authorization else access.anonymous
         if caller is None or not (self.takes_body or self.exchange.body.is_complete):
             return self._prepare_slowly(caller, authorization or "")
         self._admit(caller)
         return None
+
+    def recognise(self, authorization: str) -> Identity | None:
+        """The caller, or None if a password must be checked first."""
+        return self.site.access.recognise(authorization, self.address)
 
     def _take_token_from_url(self) -> None:
         """`EventSource` and a browser's WebSocket cannot set a header."""
@@ -227,9 +231,9 @@ class Handler(RequestHandler):
         self.set_header("Content-Type", JSON)
         self.finish(dump_json(value) + b"\n")
 
-    async def send_in_pieces(self, pieces: AsyncIterator[bytes]) -> None:
-        """JSON that may be large. No more of it is made while the client is not reading."""
-        self.set_header("Content-Type", JSON)
+    async def send_in_pieces(self, pieces: AsyncIterator[bytes], content_type: str = JSON) -> None:
+        """Text that may be large. No more of it is made while the client is not reading."""
+        self.set_header("Content-Type", content_type)
         size = 0
         async for piece in pieces:
             self.write(piece)
