@@ -77,6 +77,9 @@ class Limits:
         note="A step is one term on one element of an array, or 1,000 instructions on one byte. "
         "A stream gets [an `ERROR` notice](messages.md#a-filter-that-asks-too-much).",
     )
+    max_dataselect: int = setting(
+        1024, "MB of records that one FDSN request may ask for.", past=TooLarge, note="It goes by an estimate."
+    )
     request_timeout: Duration = setting(
         60,
         "Seconds to send a request's head, and again its body.",
