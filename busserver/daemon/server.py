@@ -10,6 +10,7 @@ from busserver.core.hub import Hub
 from busserver.core.storage.store import Store
 from busserver.core.tasks import briefly_until
 from busserver.interfaces.console.interface import Console
+from busserver.interfaces.health.interface import QueueHealth
 from busserver.interfaces.hmb.interface import Hmb
 from busserver.interfaces.oneliners.interface import OneLiners
 from busserver.interfaces.openapi.interface import OpenApi
@@ -35,6 +36,7 @@ _SPARE_DESCRIPTORS = 256
 def _interfaces(site: Site) -> list[Interface]:
     """Their routes are tried in this order."""
     interfaces = [OneLiners(site), Hmb(site), Work(site), Topics(site), Waveforms(site), Operations(site)]
+    interfaces.append(QueueHealth(site))
     interfaces += [OpenApi(site, interfaces), Console(site)]
     # These take a while to load, so a server that does not use them does not.
     if site.settings.nmos:
@@ -42,9 +44,11 @@ def _interfaces(site: Site) -> list[Interface]:
 
         interfaces.insert(0, NmosApis(site, site.settings.nmos))
     if site.settings.seedlink:
+        from busserver.interfaces.fdsn.interface import FdsnServices
         from busserver.interfaces.seedlink.interface import SeedLink
 
         interfaces.append(SeedLink(site, site.settings.seedlink))
+        interfaces.append(FdsnServices(site, site.settings.seedlink))
     return interfaces
 
 

@@ -41,6 +41,8 @@ TABLE = [
     ("GET /demo/stream/SID", None, IN_THE_BUS),
     ("GET /demo/status", None, IN_THE_BUS),
     ("GET /demo/info", None, IN_THE_BUS),
+    ("GET /demo/health", None, IN_THE_BUS),
+    ("GET /demo/health?queue=Q", None, READERS),
     ("GET /demo/features", None, EVERYONE),
     ("POST /demo/pub/Q", 0, WRITERS),
     ("PUT /demo/pub/Q?starttime=bad", 0, WRITERS),
