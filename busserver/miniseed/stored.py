@@ -57,10 +57,9 @@ _samplings: dict[tuple[bytes, bytes, int], Sampling] = {}
 
 def sampling_of(raw: bytes) -> Sampling | None:
     """None unless it is one whole record. Of a channel's records that are alike, only the first is parsed."""
-    version = version_of(raw)
-    if version == 2:
-        likeness = (raw[6:20], raw[32:36], len(raw))  # its quality and codes, and its nominal rate
-    elif version == 3 and len(raw) > _HEADER_3 and _HEADER_3 + sum(_lengths_in_3(raw)) == len(raw):
+    if raw[:2] != b"MS":
+        likeness = (raw[6:20], raw[32:36], len(raw))  # in version 2: its quality and codes, and its nominal rate
+    elif len(raw) > _HEADER_3 and _HEADER_3 + sum(_lengths_in_3(raw)) == len(raw):
         likeness = (raw[32:33], raw[16:24], 0)
     else:
         return None
@@ -72,6 +71,8 @@ def sampling_of(raw: bytes) -> Sampling | None:
 
 
 def _parsed_sampling(raw: bytes) -> Sampling | None:
+    if version_of(raw) is None:
+        return None
     try:
         header = parse(raw)
     except faults():

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from busserver.core.errors import Invalid
-from busserver.core.times import parse_duration, parse_time
+from busserver.core.times import format_time, microseconds, parse_duration, parse_time, time_at
 
 
 @pytest.mark.parametrize(
@@ -70,3 +70,8 @@ def test_durations(text, seconds):
 def test_what_is_not_a_duration_is_refused(text):
     with pytest.raises(Invalid, match="not a duration"):
         parse_duration("d", text)
+
+
+@given(st.datetimes())
+def test_a_time_in_microseconds_is_written_as_any_other(moment):
+    assert time_at(microseconds(format_time(moment))) == format_time(moment)

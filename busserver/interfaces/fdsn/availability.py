@@ -1,7 +1,8 @@
 """The rows of an answer on availability: a channel's spans, or their extent."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+
+import msgspec
 
 from .selecting import Channel
 from .spans import Series, Span, joined
@@ -10,7 +11,7 @@ MOST_ROWS = 200_000
 MERGES = ("samplerate", "quality", "overlap")
 
 
-class Row(NamedTuple):
+class Row(msgspec.Struct, order=True, gc=False):
     """Times are Unix microseconds. A quality or a rate that has been merged away is empty, or 0."""
 
     codes: tuple[str, str, str, str]
@@ -22,28 +23,29 @@ class Row(NamedTuple):
     spans: int
 
 
+def _key(series: Series, merge: frozenset[str]) -> tuple[str, float]:
+    return "" if "quality" in merge else series.quality, 0.0 if "samplerate" in merge else series.rate
+
+
 def _groups(channel: Channel, merge: frozenset[str]) -> Iterator[tuple[str, float, list[Series]]]:
     groups: dict[tuple[str, float], list[Series]] = {}
     for each in channel.series:
-        key = ("" if "quality" in merge else each.quality, 0.0 if "samplerate" in merge else each.rate)
-        groups.setdefault(key, []).append(each)
+        groups.setdefault(_key(each, merge), []).append(each)
     return ((*key, series) for key, series in groups.items())
 
 
 def _spans(series: list[Series], channel: Channel, overlaps: bool, gaps: float) -> tuple[list[Span], int]:
     """And the time from a span's last sample to its end. Of several sample rates, the highest counts."""
-    fastest = max(series, key=lambda each: each.rate) if len(series) > 1 else series[0]
+    fastest = max(series, key=lambda each: each.rate)
     spans = [span for each in series for span in each.within(*channel.whole_window)]
     # A gap is measured from the last sample, and so is one period longer than from the span's end.
-    return joined(spans, fastest.tolerance, overlaps, gaps - fastest.period) if len(
-        spans
-    ) > 1 else spans, fastest.period
+    return joined(spans, fastest.tolerance, overlaps, gaps - fastest.period), fastest.period
 
 
 def _within_windows(spans: list[Span], period: int, channel: Channel) -> Iterator[tuple[int, int, Span]]:
     """Each span's first and last time in each window that it reaches into."""
     windows, first = channel.windows, 0
-    for span in sorted(spans, key=lambda each: each.start) if len(spans) > 1 else spans:
+    for span in spans:
         while first < len(windows) and windows[first][1] < span.start:
             first += 1
         at, last_sample = first, max(span.start, span.end - period)
@@ -54,12 +56,24 @@ def _within_windows(spans: list[Span], period: int, channel: Channel) -> Iterato
 
 def rows_of(channel: Channel, merge: frozenset[str], gap_seconds: float = 0) -> list[Row]:
     """A row for each span, in order of time."""
+    if len(channel.series) == len(channel.windows) == len(channel.series[0].spans) == 1:
+        return _only_row(channel, merge)
     rows = []
     for quality, rate, series in _groups(channel, merge):
         spans, period = _spans(series, channel, "overlap" in merge, gap_seconds * 1e6)
         for earliest, latest, span in _within_windows(spans, period, channel):
             rows.append(Row(channel.codes, earliest, latest, quality, rate, span.updated, span.pieces))
     return sorted(rows)
+
+
+def _only_row(channel: Channel, merge: frozenset[str]) -> list[Row]:
+    """A short cut for the usual channel, which has one span and is asked for one window."""
+    (series,), ((start, end),) = channel.series, channel.windows
+    (span,), (quality, rate) = series.spans, _key(series, merge)
+    earliest, latest = max(span.start, start), min(max(span.start, span.end - series.period), end)
+    return (
+        [Row(channel.codes, earliest, latest, quality, rate, span.updated, span.pieces)] if earliest <= latest else []
+    )
 
 
 def extents_of(rows: list[Row]) -> list[Row]:

@@ -10,6 +10,8 @@ from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
 from itertools import accumulate, groupby
 
+from msgspec.structs import replace
+
 from busserver.core.errors import Invalid
 from busserver.core.limits import MB
 from busserver.core.messages.message import Message
@@ -21,7 +23,7 @@ from busserver.miniseed.stored import record_in, sampling_of
 from .availability import rows_of
 from .selecting import Channel, Source, Window, merged
 
-SLICE_SIZE = 2 * MB
+SLICE_SIZE = 4 * MB
 
 Place = tuple[str, int]  # a record's start and its number, by which records are ordered
 Found = tuple[str, int, str, bytes]  # those, its topic and its bytes
@@ -33,7 +35,7 @@ def in_long_spans(channel: Channel, least_seconds: float, longest_only: bool) ->
     windows = [(each.earliest, each.latest) for each in rows if each.latest - each.earliest >= least_seconds * 1e6]
     if longest_only and windows:
         windows = [max(windows, key=lambda window: window[1] - window[0])]
-    return channel._replace(windows=merged(windows))
+    return replace(channel, windows=merged(windows))
 
 
 async def likely_size(channels: list[Channel]) -> int:

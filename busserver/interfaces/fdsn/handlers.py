@@ -24,7 +24,7 @@ from .tables import MEDIA_TYPES, Table
 T = TypeVar("T")
 
 _TABLES = {200: Answer("The rows", {media.partition(";")[0]: ANYTHING for media in MEDIA_TYPES.values()})}
-_ROWS_ON_THE_LOOP = 5000
+_SPANS_ON_THE_LOOP = 5000
 
 
 class Records(Selecting):
@@ -80,7 +80,7 @@ class Records(Selecting):
 
 async def _in_turn(handler: Selecting, work: Callable[[Channel], T], channel: Channel) -> T:
     """The work's result. It is done in a thread if the channel has many spans."""
-    if sum([len(each.spans) for each in channel.series]) <= _ROWS_ON_THE_LOOP:
+    if channel.span_count <= _SPANS_ON_THE_LOOP:
         return work(channel)
     return await handler.working.run(handler.bus.account, partial(work, channel))
 

@@ -3,11 +3,12 @@
 import math
 from collections.abc import AsyncGenerator, Collection, Iterable
 from contextlib import aclosing
-from typing import NamedTuple
+from operator import attrgetter
+
+import msgspec
 
 from busserver.core.bus import Bus
 from busserver.core.errors import ShuttingDown, TooLarge, quoted
-from busserver.core.limits import KB
 from busserver.core.patterns import Patterns
 from busserver.core.reading.following import Turns
 from busserver.core.reading.options import Options
@@ -29,7 +30,7 @@ MOST_SPANS_READ = 50_000
 Window = tuple[int, int]  # in Unix microseconds, with both its ends
 
 
-class Channel(NamedTuple):
+class Channel(msgspec.Struct, gc=False):
     """One topic of one station, and what is asked of it."""
 
     queue: str
@@ -41,6 +42,10 @@ class Channel(NamedTuple):
     @property
     def is_rough(self) -> bool:
         return any(span.is_rough for each in self.series for span in each.within(*self.whole_window))
+
+    @property
+    def span_count(self) -> int:
+        return len(self.series[0].spans) if len(self.series) == 1 else sum([len(each.spans) for each in self.series])
 
     @property
     def whole_window(self) -> Window:
@@ -109,7 +114,7 @@ async def channels(bus: Bus, index: Index, request: Request, with_true_starts: b
                 if windows and (series := [each for each in series if each.quality in request.qualities]):
                     yield Channel(queue, topic, station_codes + codes[:2], series, windows)
 
-    return sorted([each async for each in paced(each_channel()) if each], key=lambda each: each.codes)
+    return sorted([each async for each in paced(each_channel()) if each], key=attrgetter("codes"))
 
 
 def _windows(selections: list[Selection], location: str, channel: str) -> list[Window]:
@@ -125,7 +130,7 @@ class Source:
         self._bus = bus
         self._reader = reader
         self._turns = turns
-        turns.size, turns.is_patient = 512 * KB, False
+        turns.is_patient = False
 
     async def runs(self, queue: str, numbers: range, window: Window) -> AsyncGenerator[Run, None]:
         """The messages that have these numbers and reach into the window."""
@@ -157,4 +162,4 @@ class Source:
                     name = quoted(".".join(channel.codes))
                     raise TooLarge(f"the channel {name} has more than {MOST_SPANS_READ} gaps; ask for a shorter time")
         qualities = {each.quality for each in channel.series}
-        return channel._replace(series=[each for each in station.series if each.quality in qualities])
+        return msgspec.structs.replace(channel, series=[each for each in station.series if each.quality in qualities])

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Iterator
 from functools import lru_cache
-from itertools import groupby
+from itertools import groupby, repeat
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
@@ -130,6 +130,6 @@ def _lines(rows: list[Row], columns: list[Column], layout: str, blank: str) -> I
     """The first columns are the codes."""
     layout += "\n"
     for some in slices(rows, _ROWS_AT_ONCE):
-        codes = [[_as_word(code, blank) for code in each.values(some)] for each in _CODES]
+        codes = [map(_as_word, each.values(some), repeat(blank)) for each in _CODES]
         others = [each.values(some) for each in columns[len(_CODES) :]]
         yield "".join([layout % cells for cells in zip(*codes, *others, strict=True)]).encode()
