@@ -30,7 +30,7 @@ from .spans import Series, Span, Station
 QUEUE = INTERNAL + "spans"
 
 _MOST_WAITING = 32 * MB  # of observed messages; the rest are read back later
-_ADDED_AT_ONCE = 500
+_ADDED_AT_ONCE = 200
 _SCAN_SIZE, _SCANNED_AT_ONCE = 16 * MB, 500
 # A station's note is written again once this much is new, and at least so many times the note's own size.
 _LEAST_UNNOTED, _UNNOTED_PER_SPAN = 64 * KB, 4 * KB
@@ -69,12 +69,14 @@ class _Indexed:
 
     def add(self, messages: list[Message], stop_seq: int) -> None:
         """All that the queue has from this one's head, or from before it, up to `stop_seq`."""
-        self.station.add([each for each in messages if each.seq >= self.head])
-        self.head = max(self.head, stop_seq)
+        if stop_seq > self.head:
+            is_all_new = not messages or messages[0].seq >= self.head
+            self.station.add(messages if is_all_new else [each for each in messages if each.seq >= self.head])
+            self.head = stop_seq
 
     def add_commit(self, before: Summary, messages: list[Message], after: Summary) -> None:
         """Unless something before it is missing."""
-        if self.head >= before.head and (self.dropped, self.fills) == (before.dropped, before.fills):
+        if self.head >= before.head and self.dropped == before.dropped and self.fills == before.fills:
             if after.fills != before.fills:
                 self.station.add([each for each in messages if each.seq < before.head])
                 self.fills = after.fills
@@ -178,6 +180,7 @@ class Index:
 
     def _steps_of_adding(self) -> Iterator[None]:
         """Between two steps the index is sound, so another caller may go on with them."""
+        count = 0
         while self._waiting:
             name, before, messages, after = self._waiting.popleft()
             if len(messages) > _ADDED_AT_ONCE and after.fills == before.fills:
@@ -186,7 +189,9 @@ class Index:
                 self._waiting.appendleft((name, between, rest, after))
                 after = between
             self._indexed(name).add_commit(before, messages, after)
-            yield
+            if (count := count + len(messages)) >= _ADDED_AT_ONCE:
+                count = 0
+                yield
         self._waiting_size = 0
 
     async def _catch_up(self, names: Collection[str]) -> None:

@@ -73,11 +73,11 @@ class Series(msgspec.Struct, array_like=True, gc=False):
         return 5e5 / self.rate if self.rate else math.inf
 
     def add(self, start: int, end: int, seq: int, size: int, arrival: int) -> None:
-        spans, tolerance = self.spans, self.tolerance
+        spans = self.spans
         place = at = len(spans) if spans and spans[-1].start <= start else bisect_right(spans, start, key=start_of)
         while at and place - at < _TRIED:
             span = spans[at := at - 1]
-            if abs(start - span.end) <= tolerance and seq > span.last_seq:
+            if (start == span.end or abs(start - span.end) <= self.tolerance) and seq > span.last_seq:
                 span.last_seq, span.size = seq, span.size + size
                 if end > span.end:
                     span.end = end
@@ -154,8 +154,8 @@ class Station:
                     continue
                 series = self._by_key[message.topic, sampling] = Series(message.topic, *sampling, [])
                 self.by_topic.setdefault(message.topic, []).append(series)
-            start = microseconds(message.start_time)
-            series.add(start, max(start, microseconds(message.end_time)), message.seq, len(raw), message.arrival)
+            start, end = microseconds(message.start_time), microseconds(message.end_time)
+            series.add(start, end if end > start else start, message.seq, len(raw), message.arrival)
             if len(series.spans) > self._most_spans:
                 series.roughen()
 
