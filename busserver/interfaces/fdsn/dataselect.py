@@ -8,7 +8,9 @@ out channel by channel.
 from bisect import bisect_left, bisect_right
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
-from itertools import accumulate, groupby
+from functools import partial
+from itertools import accumulate, groupby, pairwise
+from operator import itemgetter
 
 from msgspec.structs import replace
 
@@ -16,6 +18,7 @@ from busserver.core.errors import Invalid
 from busserver.core.limits import MB
 from busserver.core.messages.message import Message
 from busserver.core.tasks import paced
+from busserver.core.threads import in_thread
 from busserver.core.times import microseconds, time_at
 from busserver.miniseed.packing import as_version
 from busserver.miniseed.stored import record_in, sampling_of
@@ -24,6 +27,8 @@ from .availability import rows_of
 from .selecting import Channel, Source, Window, merged
 
 SLICE_SIZE = 4 * MB
+_WINDOWS_ON_THE_LOOP = 5000
+_MOST_READS = 20  # of one station. If its records arrived in no order, each of them goes through all.
 
 Place = tuple[str, int]  # a record's start and its number, by which records are ordered
 Found = tuple[str, int, str, bytes]  # those, its topic and its bytes
@@ -41,15 +46,26 @@ def in_long_spans(channel: Channel, least_seconds: float, longest_only: bool) ->
 async def likely_size(channels: list[Channel]) -> int:
     """From the index alone. It takes a span's bytes to be spread evenly over its time."""
     size = 0
-    async for series, window in paced((s, w) for each in channels for s in each.series for w in each.windows):
-        size += sum([span.size_within(*window) for span in series.within(*window)])
+    async for channel in paced(channels):
+        for span in [span for each in channel.series for span in each.spans]:
+            first = bisect_left(channel.windows, span.start, key=itemgetter(1))
+            stop = bisect_right(channel.windows, span.end, key=itemgetter(0))
+            size += sum([span.size_within(*window) for window in channel.windows[first:stop]])
     return size
+
+
+def _few(windows: list[Window]) -> list[Window]:
+    """Windows that cover these, and leave out only the longest times between them."""
+    by_gap = sorted(range(1, len(windows)), key=lambda index: windows[index - 1][1] - windows[index][0])
+    edges = [0, *sorted(by_gap[: _MOST_READS - 1]), len(windows)] if windows else []
+    return [(windows[first][0], windows[stop - 1][1]) for first, stop in pairwise(edges)]
 
 
 class _Wanted:
     """Which of a station's messages go out. One that reaches into several windows belongs to the first."""
 
     def __init__(self, channels: list[Channel]) -> None:
+        self.reads = _few(merged({window for each in channels for window in each.windows}))
         self._topics = {
             each.topic: (
                 [time_at(start) for start, _ in each.windows],
@@ -111,8 +127,9 @@ async def records(source: Source, channels: list[Channel]) -> AsyncGenerator[lis
     """A slice at a time, as they are stored."""
     for queue, group in groupby(channels, key=lambda each: each.queue):
         own = list(group)
-        wanted = _Wanted(own)
-        async for window in paced(merged(window for each in own for window in each.windows)):
+        is_long = sum([len(each.windows) for each in own]) > _WINDOWS_ON_THE_LOOP
+        wanted = await in_thread(partial(_Wanted, own)) if is_long else _Wanted(own)
+        async for window in paced(wanted.reads):
             ranges = list(filter(None, [each.numbers(window) for each in own]))
             if not ranges:
                 continue
@@ -147,7 +164,8 @@ def in_version(stored: list[bytes], version: int) -> tuple[list[bytes], int]:
     written, left_out = [], 0
     for raw in stored:
         try:
-            written += as_version(raw, version)
+            # With no bound on a record of version 3, making room for it would take fifty times as long as writing it.
+            written += as_version(raw, version, 4 * len(raw) if version == 3 else None)
         except Invalid:
             left_out += 1
     return written, left_out

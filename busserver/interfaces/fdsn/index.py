@@ -25,7 +25,7 @@ from busserver.core.times import microseconds
 from busserver.miniseed.stored import station_of
 from busserver.site.deriving import Chore, Notes, runs_to_head
 
-from .spans import Series, Span, Station
+from .spans import Series, Span, Station, move_starts
 
 QUEUE = INTERNAL + "spans"
 
@@ -146,10 +146,17 @@ class Index:
         return found
 
     async def _read_front(self, indexed: _Indexed, cut: list[tuple[Series, Span]]) -> None:
-        async with aclosing(runs_to_head(self._bus, {indexed.queue.id.name: indexed.floor})) as runs:
+        floor = indexed.floor
+        async with aclosing(runs_to_head(self._bus, {indexed.queue.id.name: floor})) as runs:
             async for _, run in runs:
-                cut = indexed.station.move_starts(cut, run.messages)
-                if not (cut := [(series, span) for series, span in cut if span.last_seq >= run.stop_seq]):
+                move_starts(cut, run.messages)
+                if not (
+                    cut := [
+                        (series, span)
+                        for series, span in cut
+                        if span.first_seq < floor <= run.stop_seq <= span.last_seq
+                    ]
+                ):
                     return
 
     # Taking messages in.
@@ -262,7 +269,7 @@ def _with_likely_starts(station: Station, summary: Summary) -> Station:
     oldest = microseconds(summary.first_start_time) if summary.first_start_time else None
 
     def likely(span: Span) -> Span:
-        if span.first_seq < summary.floor and oldest is not None and span.start < oldest < span.end:
+        if span.first_seq < summary.floor and not span.is_rough and oldest and span.start < oldest < span.end:
             (span := msgspec.structs.replace(span)).begin_at(oldest)
         return span
 

@@ -1,11 +1,11 @@
 """What a request asks for: from the parameters in its URL, and from the lines of its body."""
 
 import re
-from collections.abc import Mapping
-from functools import lru_cache
+from collections.abc import AsyncIterator, Mapping
 from typing import Any, NamedTuple
 
 from busserver.core.errors import Invalid, TooLarge, quoted
+from busserver.core.limits import KB
 from busserver.core.messages.lines import UNDECODABLE, Decoder, Lines
 from busserver.core.patterns import Patterns
 from busserver.core.tasks import paced
@@ -14,12 +14,13 @@ from busserver.web.declaring import Operation
 from busserver.web.schemas import Schema, flag, number, text, whole
 
 MOST_LINES, MOST_PATTERNS, _LONGEST_LIST = 10_000, 1000, 1000
+_DECODED_AT_ONCE = 8 * KB
 BEGINNING, END = microseconds("0001-01-01T00:00:00.000000Z"), microseconds("9999-12-31T23:59:59.999999Z")
 
 CODES = ("network", "station", "location", "channel")
 ABBREVIATIONS = {name[:3]: name for name in CODES} | {"start": "starttime", "end": "endtime"}
 _LINE = "NET STA LOC CHA START END"
-_is_code = re.compile(r"[\w?*%-]{0,32}", re.ASCII).fullmatch
+_is_code = re.compile(r"[\w?*%-]{0,16}", re.ASCII).fullmatch
 
 _SELECTION = {
     "starttime": text("Only what ends after this time", format="date-time"),
@@ -73,9 +74,34 @@ class Request(NamedTuple):
     options: dict[str, Any]  # the other parameters, by name
 
 
+class _Lists:
+    """One request's lists of codes. Each is compiled once, however many lines have it."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[str, str], Patterns] = {}
+        self._wild = 0
+
+    def patterns(self, name: str, given: str) -> Patterns:
+        if (name, given) not in self._known:
+            self._known[name, given] = self._compiled(name, [code.strip() for code in given.split(",", _LONGEST_LIST)])
+        return self._known[name, given]
+
+    def _compiled(self, name: str, codes: list[str]) -> Patterns:
+        """Codes are nearly always in capitals, so one in small letters finds those too."""
+        if len(codes) > _LONGEST_LIST:
+            raise TooLarge(f"{name}: a list has at most {_LONGEST_LIST} codes")
+        for code in codes:
+            if not _is_code(code) or not (code or name == "location"):
+                raise Invalid(f"{name}: {quoted(code)} is not a code; use up to 16 letters, digits, * and ?")
+            self._wild += "*" in code or "?" in code
+        if self._wild > MOST_PATTERNS:
+            raise TooLarge(f"a request has at most {MOST_PATTERNS} different codes with wildcards; split it")
+        return Patterns({"" if code == "--" else spelling for code in codes for spelling in (code, code.upper())})
+
+
 def from_url(query: Mapping[str, Any]) -> Request:
     options = _spelt_out(query)
-    network, station, location, channel = (_patterns(name, options.get(name, "*")) for name in CODES)
+    network, station, location, channel = map(_Lists().patterns, CODES, [options.get(name, "*") for name in CODES])
     window = _window(options.get("starttime", "*"), options.get("endtime", "*"))
     return Request([Selection(network, station, location, channel, *window)], _qualities(options), options)
 
@@ -84,16 +110,14 @@ async def from_body(
     body: bytes, charset: str | None, arguments: Mapping[str, list[bytes]], route: Operation
 ) -> Request:
     """It has lines of `name=value`, which count as parameters do, and then a line for each selection."""
-    decoder, lines, given = Decoder(charset), Lines(), {name: list(values) for name, values in arguments.items()}
+    given = {name: list(values) for name, values in arguments.items()}
     rows: list[tuple[int, str]] = []
-    async for line in paced(lines.feed(decoder.decode(body) + (decoder.decode(b"") if body else ""), final=True)):
-        if UNDECODABLE in (line := line.partition("#")[0].strip()):
-            raise Invalid(f"line {lines.line}: it is not valid {decoder.name}; save the file as UTF-8")
+    async for line_number, line in _lines_of(body, charset):
         name, is_parameter, value = line.partition("=")
         if is_parameter:
             given.setdefault(name.strip().lower(), []).append(value.strip().encode())
-        elif line:
-            rows.append((lines.line, line))
+        else:
+            rows.append((line_number, line))
         if len(rows) > MOST_LINES:
             raise TooLarge(f"a request has at most {MOST_LINES} lines; split it")
     options = _spelt_out(route.parse_query(given))
@@ -102,19 +126,28 @@ async def from_body(
     if not rows:
         raise Invalid(f"the body selects nothing; give it lines like {_LINE}, and with curl use --data-binary")
     usual = (options.get("starttime", "*"), options.get("endtime", "*"))
-    selections, wild = [], set[str]()
+    selections, lists = [], _Lists()
     async for line_number, line in paced(rows):
-        wild.update(word for word in line.split()[:4] if "*" in word or "?" in word)
-        if len(wild) > MOST_PATTERNS:
-            raise TooLarge(f"a request has at most {MOST_PATTERNS} different codes with wildcards; split it")
         try:
-            selections.append(_selection(line, usual))
+            selections.append(_selection(line, usual, lists))
         except Invalid as error:
             raise error.reworded(f"line {line_number}: {error}") from None
     return Request(selections, _qualities(options), options)
 
 
-def _selection(line: str, usual_times: tuple[str, str]) -> Selection:
+async def _lines_of(body: bytes, charset: str | None) -> AsyncIterator[tuple[int, str]]:
+    """Each with its number, and without its comment. None is blank."""
+    decoder, lines = Decoder(charset), Lines()
+    async for at in paced([*range(0, len(body), _DECODED_AT_ONCE), len(body)]):
+        piece = body[at : at + _DECODED_AT_ONCE]
+        for line in lines.feed(decoder.decode(piece), final=not piece):
+            if UNDECODABLE in (line := line.partition("#")[0].strip()):
+                raise Invalid(f"line {lines.line}: it is not valid {decoder.name}; save the file as UTF-8")
+            if line:
+                yield lines.line, line
+
+
+def _selection(line: str, usual_times: tuple[str, str], lists: _Lists) -> Selection:
     """A time may have spaces in it, as long as both are written alike."""
     words = line.split()
     codes, times = words[:4], words[4:]
@@ -122,7 +155,7 @@ def _selection(line: str, usual_times: tuple[str, str]) -> Selection:
         raise Invalid(f"expected {_LINE}, with spaces between them and -- for a blank location, not {quoted(line)}")
     half = len(times) // 2
     window = _window(*((" ".join(times[:half]), " ".join(times[half:])) if times else usual_times))
-    network, station, location, channel = map(_patterns, CODES, codes)
+    network, station, location, channel = map(lists.patterns, CODES, codes)
     return Selection(network, station, location, channel, *window)
 
 
@@ -131,24 +164,6 @@ def _spelt_out(query: Mapping[str, Any]) -> dict[str, Any]:
         if short in query and name in query:
             raise Invalid(f"{name}: it is also given as {short}")
     return {ABBREVIATIONS.get(name, name): value for name, value in query.items()}
-
-
-def _patterns(name: str, given: str) -> Patterns:
-    return (_remembered_patterns if len(given) <= 32 else _new_patterns)(name, given)
-
-
-def _new_patterns(name: str, given: str) -> Patterns:
-    """Codes are nearly always in capitals, so one in small letters finds those too."""
-    codes = [code.strip() for code in given.split(",")]
-    if len(codes) > _LONGEST_LIST:
-        raise TooLarge(f"{name}: a list has at most {_LONGEST_LIST} codes")
-    for code in codes:
-        if not _is_code(code) or not (code or name == "location"):
-            raise Invalid(f"{name}: {quoted(code)} is not a code; use letters, digits, * and ?")
-    return Patterns({"" if code == "--" else spelling for code in codes for spelling in (code, code.upper())})
-
-
-_remembered_patterns = lru_cache(4096)(_new_patterns)
 
 
 def _window(start_time: str, end_time: str) -> tuple[int, int]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import AsyncGenerator, Collection, Iterable
 from contextlib import aclosing
+from functools import cache
 from operator import attrgetter
 
 import msgspec
@@ -24,7 +25,7 @@ from .index import Index
 from .requests import Request, Selection
 from .spans import Series, Station
 
-MOST_STATION_LINES = 100_000  # a line counts once for each station that it matches
+MOST_WINDOWS = 200_000  # a line counts once for each channel that it matches
 MOST_SPANS_READ = 50_000
 
 Window = tuple[int, int]  # in Unix microseconds, with both its ends
@@ -71,6 +72,11 @@ def merged(windows: Iterable[Window]) -> list[Window]:
     return result
 
 
+def _check_count(count: int, what: str) -> None:
+    if count > MOST_WINDOWS:
+        raise TooLarge(f"the lines match more than {MOST_WINDOWS} {what} in all; split the request")
+
+
 def _matching(patterns: Patterns, codes: Collection[str]) -> list[str]:
     names = patterns.only_names
     return list(filter(patterns.match, codes)) if names is None else [name for name in names if name in codes]
@@ -82,15 +88,19 @@ async def _lines_by_station(bus: Bus, selections: list[Selection]) -> dict[str, 
     for queue in await bus.queues():
         if codes := station_of(queue):
             networks.setdefault(codes[0], {})[codes[1]] = queue
+
+    @cache
+    def queues_in(network: str, stations: Patterns) -> list[str]:
+        return [networks[network][station] for station in _matching(stations, networks[network])]
+
     lines: dict[str, list[int]] = {}
     count = 0
     async for index, selection in paced(enumerate(selections)):
         for network in _matching(selection.network, networks):
-            for station in _matching(selection.station, networks[network]):
-                lines.setdefault(networks[network][station], []).append(index)
+            for queue in queues_in(network, selection.station):
+                lines.setdefault(queue, []).append(index)
                 count += 1
-        if count > MOST_STATION_LINES:
-            raise TooLarge(f"the lines match more than {MOST_STATION_LINES} stations in all; split the request")
+        _check_count(count, "stations")
     return lines
 
 
@@ -102,6 +112,7 @@ async def channels(bus: Bus, index: Index, request: Request, with_true_starts: b
     known: dict[tuple[int, ...], dict[str, list[Window]]] = {}  # most stations have the same lines and topics
 
     def each_channel() -> Iterable[Channel | None]:
+        count = 0
         for queue, station in stations.items():
             own, station_codes = tuple(lines[queue]), station_of(queue)
             windows_of = known.setdefault(own, {})
@@ -112,6 +123,7 @@ async def channels(bus: Bus, index: Index, request: Request, with_true_starts: b
                     windows = windows_of[topic] = _windows([request.selections[at] for at in own], *codes[:2])
                     yield None  # that may have taken a while
                 if windows and (series := [each for each in series if each.quality in request.qualities]):
+                    _check_count(count := count + len(windows), "channels")
                     yield Channel(queue, topic, station_codes + codes[:2], series, windows)
 
     return sorted([each async for each in paced(each_channel()) if each], key=attrgetter("codes"))

@@ -167,24 +167,23 @@ class Station:
             self._arrange([each for each in self._by_key.values() if each.spans])
 
     def cut_by(self, floor: int) -> list[tuple[Series, Span]]:
-        """The spans that have lost their first records, so that their starts are too early."""
-        return [(each, span) for each in self._by_key.values() for span in each.spans if span.first_seq < floor]
+        """The spans that have lost their first records, so that their starts are too early.
 
-    def move_starts(self, cut: list[tuple[Series, Span]], oldest: Iterable[Message]) -> list[tuple[Series, Span]]:
-        """Let each begin with its first record among the `oldest` messages. Returns those that have none there."""
-        for message in oldest:
-            for index, (series, span) in enumerate(cut):
-                if message.topic == series.topic and _belongs(message, series, span):
-                    span.first_seq = message.seq
-                    span.begin_at(microseconds(message.start_time))
-                    series.spans.sort(key=start_of)
-                    cut = cut[:index] + cut[index + 1 :]
-                    break
-        return cut
+        Not the rough ones, whose later records may have the earlier times.
+        """
+        spans = [(each, span) for each in self._by_key.values() for span in each.spans if span.first_seq < floor]
+        return [(each, span) for each, span in spans if not span.is_rough]
 
 
-def _belongs(message: Message, series: Series, span: Span) -> bool:
-    if not (message.start_time and message.seq <= span.last_seq and (raw := record_in(message))):
-        return False
-    is_within = span.start <= microseconds(message.start_time) < span.end + (not series.rate)
-    return is_within and sampling_of(raw) == (series.quality, series.rate)
+def move_starts(cut: list[tuple[Series, Span]], oldest: Iterable[Message]) -> None:
+    """Let each span that retention has cut begin with its first record, if that is among the `oldest` messages."""
+    front = Station(most_spans=math.inf)
+    front.add(oldest)
+    in_front = {(each.topic, each.quality, each.rate): each for each in front.series}
+    for series, span in cut:
+        same = in_front.get((series.topic, series.quality, series.rate))
+        touching = same.within(span.start, span.end - series.period) if same else []
+        if own := [each for each in touching if each.first_seq <= span.last_seq]:
+            span.first_seq = own[0].first_seq
+            span.begin_at(max(span.start, own[0].start))
+            series.spans.sort(key=start_of)

@@ -63,10 +63,10 @@ class Alerts:
         self._head = 0  # of the internal queue, when `_latest` was read
         self._quiet_since = now_ms()  # after a start, feeders get time to return
         self._news_since: dict[str, float] = {}  # by queue
-        self.rounds = Chore(site.clock, min(_ROUND, self._interval), f"publish alerts in {target}", self._round)
+        self.rounds = Chore(site.clock, min(_ROUND, self._interval), f"publish alerts in {target}", self.do_round)
         monitor.on_change[target.bus] = self.rounds.ask
 
-    async def _round(self) -> None:
+    async def do_round(self) -> None:
         try:
             await self._read_decision()
             await self._finish()

@@ -4,6 +4,7 @@ from xml.etree import ElementTree
 import obspy
 import pytest
 
+from tests.cli import output
 from tests.rig.daemon import STEPPED
 from tests.rig.fdsn import Centre, joined, of_quality
 from tests.rig.hmb import at
@@ -139,6 +140,7 @@ def test_a_channel_with_more_gaps_than_the_index_keeps_is_listed_exactly(any_cen
     assert any_centre.spans() == [(at(20 * index), at(20 * index + 9.9)) for index in range(1300)]
     assert any_centre.rows("extent")[0][9] == "1300"
     assert any_centre.select("minimumlength=15").status_code == 204
+    assert any_centre.select("minimumlength=5").content == joined(wave(2 * index) for index in range(1300))
 
 
 def test_the_index_is_stored_so_that_a_start_reads_only_what_is_new(start):
@@ -154,3 +156,17 @@ def test_the_index_is_stored_so_that_a_start_reads_only_what_is_new(start):
     centre.send(*(wave(n) for n in range(400, 402)))
     centre.daemon.restart()
     assert centre.spans() == [(at(4000), at(4019.9))]
+
+
+def test_a_span_goes_on_across_a_restore(launch, tmp_path):
+    centre = Centre(launch, program=STEPPED)
+    centre.send(*map(wave, range(200)))
+    centre.daemon.advance(30)
+    centre.daemon.advance_until(lambda: centre.daemon.metric("busserver_published_messages_total") == 201)
+    centre.send(wave(200))
+    output("backup", centre.daemon.url, tmp_path / "backup")
+    output("restore", tmp_path / "backup", "-D", f"sqlite://{tmp_path}/new.db", "--skip", 10**9)
+    restored = Centre(launch, database="sqlite://new.db")
+    assert restored.spans() == [(at(0), at(2009.9))]
+    restored.send(wave(201))
+    assert (restored.spans(), restored.select().content) == ([(at(0), at(2019.9))], joined(map(wave, range(202))))

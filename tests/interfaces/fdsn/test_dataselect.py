@@ -162,6 +162,7 @@ def test_a_body_may_be_saved_or_typed_in_any_usual_way(any_centre):
         "ge wlf -- bhz 2026-01-01 00:00:21 2026/01/01 00:00:39",
         "start=1 Jan 2026 00:00:21\nendtime=2026-01-01T01:00:39+01:00\nGE WLF -- BHZ",
     ]
+    bodies.append(("#" + "é" * 4075 + "\r\n" + clean).encode("utf-16"))  # it is decoded in pieces
     assert {any_centre.bulk(each).content for each in [clean, *bodies]} == {joined([wave(2), wave(3)])}
 
 

@@ -1,10 +1,23 @@
+import asyncio
+import itertools
+
 import pytest
+from msgspec.structs import replace
 
 from busserver.cli.settings import load
-from busserver.core.errors import CannotStart
+from busserver.core.buses import OwnBus
+from busserver.core.errors import CannotStart, Unavailable
+from busserver.core.hub import Hub
+from busserver.core.messages.message import server_draft
+from busserver.core.names import QueueId
+from busserver.interfaces.health.alerts import Alerts
+from busserver.interfaces.health.monitor import Monitor
+from busserver.site.settings import Settings
+from busserver.site.site import Site
+from busserver.stores import make_store
 from tests.cli import output
 from tests.rig.daemon import STEPPED
-from tests.rig.health import alerts, packet, verdicts
+from tests.rig.health import alerts, packet, stamp, verdicts
 
 FLAGS = ("--alerts", "wave/alerts", "--alerts-interval", 60)
 
@@ -113,3 +126,35 @@ def test_an_alert_that_was_decided_and_could_not_be_published_comes_once_after_a
 def test_a_mistake_in_the_setting_is_named(given, cause):
     with pytest.raises(CannotStart, match=f"alerts: .*{cause}"):
         load(None, {"alerts": given}, {})
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+@pytest.mark.parametrize("step", range(3))
+def test_an_alert_comes_once_whichever_of_its_appends_a_server_dies_at(step, is_stored, monkeypatch):
+    """No signal can be aimed that well, so two servers' parts are run here, on one store."""
+    appends, publish = itertools.count(), OwnBus.publish
+
+    async def publish_or_die(bus, drafts, **options):
+        is_last = next(appends) == step
+        seq = await publish(bus, drafts, **options) if is_stored or not is_last else None
+        if is_last:
+            raise Unavailable("it has died")
+        return seq
+
+    async def run():
+        settings = Settings(alerts_interval=0)
+        site = Site(settings, hub := Hub(make_store("memory://"), settings))
+        site.buses.observe((monitor := Monitor(site.buses, site.clock)).observe)
+        await hub.open()
+        bus, old = site.buses.own("wave"), {"start_time": stamp(0), "end_time": stamp(10)}
+        await bus.publish([replace(server_draft("WAVE_GE_WLF", "MSEED", "_BHZ_D"), **old)])
+        monkeypatch.setattr(OwnBus, "publish", publish_or_die)
+        dying, other = (Alerts(site, monitor, QueueId("wave", "alerts")) for _ in range(2))
+        with pytest.raises(Unavailable):
+            await dying.do_round()
+        for _ in range(2):
+            await asyncio.gather(other.do_round(), dying.do_round())
+        await hub.close()
+        return bus.queue("alerts").head
+
+    assert asyncio.run(run()) == 1

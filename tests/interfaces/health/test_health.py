@@ -194,3 +194,14 @@ def test_info_shows_it_and_keeps_its_columns_for_scripts(any_stepped):
         eventually(lambda: shown.extend(os.read(screen, 9999)) or b"delayed" in shown)
     os.close(screen), os.close(terminal)
     assert b"HEALTH" in shown
+
+
+def test_a_backup_has_the_paces(launch, tmp_path):
+    bus = launch("--max-age", "2m", program=STEPPED).bus()
+    feed(bus, 5, 5, "Q/a")
+    bus.daemon.advance(200)
+    bus.daemon.advance_until(lambda: published(bus) == 6 and bus.info()["count"] == 0)
+    output("backup", bus.daemon.url, tmp_path / "backup")
+    output("restore", tmp_path / "backup", "-D", f"sqlite://{tmp_path}/new.db", "--skip", 1000)
+    found = health(launch(database="sqlite://new.db").bus(bus.name))
+    assert (found["pace"], found["topics"]["a"]["pace"]) == (5, 5)
