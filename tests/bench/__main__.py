@@ -4,6 +4,7 @@ import resource
 
 from . import (
     backups,
+    centre,
     cluster,
     mongo,
     neighbours,
@@ -36,6 +37,7 @@ SECTIONS = {
     "seedlink": lambda report: seedlink.against_ringserver(report, arguments.ringserver),
 }
 LONG_SECTIONS = {"soak": soak.soak, "stations": stations.soak, "backup": backups.large_store}
+LONG_SECTIONS["fdsn"] = centre.large_store
 
 parser = argparse.ArgumentParser(
     "scripts/bench", description="Start fresh servers on loopback, and print medians and ratios."

@@ -5,6 +5,7 @@ import obspy
 import pytest
 
 from tests.cli import output
+from tests.rig import eventually
 from tests.rig.daemon import STEPPED
 from tests.rig.fdsn import Centre, joined, of_quality
 from tests.rig.hmb import at
@@ -148,7 +149,7 @@ def test_the_index_is_stored_so_that_a_start_reads_only_what_is_new(start):
     centre.send(*map(wave, range(200)))
     published = centre.daemon.metric("busserver_published_messages_total")
     centre.daemon.advance(30)
-    centre.daemon.advance_until(lambda: centre.daemon.metric("busserver_published_messages_total") == published + 1)
+    eventually(lambda: centre.daemon.metric("busserver_published_messages_total") == published + 1)
     centre.send(wave(200), wave(300))
     centre.daemon.restart()
     assert centre.spans() == [(at(0), at(2009.9)), (at(3000), at(3009.9))]
@@ -162,7 +163,7 @@ def test_a_span_goes_on_across_a_restore(launch, tmp_path):
     centre = Centre(launch, program=STEPPED)
     centre.send(*map(wave, range(200)))
     centre.daemon.advance(30)
-    centre.daemon.advance_until(lambda: centre.daemon.metric("busserver_published_messages_total") == 201)
+    eventually(lambda: centre.daemon.metric("busserver_published_messages_total") == 201)
     centre.send(wave(200))
     output("backup", centre.daemon.url, tmp_path / "backup")
     output("restore", tmp_path / "backup", "-D", f"sqlite://{tmp_path}/new.db", "--skip", 10**9)

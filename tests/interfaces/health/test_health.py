@@ -59,7 +59,7 @@ def test_a_restart_forgets_no_pace_although_retention_has_taken_every_message(st
     bus = start("--max-age", "2m", program=STEPPED).bus()
     feed(bus, 5, 5, "Q/a", "Q/b")
     bus.daemon.advance(60)
-    bus.daemon.advance_until(lambda: published(bus) == 11)
+    eventually(lambda: published(bus) == 11)
     bus.daemon.advance(200)
     bus.daemon.advance_until(lambda: bus.info()["count"] == 0)
     before = health(bus)
@@ -77,8 +77,10 @@ def test_a_server_that_was_killed_early_learns_the_pace_from_the_log(stepped):
 
 def test_a_steady_feed_and_an_idle_server_write_nothing_and_a_dropped_queue_leaves_nothing(any_stepped):
     bus = any_stepped
-    feed(bus, 5, 60)
-    bus.daemon.advance_until(lambda: published(bus) == 6 or bus.daemon.advance(60))
+    feed(bus, 4, 60)
+    bus.daemon.advance(60)
+    eventually(lambda: published(bus) == 5)
+    bus.pub("Q", 0)
     feed(bus, 10, 60)
     for _ in range(5):
         bus.daemon.advance(3600)
@@ -200,7 +202,8 @@ def test_a_backup_has_the_paces(launch, tmp_path):
     bus = launch("--max-age", "2m", program=STEPPED).bus()
     feed(bus, 5, 5, "Q/a")
     bus.daemon.advance(200)
-    bus.daemon.advance_until(lambda: published(bus) == 6 and bus.info()["count"] == 0)
+    eventually(lambda: published(bus) == 6)
+    bus.daemon.advance_until(lambda: bus.info()["count"] == 0)
     output("backup", bus.daemon.url, tmp_path / "backup")
     output("restore", tmp_path / "backup", "-D", f"sqlite://{tmp_path}/new.db", "--skip", 1000)
     found = health(launch(database="sqlite://new.db").bus(bus.name))
