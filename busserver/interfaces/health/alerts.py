@@ -34,6 +34,7 @@ TYPE = "HEALTH"
 
 _DECIDED, _PUBLISHED = "decided", "published"  # its topics
 _ROUND, _STANDING = 10, 30  # seconds between judgements, and for which a change must last; less with a short interval
+_WAVE = 10  # so many changes have a common cause, so the latest need not last before they are told with the first
 _MOST_CHANGES = 5000  # the rest are in the next alert
 
 
@@ -118,6 +119,8 @@ class Alerts:
         due = sorted(name for name, since in self._news_since.items() if now - since >= min(_STANDING, self._interval))
         if not due or now_ms() - self._quiet_since < 1000 * self._interval:
             return
+        if len(news) >= _WAVE:
+            due = sorted(news)
         # What this server has not yet heard from the others must not count as silence.
         await self._bus.refresh([*due[:_MOST_CHANGES], self._target])
         if news := await self._news(due[:_MOST_CHANGES]):

@@ -87,6 +87,14 @@ def test_a_whole_networks_failure_is_one_mail_and_its_return_another(launch):
     assert mails[2].startswith("silent, was ok: WAVE_GE_S0000: _BHZ_D: nothing has arrived for ")
 
 
+def test_stations_that_fail_one_after_another_are_told_together(launch):
+    bus = launch(*FLAGS, program=STEPPED).bus("wave")
+    first, others = ("_BHZ_D", "FIRST"), [("_BHZ_D", f"S{n}") for n in range(10)]
+    live(bus, 100, first, *others)
+    live(bus, 20, *others)
+    assert len(changes(live_until(bus, 1))) == 11
+
+
 def test_a_second_dead_channel_and_a_dropped_queue_are_news(launch):
     bus = launch(*FLAGS, program=STEPPED).bus("wave")
     east, north, vertical = ((f"_BH{code}_D",) for code in "ENZ")
