@@ -16,7 +16,7 @@ from .reading.queue import Queue
 from .reading.run import Run
 from .reading.subscription import Subscription
 from .shares import SERVER
-from .storage.store import Amendment, LeftOut, Read, StoredParts
+from .storage.store import Amendment, LeftOut, Listener, Read, StoredParts
 from .storage.summary import NEVER_WRITTEN, Summary
 
 T = TypeVar("T")
@@ -132,6 +132,14 @@ class Buses:
     def queues_named(self, prefix: str) -> list[QueueId]:
         """For an interface to find its own internal queues, in every bus."""
         return self._hub.queues_named(prefix)
+
+    def observe(self, observer: Listener) -> None:
+        """Tell it of each change to any queue. If this is called before the store opens, that begins with every queue.
+
+        It is for what is derived from all messages, where a subscription to each queue would cost too much. It runs
+        within the commit, so it must be quick, and must leave the messages as they are.
+        """
+        self._hub.observers.append(observer)
 
     async def check_health(self) -> None:
         """Raise `Unavailable` unless the store can commit."""

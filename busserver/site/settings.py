@@ -18,6 +18,7 @@ class User:
     work: tuple[str, ...] = ()
     admin: bool = False
     addresses: tuple[str, ...] = ()  # from which a SeedLink or DataLink client is this user without signing in
+    digest: str | None = None  # with which a client of the FDSN web services signs in
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,9 @@ class Settings(Limits):
     datalink_tls_port: int | None = setting(None, "DataLink over TLS here.", least=0, most=65535)
     usage_log: str | None = setting(None, "The BUS/QUEUE that is told who took how much of which station.")
     usage_interval: Duration = setting(600, "Seconds that each of its messages covers.")
+    alerts: tuple[str, ...] = setting((), "A BUS/QUEUE in which changes of that bus's health are published.")
+    alerts_for: tuple[str, ...] = setting(("*",), "A pattern for the queues that alerts tell of; ! in front excludes.")
+    alerts_interval: Duration = setting(300, "The least seconds between two alerts of a bus.")
     functions: tuple[str, ...] = setting(("SC3MASTER", "WAVESERVER"), "A function to list in /features.")
     socket_auth_timeout: Duration = setting(20, "Seconds that a topic socket has to send stream/auth.")
     socket_resend: Duration = setting(2, "Seconds until an unacknowledged message is first sent again.")
