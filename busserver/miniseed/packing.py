@@ -6,7 +6,8 @@ from .library import pymseed, refusing
 from .records import CODES, codes_of, parse, version_of
 
 USUAL_LENGTH = 4096
-_LONGEST_3 = 2**23  # so that one of version 2 becomes one of version 3
+# Room enough for one of version 2 to become one of version 3. libmseed takes time for all the room that it is given.
+_GROWTH_IN_3 = 16
 
 
 def as_version(raw: bytes, version: int, length: int | None = None) -> list[bytes]:
@@ -20,7 +21,7 @@ def as_version(raw: bytes, version: int, length: int | None = None) -> list[byte
             return [raw]
         record = parse(raw, with_samples=True)
         network, station, location, channel = codes_of(record, raw)
-        record.formatversion, record.reclen = version, length or (USUAL_LENGTH if version == 2 else _LONGEST_3)
+        record.formatversion, record.reclen = version, length or (USUAL_LENGTH if version == 2 else min(_GROWTH_IN_3 * len(raw), 2**23))
         if record.numsamples:
             record.encoding = _writable_encoding(record)
         if version == 3:

@@ -164,8 +164,7 @@ def in_version(stored: list[bytes], version: int) -> tuple[list[bytes], int]:
     written, left_out = [], 0
     for raw in stored:
         try:
-            # With no bound on a record of version 3, making room for it would take fifty times as long as writing it.
-            written += as_version(raw, version, 4 * len(raw) if version == 3 else None)
+            written += as_version(raw, version)
         except Invalid:
             left_out += 1
     return written, left_out
