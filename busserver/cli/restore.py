@@ -18,6 +18,7 @@ from busserver.backup.records import Record
 from busserver.backup.skipping import Skip
 from busserver.core.errors import CannotStart, Invalid, Refusal, printable
 from busserver.core.limits import MAX_SEQ
+from busserver.core.names import MIRRORED
 from busserver.core.storage.store import Store
 from busserver.core.times import format_ms, now_ms
 from busserver.stores import make_store
@@ -94,9 +95,10 @@ def _restore(file: str, database: str | None, exact: bool, step: int | None) -> 
             return click.echo(f"The backup is whole: {described}.")
         skip = None if exact else Skip(now_ms(), contents.start.made, step)
         asyncio.run(restoring.restore(lambda: _store(database), contents, read_again, skip))
-    click.echo(
-        f"Restored {described}. " + ("The heads are as they were." if exact else "The heads have moved forward.")
-    )
+    heads = "The heads are as they were." if exact else "The heads have moved forward."
+    if not exact and any(id.name == MIRRORED for id in contents.queues):
+        heads += " A mirror's are kept for its relay, and move when anyone else publishes."
+    click.echo(f"Restored {described}. {heads}")
 
 
 @contextmanager

@@ -52,7 +52,7 @@ class Catalog:
     def lost_below(self, queue: Queue) -> int:
         """If a restore has left its skip for later, so that a relay can refill it: where that would end. Or else 0.
 
-        Until then, a reader may wait at a number in that range, and anyone else who publishes makes the skip.
+        Until the relay has caught up, a reader may wait at a number in that range.
         """
         first_seq = self.first_seq(queue.id.bus) if self._is_mirrored(queue.id) else 0
         return first_seq if queue.summary.awaits_refill(first_seq) else 0

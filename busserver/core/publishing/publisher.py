@@ -58,7 +58,7 @@ class Publisher:
         for draft in drafts:
             batches.setdefault(draft.queue, []).append(draft)
         if heads is None and bus in self._catalog.mirrors and self._catalog.first_seq(bus):
-            await self._give_up_refilling(bus, batches)
+            await self._make_deferred_skips(bus, batches)
         if expect is not None:  # a skip adds nothing, so whoever has seen all before it is up to date
             expect = dict(self._catalog.queue(QueueId(bus, drafts[0].queue)).summary.skips).get(expect, expect)
         if once := once or bus in self._catalog.with_one_of_each:
@@ -103,15 +103,19 @@ class Publisher:
             if unused := [id.name for id in ids if not (id.internal or self._catalog.is_stored(id))]:
                 await from_store(self._store.amend(bus, dict.fromkeys(unused, skip)), self._limits)
 
-    async def _give_up_refilling(self, bus: str, names: Iterable[str]) -> None:
-        """Someone else publishes to a restored mirror, and must not use the numbers that it has lost."""
+    async def _make_deferred_skips(self, bus: str, names: Iterable[str]) -> None:
+        """Someone else publishes to a restored mirror, and must not use the numbers that it has lost.
+
+        That holds after a refill too: in a pair that mirror each other, the source need not have had them all.
+        """
 
         def skip(current: Summary) -> Summary | None:
-            return current.skipping_to(first_seq) if current.awaits_refill(first_seq) else None
+            return current.skipping_to(first_seq) if current.head < first_seq else None
 
         catalog, first_seq = self._catalog, self._catalog.first_seq(bus)
-        if awaiting := [name for name in names if catalog.lost_below(catalog.queue(QueueId(bus, name)))]:
-            await from_store(self._store.amend(bus, dict.fromkeys(awaiting, skip)), self._limits)
+        ids = [QueueId(bus, name) for name in names]
+        if due := [id.name for id in ids if id.announced and catalog.queue(id).head < first_seq]:
+            await from_store(self._store.amend(bus, dict.fromkeys(due, skip)), self._limits)
 
     def _commit(self, request: AppendRequest) -> Awaitable[int]:
         if request.key is None:
