@@ -47,14 +47,14 @@ class Status:
             self._told.clear()
             self.has_worked = True
 
-    def fail(self, cause: str, kind: Hashable) -> None:
+    def fail(self, cause: str, kind: Hashable, unnoticed_for: float = 0) -> None:
         """It tells of one failure of each kind, until it works again."""
         cause = cause[:_LONGEST_CAUSE]
         if kind not in self._told:
             self._told.add(kind)
             self._tell(logging.WARNING, f"it is waiting, and will try again: {cause}")
         if self._clock.now() >= self._caught_up_from:
-            self._complete_at = self._clock.now()
+            self._complete_at = self._clock.now() - unnoticed_for
         self._error, self._caught_up_from = (now_ms(), cause), math.inf
         if self._link != WAITING:
             self._change_to(WAITING)

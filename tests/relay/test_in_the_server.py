@@ -59,7 +59,9 @@ def test_a_mute_link_is_noticed_within_a_minute_and_an_idle_one_is_kept(launch, 
     upstream.send(wave(1))
     for _ in range(5):
         daemon.advance(10)
-    assert "has said nothing for 45 s" in eventually(lambda: relays(daemon)[0]["error"])["cause"]
+    failed = eventually(lambda: (relay := relays(daemon)[0])["error"] and relay)
+    assert "has said nothing for 45 s" in failed["error"]["cause"]
+    assert failed["state"] == "following" or failed["lag"] >= 45
     daemon.advance_until(lambda: len(records(daemon.bus("wave"))) == 2)
     assert [daemon.log.count(each) for each in ("it has begun", "it is waiting", "it goes on")] == [1, 1, 1]
 
@@ -148,6 +150,42 @@ def test_a_hole_that_is_filled_while_it_follows_is_filled_in_the_copy(launch, an
     eventually(lambda: len(contents(daemon.bus("copy"))) == 3)
     any_bus.send(*[message(n, seq=n) for n in (1, 5)])
     daemon.advance_until(lambda: seqs(contents(daemon.bus("copy"))) == [0, 1, 3, 5, 6])
+
+
+def test_a_late_message_in_front_of_a_queues_first_is_copied(launch, any_bus):
+    any_bus.send(message(5, seq=5), message(6))
+    daemon = launch(config=relay_table(any_bus.url, "copy"), program=STEPPED)
+    eventually(lambda: len(contents(daemon.bus("copy"))) == 2)
+    any_bus.send(message(0, "OTHER", seq=0), message(2, "OTHER", seq=2))
+    eventually(lambda: len(contents(daemon.bus("copy"), "OTHER")) == 2)
+    any_bus.send(message(1, "OTHER", seq=1))
+    daemon.advance_until(lambda: len(contents(daemon.bus("copy"), "OTHER")) == 3)  # so it has looked for holes
+    any_bus.send(message(3, seq=3))
+    daemon.advance_until(lambda: seqs(contents(daemon.bus("copy"))) == [3, 5, 6])
+
+
+def test_a_queue_that_a_wider_grant_makes_visible_is_copied(launch):
+    def grant(*queues):
+        return user("relay", read=[f"*/{each}" for each in queues]) + user("admin", admin=True)
+
+    source = launch(config=grant("A"), **UPSTREAM).bus(**bearer("admin"))
+    source.send(message(0, "A"), message(0, "B"))
+    daemon = launch(config=relay_table(source.url, "copy", token="relay"), program=STEPPED)
+    eventually(lambda: source.daemon.metric("busserver_subscriptions", **bearer("admin")) == 1)
+    source.daemon.reload(grant("A", "B"))
+    daemon.advance_until(lambda: contents(daemon.bus("copy"), "B"))
+
+
+def test_what_others_do_to_the_copy_of_an_idle_source_is_reported(launch, any_bus):
+    any_bus.send(message(0, "DROPPED"), message(0, "WRITTEN"), message(0, "LEFT"))
+    daemon = launch(config=relay_table(any_bus.url, "copy"), program=STEPPED)
+    copy = daemon.bus("copy")
+    eventually(lambda: relays(daemon)[0]["copied"] == 3)
+    copy.request("DELETE", "queues/DROPPED")
+    copy.pub("WRITTEN", "own")
+    daemon.advance_until(lambda: states(daemon) == ["incomplete"])
+    (relay,) = relays(daemon)
+    assert (list(relay["stopped"]), [each["queue"] for each in relay["gaps"]]) == (["WRITTEN"], ["DROPPED"])
 
 
 def test_servers_of_a_cluster_run_the_same_relays_and_each_message_is_stored_once(launch, services):

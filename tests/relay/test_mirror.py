@@ -35,6 +35,7 @@ def test_a_bus_moves_from_sqlite_to_mongodb_across_an_interruption(any_bus, serv
 
 def test_follow_copies_new_messages_and_the_queues_that_are_selected(bus):
     target = bus.daemon.bus()
+    bus.send(message(0, "B"))
     with following(bus.url, target.url, "--select", "A*, B", "--select", "!AX") as relay:
         for queue in "ABA":
             bus.send(message(0, "AX"), message(0, "C"), message(0, queue), message(1, queue))
@@ -109,7 +110,7 @@ def test_a_destination_that_is_restored_or_replaced_is_mended_with_no_new_messag
         replace_store(target.daemon, backup if has_backup else None, mongod)
         eventually(lambda: [contents(target, each) == contents(any_bus, each) for each in ("Q", "NEW")] == [True] * 2)
         eventually(lambda: not any("refilling" in each for each in target.get("info").json()["queue"].values()))
-    assert target.pub("Q", "own")["seq"] == 4  # nothing is lost, so there is no skip
+    assert target.open({"Q": {"seq": 5000}}).start == 4  # nobody waits for lost numbers any more
 
 
 def restored_mirror(source, launch):
@@ -145,6 +146,40 @@ def test_whoever_else_publishes_to_a_restored_mirror_does_not_use_its_lost_numbe
     assert (result.returncode, payloads(target.read())) == (1, [0, 1, 2, "own"])
 
 
+def test_a_server_that_its_own_mirror_refills_still_skips_what_that_never_had(any_bus, launch):
+    own = launch().bus()
+    own.fill(2)
+    output("relay", own.url, any_bus.url)
+    output("relay", any_bus.url, own.url)
+    backup = back_up(own.daemon)
+    own.send(message("mirrored"))
+    output("relay", own.url, any_bus.url)
+    own.send(message("lost"))
+    replace_store(own.daemon, backup)
+    output("relay", any_bus.url, own.url)
+    own.pub("Q", "after")
+    assert told(lines(own, "sub/Q?seq=4&keep=false")) == ["restored", "after"]
+    assert run("relay", own.url, any_bus.url).returncode == 0
+    assert told(lines(any_bus, "sub/Q?seq=0&keep=false")) == [0, 1, "mirrored", "restored", "after"]
+
+
+def test_a_queue_that_a_restored_source_makes_while_it_is_followed_gets_its_skip(launch, any_bus):
+    source = launch().bus()
+    source.fill(1)
+    backup = back_up(source.daemon)
+    source.send(message("lost", "NEW"))
+    output("relay", source.url, any_bus.url)
+    replace_store(source.daemon, backup)
+    source.send(message("after"), message("after", "NEVER"))
+    with following(source.url, any_bus.url) as relay:
+        eventually(lambda: source.daemon.metric("busserver_subscriptions") >= 2 and contents(any_bus, "NEVER"))
+        source.send(message("after", "NEW"))
+        eventually(lambda: len(contents(any_bus, "NEW")) == 2)
+    assert told(lines(any_bus, "sub/NEW?seq=0&keep=false")) == ["lost", "restored", "after"]
+    assert told(lines(any_bus, "sub/NEVER?seq=0&keep=false")) == ["restored", "after"]
+    assert ("are gone" in relay.said, "NEVER" in relay.said) == (False, False)
+
+
 def test_a_reader_that_waits_on_a_restored_server_gets_a_new_mirror_from_its_start(any_bus, launch):
     target = launch().bus()
     target.daemon.bus().fill(1)
@@ -160,12 +195,15 @@ def test_what_the_sources_retention_took_first_is_reported_as_a_gap(launch, any_
     source.fill(2)
     output("relay", source.url, any_bus.url)
     source.fill(3)
+    source.send(message("gone", "NEW"))
     source.daemon.advance(3601)
-    source.daemon.advance_until(lambda: source.info()["count"] == 0)
-    source.send(message("kept"))
+    source.daemon.advance_until(lambda: source.info()["count"] == source.info("NEW")["count"] == 0)
+    source.send(message("kept"), message("kept", "NEW"), message("kept", "HIGH", seq=70))
     result = run("relay", source.url, any_bus.url)
     assert (result.returncode, b"messages 2 to 4 are gone" in result.stderr) == (0, True)
+    assert (b"'NEW': messages 0 to 0 are gone" in result.stderr, b"HIGH" in result.stderr) == (True, False)
     assert seqs(any_bus.read()) == [0, 1, 5]
+    assert run("relay", source.url, any_bus.daemon.bus().url).stderr == b""  # a first copy begins where it can
 
 
 @pytest.mark.parametrize("is_replaced", [False, True])
@@ -180,6 +218,7 @@ def test_a_copy_that_has_been_dropped_still_knows_its_source(launch, bus, is_rep
     source.send(message("next"))
     result = run("relay", source.url, bus.url)
     assert (result.returncode, seqs(contents(bus))) == ((1, []) if is_replaced else (0, [2]))
+    assert b"the copy has been dropped" in result.stderr
 
 
 def test_a_message_that_fills_a_hole_later_is_copied_too(bus):
@@ -228,6 +267,7 @@ def test_it_waits_for_either_side_and_says_so_once_unless_it_is_given_a_limit(an
 
 def test_mistakes_are_named(launch, any_bus):
     guarded = launch(config=user("writer", write=["*"])).bus(**bearer("writer"))
+    assert run("relay", any_bus.url, any_bus.daemon.bus().url).stderr.endswith(b"has no queue to copy yet\n")
     assert "same bus" in failure("relay", any_bus.url, any_bus.url)
     assert "may not copy messages" in failure("relay", any_bus.url, guarded.url, "--token", "writer")
     assert f"{guarded.url}: credentials are needed" in failure("relay", guarded.url, any_bus.url)

@@ -7,9 +7,12 @@ from hypothesis import strategies as st
 from busserver.core.errors import Invalid
 from busserver.core.limits import Limits
 from busserver.core.messages.intake import Intake
+from busserver.core.storage.summary import Summary
 from busserver.relay.destination.comparing import Diverged, Evidence, by_part, checksum, lacking
 from busserver.relay.destination.requests import Copy, Part, StationPosition, WentBack, unpack
 from busserver.relay.hmb.holes import KnownHoles
+from busserver.relay.hmb.listing import Listed
+from busserver.relay.hmb.mirror import MirroredQueue
 from busserver.relay.seedlink.resuming import RANGE_3, Doubt, Listing, Resumption
 
 logs = st.dictionaries(st.integers(0, 12), st.integers(0, 1), min_size=1)
@@ -134,3 +137,13 @@ def test_on_one_ring_the_packet_that_was_stored_last_decides_for_all_stations():
 
     assert copied(("A", 100, 100), ("B", 101, 0)) == (["A"], [False, True])
     assert copied(("B", 100, 0), ("B", 101, 0), ("C", 102, 0)) == (["A"], [False, False, False])
+
+
+def test_a_queue_that_is_always_a_little_short_of_the_listing_has_all_of_the_one_before():
+    listings = [Listed(Summary(head)) for head in (10, 20, 30)]
+    queue = MirroredQueue("Q", listings[0], head=9, cursor=9)
+    queue.note(listings[1])
+    assert queue.whole_as_of is None
+    queue.head = queue.cursor = 29
+    queue.note(listings[2])
+    assert (queue.is_whole, queue.whole_as_of) == (False, listings[1])

@@ -15,7 +15,7 @@ from tests.rig.link import version_3
 from tests.rig.seedlink import Network, record, wave
 from tests.rig.users import bearer, user
 
-from . import contents, following, records, replace_store
+from . import contents, following, records, relay_table, relays, replace_store
 
 UPSTREAM = {"database": "sqlite://upstream.db"}
 
@@ -152,6 +152,44 @@ def test_reading_again_does_not_bring_back_what_the_copys_retention_has_taken(la
     upstream.send(*map(wave, range(1, 7)))
     output("relay", upstream.url, target.url, "--no-follow")
     assert records(target) == [record(5), record(6)]
+
+
+def test_a_stream_that_is_added_is_copied_whole_though_the_copy_has_let_older_records_of_others_go(launch):
+    upstream, target = Network(launch, **UPSTREAM), launch("--max-age", "1h", program=STEPPED).bus()
+    upstream.send(*[wave(n, name) for n in range(3) for name in ("GE.WLF..HHZ", "GE.WLF..BHZ")])
+    output("relay", upstream.url, target.url, "--no-follow", "--select", "GE_WLF:BH?")
+    target.daemon.advance(3601)
+    target.daemon.advance_until(lambda: target.info("WAVE_GE_WLF")["count"] == 0)
+    output("relay", upstream.url, target.url, "--no-follow", "--select", "GE_WLF:BH? HH?")
+    assert records(target) == [record(n, "GE.WLF..HHZ") for n in range(3)]
+
+
+def test_each_gap_of_a_station_counts_once(launch):
+    upstream = Network(launch, **UPSTREAM)
+    upstream.send(wave(0))
+    daemon = launch(config=relay_table(upstream.url, "copy"))
+    for turn in (1, 2, 3):
+        eventually(lambda turn=turn: len(records(daemon.bus("copy"))) == turn)
+        replace_store(upstream.daemon)
+        upstream.send(wave(10 * turn))
+        eventually(lambda turn=turn: len(records(daemon.bus("copy"))) == turn + 1)
+        assert relays(daemon)[0]["gap_count"] == turn
+
+
+@pytest.mark.parametrize("select", ["GE_W*:HH?,GE_*:BH?", "GE_*:HH?,*_WLF:BH?"])
+def test_wildcards_that_overlap_are_warned_of_and_do_not_lose_the_position(launch, any_bus, url_of, select):
+    upstream = Network(launch)
+    upstream.send(wave(0, "GE.WLF..HHZ"), wave(0))
+    relay = ("relay", url_of(upstream), any_bus.url, "--no-follow", "--select", select)
+    for result in (run(*relay), run(*relay)):
+        assert (result.stderr.count(b"\n"), b"matches both" in result.stderr) == (1, True)
+    assert records(any_bus) == [record(0)]
+
+
+def test_a_station_that_is_also_named_without_selectors_has_all_its_streams(launch, any_bus):
+    upstream = Network(launch)
+    upstream.send(wave(0, "GE.WLF..HHZ"), wave(0))
+    assert output("relay", upstream.url, any_bus.url, "--no-follow", "--select", "GE_WLF:BH?,GE_WLF")[:8] == b"Copied 2"
 
 
 def test_a_station_that_is_refused_is_stopped_alone_and_loses_nothing(launch):

@@ -215,6 +215,8 @@ def _queue_info(queue: Summary, readers: int, topics: dict[str, Times] | None) -
         "first_arrival": format_ms(queue.first_arrival) if queue.count and queue.first_arrival else None,
         "readers": readers,
     }
+    if queue.floor > queue.dropped:
+        info["floor"] = queue.floor
     if queue.fills:
         info["fills"] = queue.fills
     if queue.skips:

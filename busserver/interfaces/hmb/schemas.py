@@ -73,6 +73,7 @@ QUEUE = Named(
             "topics": mapping(fields(schemas.TIMES)),
             "topic": mapping(fields(schemas.TIMES), "The same as topics"),
             "skips": array(fields({"seq": whole(), "endseq": whole()}), "Numbers that restores have left unused"),
+            "floor": whole("Retention has taken messages, and has passed every number below this"),
             "fills": whole("It rises whenever a hole is filled"),
             "refilling": flag("It is a restored mirror's, and its relay has yet to make it good"),
         },

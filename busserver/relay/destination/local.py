@@ -14,7 +14,7 @@ from busserver.core.publishing.checking import checked_bson
 from . import mirroring, pulling
 from .comparing import SENDER
 from .destination import Ask
-from .requests import Answer, Check, Holes, Mark, Mirror, Positions, Pull, Request, Survey, WentBack
+from .requests import Answer, Check, Holes, Mark, Mirror, Positions, Pull, Request, Survey, Topics, WentBack
 
 
 class LocalReceiver:
@@ -53,6 +53,8 @@ async def answer(bus: Bus, own: OwnBus, reservation: Reservation, request: Reque
             result = await mirroring.holes(own, request)
         case Positions():
             result = await pulling.positions(bus, own, request)
+        case Topics():
+            result = await pulling.topics(bus, own, request)
         case Pull():
             result = await pulling.store(bus, own, request, drafts)
         case Check():

@@ -19,7 +19,7 @@ from busserver.miniseed.records import WAVE, content_of
 from ..peer import Peer
 from .comparing import SENDER, Diverged, Evidence, by_part, lacking
 from .pulling import latest_of_each, position_in
-from .requests import Answer, Check, Copy, Holes, Mirror, Positions, Pull, Request, Survey
+from .requests import Answer, Check, Copy, Holes, Mirror, Positions, Pull, Request, Survey, Topics
 
 _LOOSEST = Limits(max_nesting=100)  # the server applies its own
 
@@ -47,7 +47,7 @@ class OlderServer:
                 return await self._positions(request)
             case Pull():
                 return await self._pull(decode(documents))
-            case Holes():
+            case Holes() | Topics():
                 pass
         return Answer()
 

@@ -15,7 +15,7 @@ from busserver.core.patterns import Patterns
 from busserver.core.tasks import paced
 from busserver.miniseed.records import WAVE
 
-from .requests import Answer, Positions, Pull, StationPosition
+from .requests import Answer, Positions, Pull, StationPosition, Topics
 
 
 def queue_of(station: str) -> str:
@@ -85,6 +85,15 @@ async def _states(own: OwnBus, queue: str) -> AsyncIterator[Message]:
     async for page in own.states_between(queue):
         async for message in paced(page.messages):
             yield message
+
+
+async def topics(bus: Bus, own: OwnBus, request: Topics) -> Answer:
+    stations, answer = {queue_of(station): station for station in request.stations}, Answer()
+    for queue in stations:
+        bus.check_write(queue)
+    async for some in own.topics(stations):
+        answer.topics |= {stations[queue]: set(times) for queue, times in some.items()}
+    return answer
 
 
 async def store(bus: Bus, own: OwnBus, request: Pull, drafts: list[Draft]) -> Answer:

@@ -96,6 +96,12 @@ class Positions(_Request):
     stations: Annotated[list[Name], Meta(max_length=20_000)]  # patterns
 
 
+class Topics(_Request):
+    """The streams that the bus has had of these stations, also if retention has taken their records."""
+
+    stations: Annotated[list[Name], Meta(max_length=QUEUES_AT_ONCE)]
+
+
 class Pull(_Request):
     """Store the records that the bus does not have, and then these positions."""
 
@@ -103,7 +109,7 @@ class Pull(_Request):
     positions: Annotated[list[StationPosition], Meta(max_length=QUEUES_AT_ONCE)]
 
 
-Request = Check | Survey | Mirror | Holes | Positions | Pull
+Request = Check | Survey | Mirror | Holes | Positions | Topics | Pull
 
 
 class Copy(Struct, omit_defaults=True):
@@ -132,6 +138,7 @@ class Answer(Struct, omit_defaults=True):
     next_seq: int | None = None  # from which to ask for more holes
     positions: list[StationPosition] = []  # in the order in which they were stored
     expired: dict[str, str] = {}  # by station, the time before which retention has taken its records
+    topics: dict[str, set[str]] = {}  # by station
 
 
 _decode_request = msgspec.json.Decoder(Request).decode

@@ -23,6 +23,7 @@ class _Info(msgspec.Struct):
     startseq: int | None = None
     endseq: int | None = None
     count: int = -1
+    floor: int = 0
     fills: int = 0
     skips: list[_Skip] = []
     refilling: bool = False
@@ -31,7 +32,9 @@ class _Info(msgspec.Struct):
 class Listed(msgspec.Struct, frozen=True):
     """One of them."""
 
-    numbers: Summary  # with only `head`, `first_seq`, `skips`, `fills`, and `count`, which is -1 if it is not told
+    numbers: (
+        Summary  # with only `head`, `floor`, `first_seq`, `skips`, `fills`, and `count`, which is -1 if it is not told
+    )
     is_refilling: bool = False  # the source is itself a restored mirror, and has yet to get all that it had
 
 
@@ -45,5 +48,7 @@ async def list_queues(peer: Peer, is_selected: Callable[[str], bool]) -> dict[st
 
 def _listed(info: _Info) -> Listed:
     skips = tuple((each.seq, each.endseq + 1) for each in info.skips)
-    numbers = Summary(info.endseq or 0, fills=info.fills, count=info.count, first_seq=info.startseq or 0, skips=skips)
+    numbers = Summary(
+        info.endseq or 0, info.floor, fills=info.fills, count=info.count, first_seq=info.startseq or 0, skips=skips
+    )
     return Listed(numbers, info.refilling)

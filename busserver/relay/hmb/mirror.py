@@ -10,7 +10,7 @@ from busserver.core.storage.summary import Summary
 from busserver.core.tasks import slices
 
 from ..destination.destination import Destination, store_or_narrow
-from ..destination.requests import QUEUES_AT_ONCE, Answer, Mirror, Part
+from ..destination.requests import QUEUES_AT_ONCE, Answer, Copy, Mirror, Part
 from ..status import Status
 from .holes import KnownHoles
 from .listing import Listed
@@ -28,8 +28,10 @@ class MirroredQueue:
     listed: Listed
     head: int = 0  # of the copy, as far as that is known
     cursor: int = 0  # all that the source has from the start of the comparison up to this is in the copy
+    dropped: int = 0  # the copy's head at its latest drop
     is_stopped: bool = False
     awaits_refill: bool = False
+    passed: Listed | None = None  # an earlier listing, if the copy had all of it by the next one
     holes: KnownHoles = field(default_factory=KnownHoles)
 
     @property
@@ -48,12 +50,24 @@ class MirroredQueue:
         source = self.listed.numbers
         return not self.is_stopped and max(self.cursor, source.first_seq) >= max(self.head, source.head)
 
+    @property
+    def whole_as_of(self) -> Listed | None:
+        """A busy queue is always a little short of the latest listing."""
+        return None if self.is_stopped else self.listed if self.is_whole else self.passed
+
+    def note(self, listed: Listed) -> None:
+        if self.cursor >= self.listed.numbers.head:
+            self.passed = self.listed
+        if listed.numbers.first_seq < self.listed.numbers.first_seq:  # a late message has gone in front
+            self.holes.has_earlier_ones = False
+        self.listed = listed
+
     def go_back(self, count: int) -> None:
         """To where the comparison is to begin. In the source's skip there is nothing to compare."""
         source = self.listed.numbers
         stop = min(self.head, source.head)
         stop = min([stop, *[start for start, end in source.skips if start < stop <= end]])
-        self.cursor = max(0, source.back_from(stop, count)) if self.head else source.first_seq
+        self.cursor, self.passed = max(0, source.back_from(stop, count)), None
 
     def part(self, count: int = 0) -> Part:
         return Part(self.target, count, self.cursor, self.head)
@@ -67,6 +81,7 @@ class MirroredBus:
         self._destination = destination
         self._status = status
         self._unfinished: set[MirroredQueue] = set()  # those that were behind at the last listing
+        self._is_first_copy = True  # then it begins wherever the source does, and that is no gap
 
     async def take_on(self, listed: dict[str, Listed]) -> None:
         """Read the positions of the queues that are new to this round."""
@@ -77,18 +92,38 @@ class MirroredBus:
             queue.head, queue.awaits_refill = copy.head, copy.awaits_refill
             queue.go_back(max(1, min(_MOST_COMPARED, _MOST_COMPARED_SIZE // copy.average_size)))
             self.queues[queue.name] = queue
+            self._is_first_copy &= not copy.head
+            self._report_a_drop(queue, copy)
+
+    async def survey(self) -> dict[MirroredQueue, Copy]:
+        """The copies as they are now. Others may have written to them, or dropped them."""
+        queues = [queue for queue in self.queues.values() if not queue.is_stopped]
+        copies = await self._destination.copies([queue.target for queue in queues])
+        for queue in queues:
+            self._report_a_drop(queue, copies[queue.target])
+        return {queue: copies[queue.target] for queue in queues}
+
+    def _report_a_drop(self, queue: MirroredQueue, copy: Copy) -> None:
+        source = queue.listed.numbers
+        if source.numbers_between(source.first_seq, min(copy.dropped, source.head)) and copy.dropped > queue.dropped:
+            what = f"the copy has been dropped, so it cannot have the source's messages below {copy.dropped} again"
+            self._status.gap(queue.name, what)
+        queue.dropped = copy.dropped
 
     def note(self, listed: dict[str, Listed], heads: dict[str, int]) -> None:
         """A new listing. `heads` are the copy's from before it, when they cannot have been ahead by chance."""
         for name in listed.keys() & self.queues.keys():
             queue, head = self.queues[name], heads.get(name, 0)
-            queue.listed = listed[name]
+            queue.note(listed[name])
             if head > queue.listed.numbers.head:
                 self._status.stop(name, _why_ahead(head, queue.listed.numbers.head))
             elif queue.is_whole:
                 self._status.resume(name)
         self._unfinished = {queue for queue in self.queues.values() if queue.behind}
         self._count_behind()
+
+    def heads(self) -> dict[str, int]:
+        return {name: queue.head for name, queue in self.queues.items()}
 
     def keep_only(self, names: set[str]) -> None:
         for name in (self.queues.keys() | self._status.stopped.keys()) - names:
@@ -108,19 +143,23 @@ class MirroredBus:
         """A reply of the source."""
         if appeared := {queue_of(item): item for item in reversed(items) if queue_of(item) not in self.queues}:
             await self._take_on_appeared(appeared)
-        await store_or_narrow(items, self._store, self._refuse)
+        await store_or_narrow([item for item in items if queue_of(item) in self.queues], self._store, self._refuse)
         self._count_behind()
 
     async def _take_on_appeared(self, first_items: dict[str, Item]) -> None:
-        """The session follows these from their first message."""
+        """The session follows these from their first message, and says nothing of the numbers before it.
+
+        So one whose copy ends earlier is left for the next session.
+        """
         firsts = {name: item.seq if isinstance(item, Gap) else seq_of(item) for name, item in first_items.items()}
         await self.take_on({name: Listed(Summary(seq, first_seq=seq)) for name, seq in firsts.items()})
         for name, seq in firsts.items():
             self.queues[name].cursor = seq
-            self.report_gap_before(self.queues[name], seq)
+            if 0 < self.queues[name].head < seq:
+                del self.queues[name]
 
     def report_gap_before(self, queue: MirroredQueue, first_seq: int) -> None:
-        """For a source that will send no notice of it. A first copy begins wherever the source does."""
+        """For a source that will send no notice of it. Its queue may well have begun at a high number."""
         if 0 < queue.head < first_seq:
             self._status.gap(queue.name, _gone(queue.head, first_seq - 1))
 
@@ -168,7 +207,10 @@ class MirroredBus:
                 self._status.resume(queue.name)
 
     def _pass_gap(self, queue: MirroredQueue, gap: Gap) -> None:
-        if (first_seq := max(gap.seq, queue.head, queue.cursor)) <= gap.endseq:
+        # Without the floor, a new queue may only have begun at a high number.
+        has_missed_its_start = not (gap.restored or self._is_first_copy) and queue.listed.numbers.floor > 0
+        is_a_loss = has_missed_its_start or queue.head > (queue.dropped if gap.restored else 0)
+        if is_a_loss and (first_seq := max(gap.seq, queue.head, queue.cursor)) <= gap.endseq:
             restored = f"the source was restored, and goes on at number {gap.endseq + 1}; the copy keeps what it has"
             self._status.gap(queue.name, restored if gap.restored else _gone(first_seq, gap.endseq))
         queue.cursor = gap.endseq + 1
@@ -196,8 +238,9 @@ class MirroredBus:
 
     async def end_refills(self) -> None:
         """Tell a restored destination which of its queues have all again that they had lost."""
-        is_done = [queue for queue in self.queues.values() if queue.awaits_refill and queue.is_whole]
-        for some in slices([queue for queue in is_done if not queue.listed.is_refilling], QUEUES_AT_ONCE):
+        listings = {queue: queue.whole_as_of for queue in self.queues.values() if queue.awaits_refill}
+        is_done = [queue for queue, listed in listings.items() if listed and not listed.is_refilling]
+        for some in slices(is_done, QUEUES_AT_ONCE):
             await self._ask({queue: Part(queue.target, 0, 0, queue.head, is_whole=True) for queue in some}, [])
             for queue in some:
                 queue.awaits_refill = False

@@ -14,6 +14,7 @@ from busserver.core.tasks import first_to_end
 from busserver.core.times import now_ms, to_ms
 
 from ..destination.destination import Destination
+from ..destination.requests import Copy
 from ..peer import Peer, connected
 from ..status import Status
 from .holes import Hole
@@ -64,6 +65,7 @@ class _Round:
         self._finds_new_queues = "pattern" in peer.extensions
         self._counts_fills = "relay" in peer.extensions
         self._followed: set[str] = set()
+        self._awaited: set[str] = set()  # known to exist, and not yet sent by the session
         self._should_look = asyncio.Event()
         self._retried = clock.now()
 
@@ -71,7 +73,7 @@ class _Round:
         await self._open(keep=False)
         while not self._session.has_ended:
             await self._copy_a_reply()
-        await self._mend(is_thorough=True)
+        await self._mend(await self._bus.survey(), is_thorough=True)
 
     async def follow(self) -> None:
         pauses = Backoff(first=0.5, longest=_LONGEST_PAUSE)
@@ -85,8 +87,8 @@ class _Round:
     def _is_selected(self, name: str) -> bool:
         return name != ANNOUNCEMENT and self._patterns.match(name)
 
-    async def _list(self) -> dict[str, Listed]:
-        heads = {name: queue.head for name, queue in self._bus.queues.items()}
+    async def _list(self, heads: dict[str, int]) -> dict[str, Listed]:
+        """`heads` are the copy's, which the source should have reached by now."""
         listed = await list_queues(self._peer, self._is_selected)
         self._bus.note(listed, heads)
         return listed
@@ -100,17 +102,18 @@ class _Round:
                 {name: each for name, each in bus.queues.items() if not each.is_stopped},
             )
         earlier = list(bus.queues.values())
-        listed = await self._list()
+        listed = await self._list(bus.heads())
         bus.keep_only(set(listed))
         for queue in earlier:
             queue.go_back(1)
         await bus.take_on(listed)
         if any(queue.head > queue.listed.numbers.head for queue in bus.queues.values()):
-            await self._list()  # another relay may have been quicker than this one's listing
+            await self._list(bus.heads())  # another relay may have been quicker than this one's listing
         else:
             bus.note(listed, {})
         wanted = {name: self._options(queue, keep) for name, queue in bus.queues.items()}
         self._followed = {name for name, queue in bus.queues.items() if not queue.is_stopped}
+        self._awaited.clear()
         if keep and self._finds_new_queues:
             answers = await self._session.open(wanted, pattern={"queues": list(self._patterns.source), "resumed": True})
         else:
@@ -119,6 +122,8 @@ class _Round:
             self._opened(bus.queues[name], answers.get(name) or {})
         if keep and not self._finds_new_queues:
             self._should_look.set()  # for a queue that has appeared since the listing
+        if not (listed or self._status.has_worked):
+            self._status.warn(f"{self._peer.url} has no queue to copy yet")
         self._status.work()
         if not self._status.behind:
             self._status.catch_up()
@@ -147,8 +152,11 @@ class _Round:
         items = [item for item in reply if queue_of(item) != ANNOUNCEMENT]
         if items:
             await self._bus.store(items)
-            self._followed.update(map(queue_of, items))
-        if len(items) < len(reply) or len(self._status.stopped) > stopped:
+        sent = set(map(queue_of, items))
+        left_out = {name for name in sent if name not in self._bus.queues}
+        self._followed |= sent - left_out
+        self._awaited |= left_out
+        if left_out or len(items) < len(reply) or len(self._status.stopped) > stopped:
             self._should_look.set()
         if items and (self._session.has_more or self._status.behind):
             arrival = min([each.arrival for each in items if isinstance(each, Received) and each.arrival], default=None)
@@ -158,7 +166,7 @@ class _Round:
 
     async def _until_outdated(self, not_before: float) -> None:
         """Look over the queues now and then. It returns when the session should be replaced."""
-        clock, interval = self._clock, _FIRST_LOOK
+        clock, interval, heads = self._clock, _FIRST_LOOK, self._bus.heads()
         while True:
             timer = clock.call_later(interval, self._should_look.set)
             try:
@@ -167,10 +175,12 @@ class _Round:
                 timer.cancel()
             self._should_look.clear()
             followed = set(self._followed)
-            if self._is_outdated(followed, await self._list()):
+            if self._is_outdated(followed, await self._list(heads)):
                 return await clock.sleep(max(0, not_before - clock.now()))
-            await self._mend(is_thorough=self._counts_fills)
-            interval = _LOOKING_INTERVAL
+            copies = await self._bus.survey()
+            await self._mend(copies, is_thorough=self._counts_fills)
+            # In a pair that mirror each other, the source has until the next look to get what was published here.
+            interval, heads = _LOOKING_INTERVAL, {queue.name: copy.head for queue, copy in copies.items()}
 
     def _is_outdated(self, followed: set[str], listed: dict[str, Listed]) -> bool:
         """`followed` is from before the listing."""
@@ -178,14 +188,16 @@ class _Round:
         if stopped and self._clock.now() > self._retried + _STOPPED_FOR:
             return True
         wanted = listed.keys() - {queue.name for queue in stopped}
-        return bool(followed - wanted or (wanted - self._followed and not self._finds_new_queues))
+        awaited, self._awaited = self._awaited, wanted - self._followed
+        # A session finds queues that are new, but not one that a wider grant has made visible.
+        return bool(followed - wanted or (self._awaited & awaited if self._finds_new_queues else self._awaited))
 
-    async def _mend(self, is_thorough: bool) -> None:
+    async def _mend(self, copies: dict[MirroredQueue, Copy], is_thorough: bool) -> None:
         """Copy what the source has got since for the copy's holes."""
-        queues = [queue for queue in self._bus.queues.values() if queue.is_whole]
-        await self._find_earlier_holes([each for each in queues if not each.holes.has_earlier_ones], is_thorough)
         wanted = {}
-        for queue in queues:
+        for queue in [queue for queue in copies if queue.whole_as_of]:
+            if not queue.holes.has_earlier_ones:
+                await self._find_earlier_holes(queue, copies[queue], is_thorough)
             source = queue.listed.numbers
             for hole in queue.holes.forget_below(source.first_seq):
                 if not self._is_busserver and hole.fills >= 0:
@@ -201,18 +213,16 @@ class _Round:
                 )
         await self._bus.end_refills()
 
-    async def _find_earlier_holes(self, queues: list[MirroredQueue], is_thorough: bool) -> None:
-        copies = await self._destination.copies([queue.target for queue in queues]) if queues else {}
-        for queue in queues:
-            source, copy = queue.listed.numbers, copies[queue.target]
-            start_seq = max(source.first_seq, copy.floor, 0 if is_thorough else copy.head - _RECENT)
-            skipped = sum([stop - start for start, stop in copy.skips if start >= copy.first_seq])
-            has_none = copy.first_seq <= start_seq and copy.count == copy.head - copy.first_seq - skipped
-            has_all = (copy.first_seq, copy.head, copy.count) == (source.first_seq, source.head, source.count)
-            if has_none:
-                queue.holes.has_earlier_ones = True
-            elif not has_all:  # otherwise there is time for this later
-                queue.holes.add_earlier(await self._destination.holes(queue.target, start_seq))
+    async def _find_earlier_holes(self, queue: MirroredQueue, copy: Copy, is_thorough: bool) -> None:
+        source = queue.listed.numbers
+        start_seq = max(source.first_seq, copy.floor, 0 if is_thorough else copy.head - _RECENT)
+        skipped = sum([stop - start for start, stop in copy.skips if start >= copy.first_seq])
+        has_none = copy.first_seq <= start_seq and copy.count == copy.head - copy.first_seq - skipped
+        has_all = (copy.first_seq, copy.head, copy.count) == (source.first_seq, source.head, source.count)
+        if has_none:
+            queue.holes.has_earlier_ones = True
+        elif not has_all:  # otherwise there is time for this later
+            queue.holes.add_earlier(await self._destination.holes(queue.target, start_seq))
 
     def _options_for(self, holes: list[Hole]) -> dict[str, Any]:
         options = {"seq": holes[0].start_seq, "endseq": holes[-1].stop_seq - 1, "keep": False}

@@ -6,6 +6,7 @@ uses three of its private names: `_connect_socket`, `_reader` and `_recv_frame`;
 
 import asyncio
 import re
+import ssl
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Any, NamedTuple, cast
@@ -129,6 +130,8 @@ async def connected(address: Address, is_dial_up: bool, clock: Clock) -> AsyncIt
             yield link
     except (SeedLinkError, OSError, UnicodeError) as error:
         cause = str(error).replace(login[1], "…") if login and login[1] else str(error)
+        if isinstance(error.__cause__, ssl.SSLCertVerificationError):  # the library's own advice does not apply
+            cause = f"{error.__cause__.verify_message}; SSL_CERT_FILE can name the certificates to trust"
         raise BusError(f"{url}: {cause}", 401 if isinstance(error, SeedLinkAuthError) else None) from None
     finally:
         link.abort()

@@ -51,6 +51,7 @@ class Resumption:
         latest = list({each.station: each for each in positions}.values())
         if listing.has_one_ring:
             latest = list(positions)[-1:]
+        self.positions = {each.station: each for each in latest}
         for position in latest:
             if doubt := self._doubt_by_listing(position):
                 self.doubts[position.station] = doubt

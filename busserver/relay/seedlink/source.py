@@ -40,12 +40,13 @@ class SeedLinkSource:
                 listing = await link.listing()
                 storing, resumption = await self._resume(destination, status, listing, distrusted)
                 await link.ask_for(self._selection, listing, resumption, is_dial_up=not follow)
-                self._warn_of_absent_stations(status, listing)
+                if not status.has_worked:
+                    self._warn_of_the_selection(status, listing)
                 status.work()
                 transfer = _Transfer(link, resumption, storing, status, self._clock)
                 await transfer.run()
             if resumption.has_failed:
-                storing.report(resumption.doubts)
+                storing.report(resumption)
                 distrusted |= {
                     (each.station, each.seq) for each in resumption.starts.values() if each.station in resumption.doubts
                 }
@@ -69,17 +70,23 @@ class SeedLinkSource:
         latest = ours[-1:] if listing.has_one_ring else {each.station: each for each in ours}.values()
         resumption = Resumption([each for each in latest if (each.station, each.seq) not in distrusted], listing)
         storing = Storing(destination, status, server, selection, listing)
-        storing.report(resumption.doubts)
+        storing.report(resumption)
         goes_on = {name for name, doubt in resumption.doubts.items() if doubt in (Doubt.PASSED, Doubt.NEXT_IS_OLDEST)}
         if not (listing.has_one_ring and resumption.starts):
             again = [each for each in stored.positions if each.station not in goes_on.union(resumption.starts)]
-            storing.leave_out_expired(again, stored.expired)
+            await storing.leave_out_expired(again, stored.expired)
         return storing, resumption
 
-    def _warn_of_absent_stations(self, status: Status, listing: Listing) -> None:
-        for pattern in self._selection.selectors if listing.stations and not status.has_worked else ():
-            if not any(fnmatchcase(station, pattern) for station in listing.stations):
+    def _warn_of_the_selection(self, status: Status, listing: Listing) -> None:
+        selection = self._selection
+        for pattern in selection.selectors if listing.stations else ():
+            stations = [station for station in listing.stations if fnmatchcase(station, pattern)]
+            if not stations:
                 status.warn(f"{self.url} has no station {pattern} yet")
+            elif other := next(filter(None, (selection.rival(each, pattern) for each in stations)), None):
+                status.warn(
+                    f"select: a station that matches both {other} and {pattern} may get only the first's streams"
+                )
 
 
 class _Transfer:

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 from busserver.client.protocol import encode
 from busserver.core.errors import Invalid, quoted
-from busserver.core.tasks import paced
+from busserver.core.tasks import paced, slices
 from busserver.core.times import format_ms, now_ms, to_ms
 from busserver.miniseed.records import read_record
 
 from ..destination.destination import Destination, store_or_narrow
 from ..destination.pulling import queue_of
-from ..destination.requests import Pull, StationPosition
+from ..destination.requests import QUEUES_AT_ONCE, Pull, StationPosition, Topics
 from ..status import Status
 from .link import Packet
-from .resuming import Doubt, Listing
+from .resuming import Listing, Resumption
 from .selection import Selection
 
 _ANOTHER_SELECTION = 0  # as its checksum
@@ -40,23 +40,29 @@ class Storing:
         self._streams: dict[str, int] = {}  # by station, the checksum of its selectors
         self._stopped: set[str] = set()
         self._again: dict[str, tuple[str, str]] = {}  # by station, the times up to which it has expired and was copied
+        self._topics: dict[str, set[str]] = {}  # of those stations; a stream that the bus has never had is new
 
-    def report(self, doubts: Mapping[str, Doubt]) -> None:
-        for station, doubt in doubts.items():
+    def report(self, resumption: Resumption) -> None:
+        """Each names its position, which tells a new gap from one that is found again."""
+        for station, doubt in resumption.doubts.items():
             if doubt.value:
-                self._status.gap(queue_of("*" if self._listing.has_one_ring else station), doubt.value)
+                last = resumption.positions[station]
+                what = f"{doubt.value} (the last was number {last.seq}, of {last.time or 'an unknown time'})"
+                self._status.gap(queue_of("*" if self._listing.has_one_ring else station), what)
 
     @property
     def can_try_stopped_again(self) -> bool:
         """On one ring, that would be to read all the other stations again too."""
         return bool(self._stopped) and not self._listing.has_one_ring
 
-    def leave_out_expired(self, positions: Iterable[StationPosition], expired: Mapping[str, str]) -> None:
+    async def leave_out_expired(self, positions: Iterable[StationPosition], expired: Mapping[str, str]) -> None:
         """For stations that are read again. The bus cannot know a record again once its retention has taken it."""
         now = format_ms(now_ms())
         self._again = {
             each.station: (expired[each.station], min(each.time, now)) for each in positions if each.station in expired
         }
+        for stations in slices(list(self._again), QUEUES_AT_ONCE):
+            self._topics |= (await self._destination.ask(Topics(stations))).topics
 
     async def store(self, packets: list[tuple[Packet, int]]) -> None:
         records, latest_end = [], ""
@@ -66,23 +72,24 @@ class Storing:
             except Invalid as error:
                 self._status.warn(f"station {quoted(packet.station)}: packet {packet.seq} is left out: {error}")
                 continue
-            if packet.station in self._again and self._has_expired(packet.station, record.start_time):
+            fields = record.fields()
+            if packet.station in self._again and self._has_expired(packet.station, fields["topic"], record.start_time):
                 self._status.count(0, repeats=1)
                 continue
             upstream = {"server": self._server, "station": packet.station, "seq": packet.seq, "crc": crc}
-            document = encode(record.fields() | {"upstream": upstream | {"select": self._select}})
+            document = encode(fields | {"upstream": upstream | {"select": self._select}})
             records.append(_Record(packet, crc, record.start_time, document))
             latest_end = max(latest_end, record.end_time)
         if records:
             await store_or_narrow(records, self._store, self._refuse)
             self._status.lag_behind((now_ms() - to_ms(latest_end)) / 1000, is_live=True)
 
-    def _has_expired(self, station: str, start_time: str) -> bool:
+    def _has_expired(self, station: str, topic: str, start_time: str) -> bool:
         """Once the station has come to what was not copied, all that follows is new, however old it is."""
         expired_before, copied_to = self._again[station]
         if copied_to < start_time <= format_ms(now_ms()):
             del self._again[station]
-        return start_time < expired_before and start_time <= copied_to
+        return start_time < expired_before and start_time <= copied_to and topic in self._topics.get(station, ())
 
     @property
     def _select(self) -> int:
