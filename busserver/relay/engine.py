@@ -11,7 +11,6 @@ from busserver.core.retrying import Backoff
 from busserver.core.tasks import first_to_end
 
 from .destination.destination import Destination, Receiver
-from .silence import LONGEST_SILENCE, Mute
 from .status import Status
 
 log = logging.getLogger(__name__)
@@ -60,8 +59,7 @@ class Relay:
                 is_refusal = not _may_pass(error)
                 if backoff.is_spent(clock.now()) or (must_answer and (is_refusal or not status.has_worked)):
                     raise
-                cause, unnoticed_for = str(error) or type(error).__name__, LONGEST_SILENCE * isinstance(error, Mute)
-                status.fail(cause, (is_refusal, self.source.url in cause), unnoticed_for)
+                status.fail(str(error) or type(error).__name__, kind=(is_refusal, self.source.url in str(error)))
             await clock.sleep(backoff.pause(clock.now(), _AFTER_A_REFUSAL if is_refusal else 0))
 
     async def _round(self, follow: bool) -> None:

@@ -8,11 +8,7 @@ from busserver.client.protocol import BusError
 from busserver.core.clock import Clock
 
 KEEPALIVE = 20  # seconds of silence after which a server is to say something
-LONGEST_SILENCE = 45
-
-
-class Mute(BusError):
-    """The link has been dead for `LONGEST_SILENCE` already."""
+_LONGEST_SILENCE = 45
 
 
 class Silence:
@@ -28,11 +24,11 @@ class Silence:
 
     def _look(self) -> None:
         seconds = self._clock.now() - self._heard
-        if seconds >= LONGEST_SILENCE:
+        if seconds >= _LONGEST_SILENCE:
             return self._give_up()
         if seconds >= KEEPALIVE:
             self._prod()
-        due = KEEPALIVE if seconds < KEEPALIVE else LONGEST_SILENCE
+        due = KEEPALIVE if seconds < KEEPALIVE else _LONGEST_SILENCE
         self._timer = self._clock.call_later(due - seconds + 0.01, self._look)
 
     def close(self) -> None:
@@ -41,7 +37,7 @@ class Silence:
 
 @asynccontextmanager
 async def watching(name: str, clock: Clock, prod: Callable[[], None] = lambda: None) -> AsyncIterator[Silence]:
-    """It raises `Mute` within a minute of the last sign of life. `prod` asks the server for one."""
+    """It raises `BusError` within a minute of the last sign of life. `prod` asks the server for one."""
     try:
         async with asyncio.timeout(None) as deadline:
             silence = Silence(clock, prod, lambda: deadline.reschedule(0))
@@ -52,4 +48,4 @@ async def watching(name: str, clock: Clock, prod: Callable[[], None] = lambda: N
     except TimeoutError:
         if not deadline.expired():
             raise
-        raise Mute(f"{name} has said nothing for {LONGEST_SILENCE} s") from None
+        raise BusError(f"{name} has said nothing for {_LONGEST_SILENCE} s") from None

@@ -34,6 +34,7 @@ class Status:
         self._told: set[Hashable] = set()  # the kinds of failure in this outage
         self._complete_at: float | None = None  # by the clock, up to when the copy is known to be complete
         self._caught_up_from = math.inf  # unless more comes
+        self._heard_at = -math.inf
         self._gaps: dict[str, tuple[int, str]] = {}  # each queue's last, the latest queue last
         self._lines, self._lines_since = 0, clock.now()
 
@@ -47,14 +48,18 @@ class Status:
             self._told.clear()
             self.has_worked = True
 
-    def fail(self, cause: str, kind: Hashable, unnoticed_for: float = 0) -> None:
+    def hear(self) -> None:
+        """A sign of life from the source."""
+        self._heard_at = self._clock.now()
+
+    def fail(self, cause: str, kind: Hashable) -> None:
         """It tells of one failure of each kind, until it works again."""
         cause = cause[:_LONGEST_CAUSE]
         if kind not in self._told:
             self._told.add(kind)
             self._tell(logging.WARNING, f"it is waiting, and will try again: {cause}")
         if self._clock.now() >= self._caught_up_from:
-            self._complete_at = self._clock.now() - unnoticed_for
+            self._complete_at = max(self._caught_up_from, self._heard_at)  # the link may have been dead since
         self._error, self._caught_up_from = (now_ms(), cause), math.inf
         if self._link != WAITING:
             self._change_to(WAITING)

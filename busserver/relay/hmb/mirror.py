@@ -201,12 +201,14 @@ class MirroredBus:
                     queue.holes.add(queue.cursor, seq, queue.listed.numbers.fills)
                 queue.cursor = seq + 1
             if queue in gaps:
-                self._pass_gap(queue, gaps[queue])
+                self._pass_gap(queue, gaps[queue], answer.heads[queue.target])
             queue.head = answer.heads[queue.target]
             if queue.name in self._status.stopped and queue.is_whole:
                 self._status.resume(queue.name)
 
-    def _pass_gap(self, queue: MirroredQueue, gap: Gap) -> None:
+    def _pass_gap(self, queue: MirroredQueue, gap: Gap, head: int) -> None:
+        if head > gap.endseq + 1 and gap.restored:  # the skip is the copy's own, and has come back
+            queue.head = head
         # Without the floor, a new queue may only have begun at a high number.
         has_missed_its_start = not (gap.restored or self._is_first_copy) and queue.listed.numbers.floor > 0
         is_a_loss = has_missed_its_start or queue.head > (queue.dropped if gap.restored else 0)

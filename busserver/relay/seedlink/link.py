@@ -50,19 +50,20 @@ class Packet(NamedTuple):
 class _HeardReader:
     """In place of the library's reader."""
 
-    def __init__(self, reader: asyncio.StreamReader, on_heard: Callable[[], None]) -> None:
+    def __init__(self, reader: asyncio.StreamReader, on_heard: list[Callable[[], None]]) -> None:
         self._reader, self._on_heard = reader, on_heard
 
     async def read(self, size: int) -> bytes:
         chunk = await self._reader.read(size)
-        self._on_heard()
+        for callback in self._on_heard:
+            callback()
         return chunk
 
 
 class Link(AsyncSeedLink):
     """There is one at a time, since a digitiser may allow no more."""
 
-    on_heard: Callable[[], None]
+    on_heard: list[Callable[[], None]]
     last_stored: Listing | None = None  # if the server will not say where what it has stored ends
 
     async def _connect_socket(self) -> None:
@@ -117,7 +118,9 @@ class Link(AsyncSeedLink):
 
 
 @asynccontextmanager
-async def connected(address: Address, is_dial_up: bool, clock: Clock) -> AsyncIterator[Link]:
+async def connected(
+    address: Address, is_dial_up: bool, clock: Clock, on_heard: Callable[[], None]
+) -> AsyncIterator[Link]:
     """It turns the library's errors into `BusError`."""
     url, host, port, has_tls, login = address
     link = Link(
@@ -125,7 +128,7 @@ async def connected(address: Address, is_dial_up: bool, clock: Clock) -> AsyncIt
     )
     try:
         async with watching(url, clock, link.prod) as silence:
-            link.on_heard = silence.broken
+            link.on_heard = [silence.broken, on_heard]
             await link.connect()
             yield link
     except (SeedLinkError, OSError, UnicodeError) as error:

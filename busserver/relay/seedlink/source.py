@@ -36,7 +36,7 @@ class SeedLinkSource:
     async def copy(self, destination: Destination, status: Status, follow: bool) -> None:
         distrusted: set[tuple[str, int]] = set()  # each position's station and number
         while True:
-            async with connected(self._address, not follow, self._clock) as link:
+            async with connected(self._address, not follow, self._clock, status.hear) as link:
                 listing = await link.listing()
                 storing, resumption = await self._resume(destination, status, listing, distrusted)
                 await link.ask_for(self._selection, listing, resumption, is_dial_up=not follow)
