@@ -16,6 +16,7 @@ from .errors import Invalid, quoted
 
 # A message's own time that lies further ahead than this may come from a wrong clock.
 CLOCK_TOLERANCE_MS = 3600 * 1000
+DAY_MS = 86_400_000
 
 _EPOCH = datetime(1970, 1, 1)
 _MILLISECOND, _MICROSECOND = timedelta(milliseconds=1), timedelta(microseconds=1)
@@ -51,15 +52,25 @@ class _TimeOfDay:
 
     def __init__(self) -> None:
         self._latest = 0
+        self._steps_back: list[range] = []
 
     def now_ms(self) -> int:
         now = time.time_ns() // 1_000_000
-        if not 0 < self._latest - now < self._SMALL_STEP_MS:
+        if now >= self._latest:
+            self._latest = now
+        elif self._latest - now >= self._SMALL_STEP_MS:
+            self._steps_back.append(range(now, self._latest + 1))
             self._latest = now
         return self._latest
 
+    def steps_back(self) -> list[range]:
+        """For each large step that this process has followed, the times that it gives a second time."""
+        self.now_ms()
+        return self._steps_back
 
-now_ms = _TimeOfDay().now_ms
+
+_time_of_day = _TimeOfDay()
+now_ms, steps_back = _time_of_day.now_ms, _time_of_day.steps_back
 
 
 def format_time(moment: datetime) -> str:

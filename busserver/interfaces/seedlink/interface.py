@@ -51,7 +51,7 @@ class SeedLink(Interface):
     async def start(self) -> None:
         await self._shared.timeline.bus.keep_one_of_each_record()
         await self._shared.directory.start()
-        self._shared.timeline.start()
+        await self._shared.timeline.start()
 
     async def run(self) -> None:
         await asyncio.gather(*[part.run() for part in self._shared if part is not None])

@@ -50,7 +50,7 @@ async def _after_stamp(timeline: Timeline, summaries: dict[str, Summary], stamp:
     """For a client whose last packet had this stamp, and was of one of these stations."""
     arrival, count = split_stamp(stamp)
     starts = await timeline.starts(summaries, Place(arrival))
-    if timeline.bus.is_shared:
+    if timeline.bus.is_shared or arrival in timeline.setbacks:
         return starts
     # If only one station has records of that millisecond, the count is that one's, unless some of them are gone.
     firsts = await first_messages(timeline.bus, {queue: range(seq, seq + 1) for queue, seq in starts.items()})

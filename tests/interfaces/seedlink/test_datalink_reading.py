@@ -72,6 +72,20 @@ def test_it_resumes_after_a_packet_across_a_kill_and_a_restore(network, go_back)
     assert raw(streamed(link, 7)) == records([*range(6), 7])
 
 
+def test_it_misses_nothing_that_arrived_while_the_clock_was_set_back(network):
+    link = network.feeder()
+    link.ask("POSITION SET EARLIEST")
+    last = streamed(link, 6)[-1]
+    network.daemon.advance(-660)
+    feed(network, [6])
+    network.daemon.advance(700)
+    feed(network, [7])
+    link = network.feeder()
+    link.ask(f"POSITION SET {last.id} {last.arrival}")
+    link.say(frame("STREAM"))
+    assert record(6, NAMES[0]) in iter(lambda: link.answer().raw, record(7, NAMES[1]))
+
+
 def test_it_begins_after_a_time_or_the_latest_packet_and_goes_on_after_endstream(network):
     link = network.feeder()
     first = link.ask(f"POSITION AFTER {1000 * to_ms(at(35))}")

@@ -152,6 +152,42 @@ def test_a_clock_that_is_set_back_across_a_restart_loses_nothing(network, versio
 
 
 @both_versions
+@pytest.mark.parametrize("steps", [[660], [3600, 3600], [10 * 86400]])
+def test_nor_does_one_that_is_set_back_while_the_server_runs_and_then_passes_its_old_time(network, version, steps):
+    feed(network, range(6))
+    last, new = everything(network, version)[-1], []
+    for index, step in enumerate(steps, 6):
+        network.daemon.advance(-step)
+        new += feed(network, [index])
+    assert set(new) <= set(after(network, last, version))
+    network.daemon.advance(sum(steps) + 10)
+    new += feed(network, range(8, 14))
+    assert set(new) <= set(after(network, last, version))
+    network.daemon.restart()
+    assert set(new) <= set(after(network, last, version))
+    assert after(network, everything(network, version)[-2], version) == new[-1:]
+
+
+def test_a_clock_that_was_set_back_across_one_restart_is_remembered_after_the_next(network):
+    feed(network, range(6))
+    last = everything(network, 4)[-1]
+    network.daemon.time_of_day -= 30
+    network.daemon.restart()
+    new = feed(network, [6])
+    network.daemon.advance(60)
+    new += feed(network, [7])
+    network.daemon.restart()
+    assert set(new) <= set(after(network, last, 4))
+
+
+def test_a_clock_that_was_a_year_ahead_does_not_make_clients_go_back_for_a_year(network):
+    network.daemon.advance(365 * 86400)
+    network.daemon.advance(-365 * 86400)
+    sent = feed(network, range(6))
+    assert after(network, everything(network, 4)[3], 4) == sent[3:]
+
+
+@both_versions
 def test_a_number_from_another_server_loses_nothing_and_is_logged(network, version):
     sent = feed(network, range(12))
     last = everything(network, version)[7]

@@ -107,7 +107,8 @@ class Reading:
         if found and (arrival_us <= 0 or found[1].arrival == arrival_us // 1000):
             self._move_to(Place.after(*found))
         elif arrival_us > 0:
-            self._move_to(Place(max(0, min(arrival_us // 1000, now_ms()) - SMALL_SETBACK_MS)))
+            since = self._timeline.setbacks.earliest_after(arrival_us // 1000)
+            self._move_to(Place(max(0, since - SMALL_SETBACK_MS)))
         else:
             raise NotFound(f"there is no packet {id}")
         return id

@@ -11,17 +11,17 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from busserver.core.buses import OwnBus
-from busserver.core.errors import Unavailable
+from busserver.core.errors import Refusal, Unavailable
 from busserver.core.messages.message import Message
 from busserver.core.storage.summary import SMALL_SETBACK_MS, Summary
 from busserver.core.times import now_ms
 from busserver.miniseed.records import WAVE
 
 from .seeking import first_since
+from .setbacks import Setbacks
 from .stamps import first_stamp
 
 _CATCHING_UP_INTERVAL = 1.0  # seconds
-_DAY_MS = 86_400_000
 _LEAD_MS = 2000
 _OVERLAP_MS = _LEAD_MS + 3000  # the rest is for a commit's duration, and for clocks that differ
 
@@ -48,14 +48,11 @@ class Timeline:
         self.bus = bus
         self.watchers: set[Callable[[], None]] = set()  # they are told when `horizon` has moved
         self._caught_up = 0
-        self._lived_twice = range(0)  # arrivals that are in the store, and still lay ahead when the server started
+        self.setbacks = Setbacks(bus)
 
-    def start(self) -> None:
-        now = now_ms()
-        arrivals = [each.last_arrival + each.setback for each in self.summaries(self._stations()).values()]
-        # If only some lie far ahead, it was their clock that was wrong, and not this one.
-        likely = [each for each in arrivals if each <= now + _DAY_MS]
-        self._lived_twice = range(now, max(likely or arrivals or [0]) + 1)
+    async def start(self) -> None:
+        summaries = self.summaries(self._stations()).values()
+        await self.setbacks.start([each.last_arrival + each.setback for each in summaries])
 
     def _stations(self) -> list[str]:
         return [queue for queue in self.bus.known_queues() if queue.startswith(WAVE)]
@@ -70,7 +67,9 @@ class Timeline:
         return first_stamp(self._caught_up + _LEAD_MS) if self.bus.is_shared else math.inf
 
     async def run(self) -> None:
-        while self.bus.is_shared:
+        while True:
+            with suppress(Refusal):  # such as if this server may only read
+                await self.setbacks.save()
             await self.bus.clock.sleep(_CATCHING_UP_INTERVAL)
             if self.watchers:
                 with suppress(Unavailable):  # the store reports its outages itself
@@ -82,19 +81,19 @@ class Timeline:
             began = now_ms()
             await self.bus.queues()
             await self.bus.refresh(self._stations())
+            await self.setbacks.load()
             self._caught_up = began
             for watcher in self.watchers:
                 watcher()
 
     def is_credible(self, arrival: int) -> bool:
-        return arrival <= now_ms() + SMALL_SETBACK_MS or arrival in self._lived_twice
+        return arrival <= now_ms() + SMALL_SETBACK_MS or arrival in self.setbacks
 
     async def starts(self, summaries: dict[str, Summary], place: Place) -> dict[str, int]:
         """By queue, the number with which a client at that place goes on."""
-        # After the clock has been set back, what is new has an earlier arrival than what the client has.
-        since = self._lived_twice.start if place.arrival in self._lived_twice else min(place.arrival, now_ms())
         if place == OLDEST or not self.is_credible(place.arrival):
             return {queue: summary.first_seq for queue, summary in summaries.items()}
+        since = self.setbacks.earliest_after(place.arrival)
         others = {queue: summary for queue, summary in summaries.items() if queue != place.queue}
         starts = await first_since(self.bus, others, since - _OVERLAP_MS * self.bus.is_shared)
         return {queue: starts.get(queue, place.seq) for queue in summaries}
