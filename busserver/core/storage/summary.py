@@ -104,9 +104,10 @@ class Summary(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, 
         return replace(self, floor=head, count=0, size=0, first_seq=head, first_start_time="", first_arrival=0)
 
     def after_drop(self) -> "Summary":
-        """Only the numbers are left, so that they go on if the queue returns."""
+        """The numbers are left, so that they go on if the queue returns, and the times at which it ended."""
         head, numbers = self.head, {"offset": self.offset, "skips": self.skips, "refilled": self.refilled}
-        return replace(Summary(head, head, head, self.fills, first_seq=head), **numbers)
+        left = Summary(head, head, head, self.fills, first_seq=head, last_end_time=self.last_end_time)
+        return replace(left, last_arrival=self.last_arrival + self.setback, **numbers)
 
     def has_no_arrival_by(self, time: int, above: Message) -> bool:
         """Whether it is sure that every message above this one has arrived after `time`."""

@@ -23,12 +23,15 @@ _MOST_LOST = 2**20  # numbers of one station, by a restore
 
 
 async def resume(
-    timeline: Timeline, version: int, request: StationRequest, summaries: dict[str, Summary]
+    timeline: Timeline, version: int, request: StationRequest, summaries: dict[str, Summary], dropped: list[Summary]
 ) -> tuple[dict[str, int], bool]:
-    """By queue, where the stations of a request with a number go on; and whether that number was found."""
+    """By queue, where the stations of a request with a number go on; and whether that number was found.
+
+    `dropped` are the stations that its wildcard covers, and that are no more.
+    """
     number, time = request.seq or 0, request.start_time
     if version == 4 and is_stamp(number - 1) and timeline.is_credible(split_stamp(number - 1)[0]):
-        return await _after_stamp(timeline, summaries, number - 1), True
+        return await _after_stamp(timeline, summaries, dropped, number - 1), True
     if request.is_wildcard:
         place = await _place_by_24_bits(timeline.bus, summaries, number, time) if version == 3 else None
         return await timeline.starts(summaries, place or _place_by_time(time if version == 3 else None)), bool(place)
@@ -46,13 +49,17 @@ async def resume(
     return {queue: seq}, is_found
 
 
-async def _after_stamp(timeline: Timeline, summaries: dict[str, Summary], stamp: int) -> dict[str, int]:
+async def _after_stamp(
+    timeline: Timeline, summaries: dict[str, Summary], dropped: list[Summary], stamp: int
+) -> dict[str, int]:
     """For a client whose last packet had this stamp, and was of one of these stations."""
     arrival, count = split_stamp(stamp)
     starts = await timeline.starts(summaries, Place(arrival))
     if timeline.bus.is_shared or arrival in timeline.setbacks:
         return starts
-    # If only one station has records of that millisecond, the count is that one's, unless some of them are gone.
+    # If only one station has had records of that millisecond, the count is that one's.
+    if any(_may_have_lost_arrival(each, arrival) for each in [*summaries.values(), *dropped]):
+        return starts
     firsts = await first_messages(timeline.bus, {queue: range(seq, seq + 1) for queue, seq in starts.items()})
     match [queue for queue, first in firsts.items() if first.arrival == arrival]:
         case [queue] if _is_whole_from(summaries[queue], starts[queue]):
@@ -61,6 +68,16 @@ async def _after_stamp(timeline: Timeline, summaries: dict[str, Summary], stamp:
             if last and last.arrival == arrival:
                 starts[queue] = seq + 1
     return starts
+
+
+def _may_have_lost_arrival(summary: Summary, arrival: int) -> bool:
+    """Whether retention or a drop may have taken a record that arrived then."""
+    return bool(summary.floor) and arrival <= _last_lost_arrival(summary)
+
+
+def _last_lost_arrival(summary: Summary) -> int:
+    """No record that retention or a drop has taken arrived after this."""
+    return summary.first_arrival if summary.count else summary.last_arrival + summary.setback
 
 
 def _is_whole_from(summary: Summary, seq: int) -> bool:

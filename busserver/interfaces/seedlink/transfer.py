@@ -141,10 +141,14 @@ class Transfer:
     async def _starts(self, summaries: dict[str, Summary]) -> dict[str, int]:
         """By queue. The first request that matches a station has the last word."""
         starts: dict[str, int] = {}
+        resumes_wildcard = any(each.is_wildcard and each.seq is not None for each in self._requests)
+        all_dropped = await self._timeline.dropped_stations() if resumes_wildcard else {}
         async for request in paced(self._requests):
+            dropped = []
             if request.is_wildcard:
                 matches = station_pattern(request.stations).match
                 covered = {queue: summary async for queue, summary in paced(summaries.items()) if matches(queue)}
+                dropped = [each async for queue, each in paced(all_dropped.items()) if matches(queue)]
             else:
                 covered = {queue: summaries[queue] for queue in [WAVE + request.stations] if queue in summaries}
             if any(queue not in starts for queue in covered):
@@ -153,7 +157,7 @@ class Transfer:
                         queue: each.first_seq if request.from_oldest else each.head for queue, each in covered.items()
                     }
                 else:
-                    own, is_found = await resume(self._timeline, self._version, request, covered)
+                    own, is_found = await resume(self._timeline, self._version, request, covered, dropped)
                     if not is_found and request.seq:  # with 0, clients ask for all that there is
                         self.unknown.append(request)
                 for queue, seq in own.items():

@@ -223,6 +223,28 @@ def test_a_packet_that_retention_has_taken_is_not_mistaken_for_another_stations(
         assert after(network, last, 3, with_time=with_time) == [record(1, name(0)), record(0, name(1))]
 
 
+def drop(network, station):
+    assert network.daemon.http.delete(f"/wave/queues/WAVE_XX_W{station}").status_code == 204
+
+
+@pytest.mark.parametrize("how", ["trimmed", "dropped"])
+def test_a_stamp_of_a_station_whose_records_are_gone_does_not_count_in_another(start, how):
+    network = Network(partial(start, program=STEPPED), "-q", 1)
+    network.send(*(wave(index, name(station)) for index in range(4) for station in range(2)))
+    packets = everything(network, 4)[:5]
+    gone = int(packets[-1].station[-1])
+    network.daemon.advance(1)
+    if how == "dropped":
+        drop(network, gone)
+    else:
+        network.send(*(wave(index, name(gone), length=2**16) for index in range(4, 24)))
+        network.daemon.advance_until(lambda: network.bus.info(f"WAVE_XX_W{gone}")["count"] < 20)
+    assert {record(index, name(1 - gone)) for index in range(4)} <= {*raw(packets), *after(network, packets[-1], 4)}
+    network.daemon.advance(1)
+    sent = feed(network, range(30, 33))
+    assert after(network, everything(network, 4)[-2], 4) == sent[-1:]
+
+
 def test_a_named_station_takes_the_number_that_it_had_under_a_wildcard(network):
     network.send(*(wave(index, name(station)) for index in range(3) for station in range(2)))
     network.daemon.advance(1)

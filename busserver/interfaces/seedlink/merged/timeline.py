@@ -61,6 +61,11 @@ class Timeline:
         """All of one moment."""
         return {queue: self.bus.queue(queue).summary for queue in queues}
 
+    async def dropped_stations(self) -> dict[str, Summary]:
+        """A client's last packet may have been of one of them."""
+        stored = {queue: self.bus.stored_summary(queue) for queue in await self.bus.all_queues()}
+        return {queue: each for queue, each in stored.items() if queue.startswith(WAVE) and not each.exists}
+
     @property
     def horizon(self) -> float:
         """The highest stamp that may go out."""
