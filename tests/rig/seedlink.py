@@ -15,13 +15,13 @@ from .hmb import at, message
 RATE, SAMPLES = 10, 100  # so a record of 512 bytes lasts ten seconds
 
 
-def record(index=0, name="GE.WLF..BHZ", version=2, length=512, samples=SAMPLES):
+def record(index=0, name="GE.WLF..BHZ", version=2, length=512, samples=SAMPLES, days_ago=0):
     """It begins at `at(10 * index)`, and its samples count on from `100 * index`."""
     network, station, location, channel = name.split(".")
     header = pymseed.MS3Record(reclen=length, encoding=pymseed.DataEncoding.INT32)
     header.sourceid = f"FDSN:{network}_{station}_{location}_{'_'.join(channel)}"
     header.formatversion, header.samprate = version, RATE
-    header.set_starttime_str(at(10 * index))
+    header.set_starttime_str(at(10 * index - 86400 * days_ago))
     (raw,) = header.generate(list(range(SAMPLES * index, SAMPLES * index + samples)), "i")
     return raw
 
@@ -29,7 +29,8 @@ def record(index=0, name="GE.WLF..BHZ", version=2, length=512, samples=SAMPLES):
 def wave(index=0, name="GE.WLF..BHZ", seq=None, **options):
     """As wavefeed sends it."""
     network, station, location, channel = name.split(".")
-    times = {"starttime": at(10 * index), "endtime": at(10 * index + options.get("samples", SAMPLES) / RATE)}
+    start = 10 * index - 86400 * options.get("days_ago", 0)
+    times = {"starttime": at(start), "endtime": at(start + options.get("samples", SAMPLES) / RATE)}
     queue, topic = f"WAVE_{network}_{station}", f"{location}_{channel}_D"
     return message(record(index, name, **options), queue, type="MSEED", topic=topic, seq=seq, **times)
 

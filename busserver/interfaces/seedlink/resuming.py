@@ -5,6 +5,8 @@ a wildcard it does not say which station's, and after a restore it may be of a p
 chance. So the time of the last packet, which most clients send with it, decides.
 """
 
+from msgspec.structs import replace
+
 from busserver.core.buses import OwnBus
 from busserver.core.messages.message import Message
 from busserver.core.reading.options import Options, retained_with_24_bits, starting_point
@@ -20,6 +22,7 @@ from .packets import RECORD_LENGTH_3, documents_of, record_in
 
 _SECONDS = slice(19)  # of a time's text; the client sends no more
 _MOST_LOST = 2**20  # numbers of one station, by a restore
+_GAPS_MS = 3600 * 1000  # by which a lost packet's time may differ from its estimate, beside a factor of two
 
 
 async def resume(
@@ -33,7 +36,7 @@ async def resume(
     if version == 4 and is_stamp(number - 1) and timeline.is_credible(split_stamp(number - 1)[0]):
         return await _after_stamp(timeline, summaries, dropped, number - 1), True
     if request.is_wildcard:
-        place = await _place_by_24_bits(timeline.bus, summaries, number, time) if version == 3 else None
+        place = await _place_by_24_bits(timeline.bus, summaries, dropped, number, time) if version == 3 else None
         return await timeline.starts(summaries, place or _place_by_time(time if version == 3 else None)), bool(place)
     ((queue, summary),) = summaries.items()
     delta = timeline.bus.limits.delta
@@ -85,13 +88,11 @@ def _is_whole_from(summary: Summary, seq: int) -> bool:
     return not (summary.floor and seq <= summary.first_seq) and all(start < seq for start, _ in summary.skips)
 
 
-async def _place_by_24_bits(bus: OwnBus, summaries: dict[str, Summary], bits: int, time: str | None) -> Place | None:
+async def _place_by_24_bits(
+    bus: OwnBus, summaries: dict[str, Summary], dropped: list[Summary], bits: int, time: str | None
+) -> Place | None:
     """After the earliest packet of these stations that can have been the client's last. None if that may be gone."""
-    candidates = {}
-    async for queue, summary in paced(summaries.items()):
-        if _may_have_lost(summary, bits, time):
-            return None
-        candidates[queue] = retained_with_24_bits(bits, summary, summary.head)
+    candidates = {queue: retained_with_24_bits(bits, each, each.head) async for queue, each in paced(summaries.items())}
     places = []
     while numbers := {queue: each.pop() for queue, each in candidates.items() if each}:
         # A client that is in the midst of a record which was packed again has the number before that record's.
@@ -104,17 +105,48 @@ async def _place_by_24_bits(bus: OwnBus, summaries: dict[str, Summary], bits: in
             async for queue, message in paced((await first_messages(bus, ranges)).items()):
                 if _gives_packet_at(message, time, is_part=not back):
                     places.append(Place(message.arrival, queue, numbers[queue]))
-    if len({place[1:] for place in places}) > 1:
-        return Place(min(places).arrival)
-    return min(places, default=None)
+    if not places:
+        return None
+    place = min(places)
+    pace = _pace(summaries[place.queue or ""])
+    async for summary in paced([*summaries.values(), *dropped]):
+        if _may_have_lost(summary, bits, time, pace):
+            return None
+    return Place(place.arrival) if len({each[1:] for each in places}) > 1 else place
 
 
-def _may_have_lost(summary: Summary, bits: int, time: str | None) -> bool:
-    """Whether the station had such a packet. Then another station's that fits as well proves nothing."""
-    is_trimmed = (summary.floor - bits) % SEQ_RANGE_3 < summary.floor - summary.dropped
+def _may_have_lost(summary: Summary, bits: int, time: str | None, twins_pace: float) -> bool:
+    """Whether the station had such a packet. Then that of another, its *twin*, which fits as well, proves nothing.
+
+    Old stations have lost a packet with almost any number, so its time must fit too. That is gone with it, and is
+    estimated from the station's own pace, and from the twin's: stations keep in step if their paces are alike.
+    """
+    fitting = retained_with_24_bits(bits, replace(summary, first_seq=1), summary.floor)
+    seq = next((each for each in fitting if each <= summary.floor), None)
     if time is None:
-        return is_trimmed or any((bits - start) % SEQ_RANGE_3 < _MOST_LOST for start, _ in summary.skips)
-    return is_trimmed and time <= summary.first_start_time and _place_by_time(time).arrival <= summary.first_arrival
+        return seq is not None or any((bits - start) % SEQ_RANGE_3 < _MOST_LOST for start, _ in summary.skips)
+    if seq is None or _place_by_time(time).arrival > _last_lost_arrival(summary):
+        return False
+    if summary.count and summary.floor == summary.dropped:  # it has returned, and its times say nothing of before
+        return True
+    lost_until = summary.first_start_time if summary.count else summary.last_end_time
+    if not lost_until or time > lost_until:
+        return False
+    behind = summary.numbers_between(seq, summary.floor)  # so many records after that packet are gone too
+    if summary.count and not behind:  # there may be a gap of any length before the next
+        return True
+    span = to_ms(lost_until) - to_ms(time)
+    return any(
+        behind * pace / 2 - _GAPS_MS <= span <= (behind + 1) * pace * 2 + _GAPS_MS
+        for pace in (twins_pace, _pace(summary) or twins_pace)
+    )
+
+
+def _pace(summary: Summary) -> float:
+    """Milliseconds of data for each of a station's records, or 0 if that is not known."""
+    if not (summary.count and summary.first_start_time and summary.last_end_time):
+        return 0
+    return max(0, to_ms(summary.last_end_time) - to_ms(summary.first_start_time)) / summary.count
 
 
 def _gives_packet_at(message: Message, time: str | None, is_part: bool) -> bool:

@@ -153,7 +153,7 @@ def test_a_clock_that_is_set_back_across_a_restart_loses_nothing(network, versio
 
 @both_versions
 @pytest.mark.parametrize("steps", [[660], [3600, 3600], [10 * 86400]])
-def test_nor_does_one_that_is_set_back_while_the_server_runs_and_then_passes_its_old_time(network, version, steps):
+def test_nor_does_a_clock_that_is_set_back_while_the_server_runs(network, version, steps):
     feed(network, range(6))
     last, new = everything(network, version)[-1], []
     for index, step in enumerate(steps, 6):
@@ -225,6 +225,42 @@ def test_a_packet_that_retention_has_taken_is_not_mistaken_for_another_stations(
 
 def drop(network, station):
     assert network.daemon.http.delete(f"/wave/queues/WAVE_XX_W{station}").status_code == 204
+
+
+@pytest.mark.parametrize("how", ["dropped", "returned", "emptied"])
+def test_nor_is_one_of_a_station_that_has_lost_all_its_records(start, how):
+    network = Network(partial(start, program=STEPPED), "--max-age", 100)
+    network.send(*(wave(index, name(0)) for index in range(5)))
+    packets = everything(network, 3)
+    network.daemon.advance(60)
+    network.send(*(wave(index, name(1)) for index in range(8)))  # with the same numbers and times
+    if how == "emptied":
+        network.daemon.advance(45)
+        network.daemon.advance_until(lambda: not network.bus.info("WAVE_XX_W0")["count"])
+    else:
+        drop(network, 0)
+    if how == "returned":
+        network.send(wave(0, name(0)))
+    network.daemon.restart()
+    for last in (packets[2], packets[4]):
+        for with_time in (True, False):
+            assert {record(n, name(1)) for n in range(8)} <= set(after(network, last, 3, with_time=with_time))
+
+
+@pytest.mark.parametrize("days", [1, 20454])  # the second is in 1970
+def test_a_last_packet_of_old_data_is_found_although_other_stations_have_lost_its_number(start, days):
+    network = Network(partial(start, program=STEPPED), "--max-age", 100)
+    network.send(*(wave(index, name(station)) for index in range(5) for station in (0, 2, 3)))
+    drop(network, 3)
+    network.daemon.advance(60)
+    network.send(wave(5, name(0)))
+    network.daemon.advance(45)
+    network.daemon.advance_until(lambda: [network.bus.info(f"WAVE_XX_W{n}")["count"] for n in (0, 2)] == [1, 0])
+    old = [wave(index, name(1), days_ago=days) for index in range(2)]
+    network.send(*old)
+    packets = everything(network, 3)
+    assert after(network, packets[-2], 3) == raw(packets[-1:])
+    assert "not here" not in network.daemon.log
 
 
 @pytest.mark.parametrize("how", ["trimmed", "dropped"])
