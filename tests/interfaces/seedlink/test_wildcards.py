@@ -199,6 +199,13 @@ def test_a_number_from_another_server_loses_nothing_and_is_logged(network, versi
     assert "resumes XX_* after a packet that is not here" in network.daemon.log
 
 
+def test_the_manuals_first_state_file_for_slarchive_gives_all_that_is_stored(network):
+    sent = feed(network, range(6))
+    command = "FETCH 000001 1990,01,01,00,00,00"
+    assert raw(network.link().say(command).until_end()) == sent
+    assert raw(network.fetch("STATION W1 XX", command)) == [sent[1], sent[5]]
+
+
 def test_then_version_3_goes_back_an_hour_before_the_time_of_its_last_packet(network):
     sent = feed(network, [0])
     network.daemon.advance(7200)
