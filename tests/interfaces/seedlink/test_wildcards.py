@@ -152,6 +152,42 @@ def test_a_clock_that_is_set_back_across_a_restart_loses_nothing(network, versio
 
 
 @both_versions
+@pytest.mark.parametrize("steps", [[660], [3600, 3600], [10 * 86400]])
+def test_nor_does_a_clock_that_is_set_back_while_the_server_runs(network, version, steps):
+    feed(network, range(6))
+    last, new = everything(network, version)[-1], []
+    for index, step in enumerate(steps, 6):
+        network.daemon.advance(-step)
+        new += feed(network, [index])
+    assert set(new) <= set(after(network, last, version))
+    network.daemon.advance(sum(steps) + 10)
+    new += feed(network, range(8, 14))
+    assert set(new) <= set(after(network, last, version))
+    network.daemon.restart()
+    assert set(new) <= set(after(network, last, version))
+    assert after(network, everything(network, version)[-2], version) == new[-1:]
+
+
+def test_a_clock_that_was_set_back_across_one_restart_is_remembered_after_the_next(network):
+    feed(network, range(6))
+    last = everything(network, 4)[-1]
+    network.daemon.time_of_day -= 30
+    network.daemon.restart()
+    new = feed(network, [6])
+    network.daemon.advance(60)
+    new += feed(network, [7])
+    network.daemon.restart()
+    assert set(new) <= set(after(network, last, 4))
+
+
+def test_a_clock_that_was_a_year_ahead_does_not_make_clients_go_back_for_a_year(network):
+    network.daemon.advance(365 * 86400)
+    network.daemon.advance(-365 * 86400)
+    sent = feed(network, range(6))
+    assert after(network, everything(network, 4)[3], 4) == sent[3:]
+
+
+@both_versions
 def test_a_number_from_another_server_loses_nothing_and_is_logged(network, version):
     sent = feed(network, range(12))
     last = everything(network, version)[7]
@@ -161,6 +197,13 @@ def test_a_number_from_another_server_loses_nothing_and_is_logged(network, versi
     for number in (48, 3) if version == 3 else (48,):  # the time tells that the station's own 3 is another packet
         assert after(network, last._replace(seq=number), version, named) == [sent[n] for n in (1, 5, 7, 11)]
     assert "resumes XX_* after a packet that is not here" in network.daemon.log
+
+
+def test_the_manuals_first_state_file_for_slarchive_gives_all_that_is_stored(network):
+    sent = feed(network, range(6))
+    command = "FETCH 000001 1990,01,01,00,00,00"
+    assert raw(network.link().say(command).until_end()) == sent
+    assert raw(network.fetch("STATION W1 XX", command)) == [sent[1], sent[5]]
 
 
 def test_then_version_3_goes_back_an_hour_before_the_time_of_its_last_packet(network):
@@ -185,6 +228,64 @@ def test_a_packet_that_retention_has_taken_is_not_mistaken_for_another_stations(
     network.daemon.advance_until(lambda: network.bus.info("WAVE_XX_W0")["count"] == 1)
     for with_time in (True, False):
         assert after(network, last, 3, with_time=with_time) == [record(1, name(0)), record(0, name(1))]
+
+
+def drop(network, station):
+    assert network.daemon.http.delete(f"/wave/queues/WAVE_XX_W{station}").status_code == 204
+
+
+@pytest.mark.parametrize("how", ["dropped", "returned", "emptied"])
+def test_nor_is_one_of_a_station_that_has_lost_all_its_records(start, how):
+    network = Network(partial(start, program=STEPPED), "--max-age", 100)
+    network.send(*(wave(index, name(0)) for index in range(5)))
+    packets = everything(network, 3)
+    network.daemon.advance(60)
+    network.send(*(wave(index, name(1)) for index in range(8)))  # with the same numbers and times
+    if how == "emptied":
+        network.daemon.advance(45)
+        network.daemon.advance_until(lambda: not network.bus.info("WAVE_XX_W0")["count"])
+    else:
+        drop(network, 0)
+    if how == "returned":
+        network.send(wave(0, name(0)))
+    network.daemon.restart()
+    for last in (packets[2], packets[4]):
+        for with_time in (True, False):
+            assert {record(n, name(1)) for n in range(8)} <= set(after(network, last, 3, with_time=with_time))
+
+
+@pytest.mark.parametrize("days", [1, 20454])  # the second is in 1970
+def test_a_last_packet_of_old_data_is_found_although_other_stations_have_lost_its_number(start, days):
+    network = Network(partial(start, program=STEPPED), "--max-age", 100)
+    network.send(*(wave(index, name(station)) for index in range(5) for station in (0, 2, 3)))
+    drop(network, 3)
+    network.daemon.advance(60)
+    network.send(wave(5, name(0)))
+    network.daemon.advance(45)
+    network.daemon.advance_until(lambda: [network.bus.info(f"WAVE_XX_W{n}")["count"] for n in (0, 2)] == [1, 0])
+    old = [wave(index, name(1), days_ago=days) for index in range(2)]
+    network.send(*old)
+    packets = everything(network, 3)
+    assert after(network, packets[-2], 3) == raw(packets[-1:])
+    assert "not here" not in network.daemon.log
+
+
+@pytest.mark.parametrize("how", ["trimmed", "dropped"])
+def test_a_stamp_of_a_station_whose_records_are_gone_does_not_count_in_another(start, how):
+    network = Network(partial(start, program=STEPPED), "-q", 1)
+    network.send(*(wave(index, name(station)) for index in range(4) for station in range(2)))
+    packets = everything(network, 4)[:5]
+    gone = int(packets[-1].station[-1])
+    network.daemon.advance(1)
+    if how == "dropped":
+        drop(network, gone)
+    else:
+        network.send(*(wave(index, name(gone), length=2**16) for index in range(4, 24)))
+        network.daemon.advance_until(lambda: network.bus.info(f"WAVE_XX_W{gone}")["count"] < 20)
+    assert {record(index, name(1 - gone)) for index in range(4)} <= {*raw(packets), *after(network, packets[-1], 4)}
+    network.daemon.advance(1)
+    sent = feed(network, range(30, 33))
+    assert after(network, everything(network, 4)[-2], 4) == sent[-1:]
 
 
 def test_a_named_station_takes_the_number_that_it_had_under_a_wildcard(network):
