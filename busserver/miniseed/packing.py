@@ -21,7 +21,10 @@ def as_version(raw: bytes, version: int, length: int | None = None) -> list[byte
             return [raw]
         record = parse(raw, with_samples=True)
         network, station, location, channel = codes_of(record, raw)
-        record.formatversion, record.reclen = version, length or (USUAL_LENGTH if version == 2 else min(_GROWTH_IN_3 * len(raw), 2**23))
+        record.formatversion, record.reclen = (
+            version,
+            length or (USUAL_LENGTH if version == 2 else min(_GROWTH_IN_3 * len(raw), 2**23)),
+        )
         if record.numsamples:
             record.encoding = _writable_encoding(record)
         if version == 3:

@@ -50,12 +50,12 @@ class Records(Selecting):
         return MEDIA_TYPE + "3" if request.options["format"] == "miniseed3" else MEDIA_TYPE
 
     async def answer(self, request: Request, source: Source) -> bool:
-        channels = await selecting.channels(self.bus, self.index, request, with_true_starts=False)
+        least, longest_only = request.options["minimumlength"], request.options["longestonly"]
+        channels = await selecting.channels(self.bus, self.index, request, with_true_starts=bool(least or longest_only))
         size, limit = await dataselect.likely_size(channels), self.site.settings.max_dataselect
         if size > limit * MB:
             cause = f"the request is for about {size / MB:.0f} MB, and at most {limit} are given at once"
             raise past_limit("max_dataselect", cause, advice="ask for fewer channels or a shorter time")
-        least, longest_only = request.options["minimumlength"], request.options["longestonly"]
         if least or longest_only:
             narrow = partial(dataselect.in_long_spans, least_seconds=least, longest_only=longest_only)
             channels = [

@@ -10,6 +10,7 @@ import asyncio
 from collections import deque
 from collections.abc import Collection, Iterator
 from contextlib import aclosing
+from typing import NamedTuple
 
 import msgspec
 
@@ -25,7 +26,8 @@ from busserver.core.times import microseconds
 from busserver.miniseed.stored import station_of
 from busserver.site.deriving import Chore, Notes, runs_to_head
 
-from .spans import Series, Span, Station, move_starts
+from .fronts import Front, FrontSearch
+from .spans import Series, Station
 
 QUEUE = INTERNAL + "spans"
 
@@ -46,16 +48,25 @@ class _Note(msgspec.Struct):
     series: list[Series]
 
 
+class Retained(NamedTuple):
+    """A station, and what retention has left of it."""
+
+    station: Station
+    floor: int
+    starts: dict[int, int]  # of the spans that it has cut, by their first numbers. They may be guesses.
+
+
 class _Indexed:
     """One station, and how far its queue has been taken in."""
 
-    __slots__ = ("dropped", "fills", "floor", "head", "noted_head", "queue", "scan", "station")
+    __slots__ = ("dropped", "fills", "floor", "fronts", "head", "noted_head", "queue", "scan", "station")
 
     def __init__(self, queue: Queue) -> None:
         self.queue = queue
         self.station = Station()
         self.dropped, self.fills = queue.dropped, queue.summary.fills
         self.head = self.noted_head = self.floor = queue.floor
+        self.fronts: dict[int, Front] = {}  # by the first numbers of spans that are cut
         self.scan: asyncio.Task[None] | None = None
 
     @property
@@ -86,6 +97,25 @@ class _Indexed:
         if self.floor != self.queue.floor:
             self.floor = self.queue.floor
             self.station.forget_below(self.floor)
+            self.fronts = _still_true(self.fronts, self.floor)
+
+    def lacking_fronts(self) -> list[Series]:
+        return [
+            series
+            for series in self.station.series
+            if any(span.first_seq not in self.fronts for span in series.cut_by(self.floor))
+        ]
+
+    def retained(self) -> Retained:
+        """Where a span's front is not known, the start of the queue's oldest message stands in."""
+        starts, oldest_time = {}, self.queue.summary.first_start_time
+        for series in self.station.series if self.floor > self.dropped else ():
+            for span in series.cut_by(self.floor):
+                if front := self.fronts.get(span.first_seq):
+                    starts[span.first_seq] = front.start
+                elif oldest_time and span.start < (oldest := microseconds(oldest_time)) < span.end:
+                    starts[span.first_seq] = oldest
+        return Retained(self.station, self.floor, starts)
 
 
 class Index:
@@ -127,37 +157,29 @@ class Index:
         finally:
             await cancelled(filter(None, [self._loading, *[each.scan for each in self._stations.values()]]))
 
-    async def stations(self, names: Collection[str], with_true_starts: bool) -> dict[str, Station]:
-        """With all that this server knows the queues to have. Use each at once: it goes on changing.
-
-        A span that retention has cut begins about where its queue now does, or else at its first record.
-        """
+    async def stations(self, names: Collection[str], with_true_starts: bool) -> dict[str, Retained]:
+        """With all that this server knows the queues to have. Use each at once: it goes on changing."""
         await self._catch_up(names)
         found, fronts_left = {}, _MOST_FRONTS_READ * with_true_starts
         async for name in paced(names):
             indexed = self._stations[name]
             indexed.forget_what_is_gone()
-            found[name] = indexed.station
-            if indexed.floor > indexed.dropped and (cut := indexed.station.cut_by(indexed.floor)):
-                if (fronts_left := fronts_left - 1) >= 0:
-                    await self._read_front(indexed, cut)
-                else:
-                    found[name] = _with_likely_starts(indexed.station, indexed.queue.summary)
+            if fronts_left and indexed.floor > indexed.dropped and (lacking := indexed.lacking_fronts()):
+                fronts_left -= 1
+                await self._read_fronts(indexed, lacking)
+            found[name] = indexed.retained()
         return found
 
-    async def _read_front(self, indexed: _Indexed, cut: list[tuple[Series, Span]]) -> None:
-        floor = indexed.floor
-        async with aclosing(runs_to_head(self._bus, {indexed.queue.id.name: floor})) as runs:
+    async def _read_fronts(self, indexed: _Indexed, series: list[Series]) -> None:
+        searches = [FrontSearch(each, indexed.floor) for each in series]
+        async with aclosing(runs_to_head(self._bus, {indexed.queue.id.name: indexed.floor})) as runs:
             async for _, run in runs:
-                move_starts(cut, run.messages)
-                if not (
-                    cut := [
-                        (series, span)
-                        for series, span in cut
-                        if span.first_seq < floor <= run.stop_seq <= span.last_seq
-                    ]
-                ):
-                    return
+                async for search in paced([each for each in searches if not each.is_done]):
+                    search.take(run.messages, run.stop_seq)
+                if all(each.is_done for each in searches):
+                    break
+        for search in searches:
+            indexed.fronts |= _still_true(search.fronts(), indexed.floor)
 
     # Taking messages in.
 
@@ -255,6 +277,10 @@ class Index:
         return _Note(indexed.head, -1 if indexed.is_void else indexed.fills, indexed.station.series)
 
 
+def _still_true(fronts: dict[int, Front], floor: int) -> dict[int, Front]:
+    return {seq: front for seq, front in fronts.items() if front.last_floor >= floor}
+
+
 def _first_scan(stations: list[_Indexed]) -> list[_Indexed]:
     """As many as can be read in a moment, or else one."""
     size = 0
@@ -262,17 +288,3 @@ def _first_scan(stations: list[_Indexed]) -> list[_Indexed]:
         if (size := size + each.size_from(each.head)) > _SCAN_SIZE and count:
             return stations[:count]
     return stations[:_SCANNED_AT_ONCE]
-
-
-def _with_likely_starts(station: Station, summary: Summary) -> Station:
-    """A copy, in which the start of the queue's oldest message stands in for that of each span that is cut."""
-    oldest = microseconds(summary.first_start_time) if summary.first_start_time else None
-
-    def likely(span: Span) -> Span:
-        if span.first_seq < summary.floor and not span.is_rough and oldest and span.start < oldest < span.end:
-            (span := msgspec.structs.replace(span)).begin_at(oldest)
-        return span
-
-    return Station(
-        [Series(each.topic, each.quality, each.rate, list(map(likely, each.spans))) for each in station.series]
-    )

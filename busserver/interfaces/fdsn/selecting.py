@@ -39,6 +39,8 @@ class Channel(msgspec.Struct, gc=False):
     codes: tuple[str, str, str, str]
     series: list[Series]  # of the qualities that are asked for
     windows: list[Window]  # in order, and apart from each other
+    indexed: list[Series]  # the same series as the index has them, with the times of what retention has taken
+    floor: int
 
     @property
     def is_rough(self) -> bool:
@@ -54,12 +56,12 @@ class Channel(msgspec.Struct, gc=False):
 
     def numbers(self, window: Window) -> range:
         """They include those of all its records in the window."""
-        spans = [span for each in self.series for span in each.within(*window)]
-        return (
-            range(min(span.first_seq for span in spans), max(span.last_seq for span in spans) + 1)
-            if spans
-            else range(0)
-        )
+        start, end = window
+        # A record without samples may lie at its span's very end.
+        spans = [span for each in self.indexed for span in each.within(start - 1, end)]
+        if not spans:
+            return range(0)
+        return range(max(self.floor, min(span.first_seq for span in spans)), max(span.last_seq for span in spans) + 1)
 
 
 def merged(windows: Iterable[Window]) -> list[Window]:
@@ -113,7 +115,7 @@ async def channels(bus: Bus, index: Index, request: Request, with_true_starts: b
 
     def each_channel() -> Iterable[Channel | None]:
         count = 0
-        for queue, station in stations.items():
+        for queue, (station, floor, starts) in stations.items():
             own, station_codes = tuple(lines[queue]), station_of(queue)
             windows_of = known.setdefault(own, {})
             for topic, series in list(station.by_topic.items()):
@@ -124,7 +126,8 @@ async def channels(bus: Bus, index: Index, request: Request, with_true_starts: b
                     yield None  # that may have taken a while
                 if windows and (series := [each for each in series if each.quality in request.qualities]):
                     _check_count(count := count + len(windows), "channels")
-                    yield Channel(queue, topic, station_codes + codes[:2], series, windows)
+                    shown = [each.with_starts(starts) for each in series] if starts else series
+                    yield Channel(queue, topic, station_codes + codes[:2], shown, windows, series, floor)
 
     return sorted([each async for each in paced(each_channel()) if each], key=attrgetter("codes"))
 

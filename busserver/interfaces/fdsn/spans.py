@@ -4,12 +4,14 @@ What always holds of a span in the index, unless it is rough:
 - Its records follow one another without a gap, both in time and in number. So retention takes it from the front.
 - Two spans may touch or overlap, as when a gap has been filled later. `joined` makes one of them for an answer.
 
+Retention never moves a span's start or its first number. So each record lies within some span's times and numbers.
+
 The structs are part of the storage format.
 """
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from operator import attrgetter
 
 import msgspec
@@ -51,8 +53,8 @@ class Span(msgspec.Struct, array_like=True, gc=False):
         length = self.end - self.start
         return self.size * max(0, min(end, self.end) - max(start, self.start)) // length if length > 0 else self.size
 
-    def begin_at(self, start: int) -> None:
-        self.start, self.size = start, self.size_within(start, self.end)
+    def begun_at(self, start: int) -> "Span":
+        return replace(self, start=start, size=self.size_within(start, self.end))
 
 
 class Series(msgspec.Struct, array_like=True, gc=False):
@@ -102,6 +104,18 @@ class Series(msgspec.Struct, array_like=True, gc=False):
     def within(self, start: int, end: int) -> list[Span]:
         """Those that have a record in a window."""
         return [each for each in self.spans if each.start <= end and (each.end > start or each.start >= start)]
+
+    def cut_by(self, floor: int) -> list[Span]:
+        """The spans that have lost their first records, so that their starts are too early.
+
+        Not the rough ones, whose later records may have the earlier times.
+        """
+        return [each for each in self.spans if each.first_seq < floor and not each.is_rough]
+
+    def with_starts(self, starts: Mapping[int, int]) -> "Series":
+        """A copy, in which the spans that have these first numbers begin at those times."""
+        spans = [each.begun_at(starts[each.first_seq]) if each.first_seq in starts else each for each in self.spans]
+        return replace(self, spans=sorted(spans, key=start_of))
 
 
 def joined(spans: Iterable[Span], tolerance: float, overlaps: bool = False, gaps: float = 0) -> list[Span]:
@@ -165,25 +179,3 @@ class Station:
             each.spans = [span for span in each.spans if span.last_seq >= floor]
         if not all(each.spans for each in self._by_key.values()):
             self._arrange([each for each in self._by_key.values() if each.spans])
-
-    def cut_by(self, floor: int) -> list[tuple[Series, Span]]:
-        """The spans that have lost their first records, so that their starts are too early.
-
-        Not the rough ones, whose later records may have the earlier times.
-        """
-        spans = [(each, span) for each in self._by_key.values() for span in each.spans if span.first_seq < floor]
-        return [(each, span) for each, span in spans if not span.is_rough]
-
-
-def move_starts(cut: list[tuple[Series, Span]], oldest: Iterable[Message]) -> None:
-    """Let each span that retention has cut begin with its first record, if that is among the `oldest` messages."""
-    front = Station(most_spans=math.inf)
-    front.add(oldest)
-    in_front = {(each.topic, each.quality, each.rate): each for each in front.series}
-    for series, span in cut:
-        same = in_front.get((series.topic, series.quality, series.rate))
-        touching = same.within(span.start, span.end - series.period) if same else []
-        if own := [each for each in touching if each.first_seq <= span.last_seq]:
-            span.first_seq = own[0].first_seq
-            span.begin_at(max(span.start, own[0].start))
-            series.spans.sort(key=start_of)
