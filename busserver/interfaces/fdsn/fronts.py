@@ -9,16 +9,13 @@ What is found here is only shown. The index keeps its own starts and numbers, an
 
 from bisect import bisect_left, insort
 from collections.abc import Iterable
-from operator import attrgetter
 from typing import NamedTuple
 
 from busserver.core.messages.message import Message
 from busserver.core.times import microseconds
 from busserver.miniseed.stored import record_in, sampling_of
 
-from .spans import Series
-
-_end_of = attrgetter("end")
+from .spans import Series, end_of
 
 
 class Front(NamedTuple):
@@ -34,7 +31,7 @@ class FrontSearch:
     def __init__(self, series: Series, floor: int) -> None:
         self._topic, self._sampling = series.topic, (series.quality, series.rate)
         self._tolerance = series.tolerance if series.rate else 0
-        self._cut = [(each.first_seq, each.start, each.end) for each in sorted(series.cut_by(floor), key=_end_of)]
+        self._cut = [(each.first_seq, each.start, each.end) for each in sorted(series.cut_by(floor), key=end_of)]
         self._firsts = {each.first_seq for each in series.spans}
         self._lasts = {each.last_seq for each in series.spans}
         self._last_seq = max(self._lasts)

@@ -10,7 +10,7 @@ The structs are part of the storage format.
 """
 
 import math
-from bisect import bisect_right
+from bisect import bisect_right, insort
 from collections.abc import Iterable, Mapping
 from operator import attrgetter
 
@@ -23,11 +23,11 @@ from busserver.miniseed.stored import channel_of, record_in, sampling_of
 
 # A channel with a bad clock has a span for each record. Beyond this many, the index keeps only the longest gaps.
 MOST_SPANS = 1000
-# Among spans that overlap, so many are tried for the one that a record or another span continues.
+# So many spans are tried for the one that a record continues. Otherwise it begins another, and `joined` finds the pair.
 _TRIED = 8
 _SERVED_KINDS = ("D", "L")  # the others have neither samples nor text
 
-start_of = attrgetter("start")
+start_of, end_of = attrgetter("start"), attrgetter("end")
 
 
 class Span(msgspec.Struct, array_like=True, gc=False):
@@ -124,14 +124,14 @@ def joined(spans: Iterable[Span], tolerance: float, overlaps: bool = False, gaps
     With `overlaps`, those that overlap become one too, and with `gaps` those that are no further apart than that.
     """
     result: list[Span] = []
+    by_end: list[Span] = []  # the same
     for span in sorted(spans, key=start_of):
-        for earlier in result[: -_TRIED - 1 : -1]:
-            gap = span.start - earlier.end
-            if gap <= max(tolerance, gaps) and (overlaps or gap >= -tolerance):
-                earlier.absorb(span, is_a_gap=False)
-                break
+        at = len(by_end) if overlaps else bisect_right(by_end, span.start + tolerance, key=end_of)
+        if at and span.start - by_end[at - 1].end <= max(tolerance, gaps):
+            (own := by_end.pop(at - 1)).absorb(span, is_a_gap=False)
         else:
-            result.append(replace(span))
+            result.append(own := replace(span))
+        insort(by_end, own, key=end_of)
     return result
 
 

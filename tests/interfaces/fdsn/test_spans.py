@@ -1,5 +1,7 @@
 """The index's spans, against the records that they were made from. A record here lasts one second."""
 
+from itertools import count
+
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -30,6 +32,21 @@ def test_in_any_order_and_with_repeats_the_spans_cover_exactly_what_the_records_
         seconds
     )
     assert sum(each.end - each.start for each in joined(series.spans, series.tolerance)) == len(seconds) * SECOND
+
+
+def test_a_span_goes_on_past_any_number_of_short_ones_that_overlap_it():
+    series, seqs = Series("_BHZ_D", "D", 10.0, []), count()
+    for second in range(100):
+        series.add(second * SECOND, (second + 1) * SECOND, next(seqs), 512, 0)
+        series.add(second * SECOND + 200_000, second * SECOND + 400_000, next(seqs), 512, 0)
+    whole, *short = joined(series.spans, series.tolerance)
+    assert (whole.start, whole.end, whole.pieces, len(short)) == (0, 100 * SECOND, 1, 100)
+
+
+@given(starts)
+def test_no_joined_span_begins_where_another_ends(seconds):
+    spans = joined(series_of(seconds * 10).spans, 0)
+    assert not {each.start for each in spans} & {each.end for each in spans}
 
 
 @given(starts, st.booleans())
