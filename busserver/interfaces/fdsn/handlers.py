@@ -114,13 +114,14 @@ class _Availability(Selecting):
     ) -> list[Row]:
         options, rows = request.options, list[Row]()
         limit, order = options.get("limit", MOST_ROWS + 1), options["orderby"]
+        exact = source.with_every_gap_if_quick if self.is_extent else source.with_every_gap
 
         def rows_of(channel: Channel) -> list[Row]:
             spans = availability.rows_of(channel, merge, options.get("mergegaps", 0))
             return availability.extents_of(spans) if self.is_extent else spans
 
         async for channel in paced(channels):
-            rows += await _in_turn(self, rows_of, channel if self.is_extent else await source.with_every_gap(channel))
+            rows += await _in_turn(self, rows_of, await exact(channel))
             if len(rows) >= limit <= MOST_ROWS and order.startswith("nslc"):
                 break
             if len(rows) > MOST_ROWS:

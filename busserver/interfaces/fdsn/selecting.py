@@ -27,6 +27,7 @@ from .spans import Series, Station
 
 MOST_WINDOWS = 200_000  # a line counts once for each channel that it matches
 MOST_SPANS_READ = 50_000
+_MOST_READ_QUICKLY = 50_000  # messages, for one request. They cannot make more spans than may be read.
 
 Window = tuple[int, int]  # in Unix microseconds, with both its ends
 
@@ -145,6 +146,7 @@ class Source:
         self._bus = bus
         self._reader = reader
         self._turns = turns
+        self._quick_reads_left = _MOST_READ_QUICKLY
         turns.is_patient = False
 
     async def runs(self, queue: str, numbers: range, window: Window) -> AsyncGenerator[Run, None]:
@@ -164,6 +166,13 @@ class Source:
         if self._turns.is_stopped:
             self._bus.readable(queue)  # it is stopped if the grant is taken away
             raise ShuttingDown
+
+    async def with_every_gap_if_quick(self, channel: Channel) -> Channel:
+        """Otherwise as the index has it, which cannot tell whether a gap that it has left out has been filled."""
+        if not channel.is_rough or (count := len(channel.numbers(channel.whole_window))) > self._quick_reads_left:
+            return channel
+        self._quick_reads_left -= count
+        return await self.with_every_gap(channel)
 
     async def with_every_gap(self, channel: Channel) -> Channel:
         """If the index has left out some of its gaps, they are found again from the records."""

@@ -144,6 +144,21 @@ def test_a_channel_with_more_gaps_than_the_index_keeps_is_listed_exactly(any_cen
     assert any_centre.select("minimumlength=5").content == joined(wave(2 * index) for index in range(1300))
 
 
+def test_an_extent_does_not_count_gaps_that_have_been_filled_or_lie_outside_its_window(any_centre):
+    any_centre.send(*map(wave, range(0, 2400, 2)))
+    assert any_centre.rows(f"extent?start={at(100)}&end={at(195)}")[0][9] == "5"
+    any_centre.send(*map(wave, range(1, 2000, 2)))
+    assert any_centre.rows("extent")[0][9] == "200"
+    any_centre.send(*map(wave, range(2399, 2000, -2)))
+    assert any_centre.rows("extent")[0][9] == "1"
+
+
+def test_an_extent_that_would_read_too_much_has_the_count_of_the_index(any_centre):
+    any_centre.send(*map(wave, range(0, 2400, 2)))
+    any_centre.send(wave(1, seq=60_000))
+    assert any_centre.rows("extent")[0][9] == "1201"
+
+
 def test_the_index_is_stored_so_that_a_start_reads_only_what_is_new(start):
     centre = Centre(start, program=STEPPED)
     centre.send(*map(wave, range(200)))
