@@ -22,6 +22,7 @@ from busserver.core.reading.following import Turns
 from busserver.core.reading.options import Options
 from busserver.core.reading.reader import Reader
 from busserver.core.reading.run import Run
+from busserver.core.selection.selector import EVERYTHING, Selector
 from busserver.core.tasks import paced
 
 log = logging.getLogger(__name__)
@@ -32,14 +33,17 @@ _TURN_SIZE = 256 * KB
 _WRITTEN_AT_ONCE, _LARGEST_NOTE = 256 * KB, 4 * MB
 
 
-async def runs_to_head(bus: OwnBus, starts: Mapping[str, int]) -> AsyncGenerator[tuple[str, Run], None]:
+async def runs_to_head(
+    bus: OwnBus, starts: Mapping[str, int], selectors: Mapping[str, Selector] | None = None
+) -> AsyncGenerator[tuple[str, Run], None]:
     """Each queue's messages from its number on, read in bulk. Its last run, which may be empty, stops at its head.
 
     A caller that takes that run in without waiting can go on with what it observes. Raises `Unavailable`.
     """
     with closing(Reader(bus.clock)) as reader:
         async for name, start_seq in paced(starts.items()):
-            reader.add(bus.subscribe_to_new(name, Options(seq=start_seq, keep=False, wait=True)))
+            selector = selectors[name] if selectors else EVERYTHING
+            reader.add(bus.subscribe_to_new(name, Options(seq=start_seq, selector=selector, keep=False, wait=True)))
         turns = Turns(reader, _TURN_SIZE)
         turns.is_patient = False
         async for deliveries in turns:

@@ -42,13 +42,16 @@ def _horizon(second: int) -> str:
 class Feed:
     """One queue, since it was last dropped. Its topics have taken in every message below `head`."""
 
-    __slots__ = ("_room", "head", "is_crowded", "is_ours", "is_station", "noted", "pulse", "summary", "topics")
+    __slots__ = (
+        "_room", "has_leapt", "head", "is_crowded", "is_ours", "is_station", "noted", "pulse", "summary", "topics",
+    )  # fmt: skip
 
     def __init__(self, name: str, room: Room) -> None:
         self.summary = NEVER_WRITTEN
         self.head = 0
         self.pulse = Pulse()
         self.topics: dict[str, Pulse] = {}
+        self.has_leapt = False  # and so may not know of its topics' newest data
         self.is_crowded = False  # it has too many topics, and follows none
         self.is_station = station_of(name) is not None
         self.is_ours = False  # this server has stored messages in it since the last round
@@ -81,7 +84,19 @@ class Feed:
                 pulse.beat(message.arrival)
             pulse.start_time, pulse.end_time = start_time, end_time
             if pulse.newest_time < end_time <= _horizon(message.arrival // 1000):
-                pulse.newest_time = end_time
+                pulse.newest_time, pulse.newest_start, pulse.newest_arrival = end_time, start_time, message.arrival
+
+    def recall(self, messages: list[Message]) -> None:
+        """Some that it may have leapt over. They count only if they have their topics' newest data."""
+        for each in messages:
+            pulse = self.topics.get(each.topic)
+            is_believable = each.start_time < each.end_time <= _horizon(each.arrival // 1000)
+            if pulse and is_believable and pulse.newest_time < each.end_time:
+                pulse.newest_time, pulse.newest_start, pulse.newest_arrival = (
+                    each.end_time,
+                    each.start_time,
+                    each.arrival,
+                )
 
     def _new_topic(self, topic: str) -> Pulse | None:
         if self.is_crowded or len(self.topics) == MOST_TOPICS or self._room.left <= 0:
@@ -105,6 +120,7 @@ class Feed:
         self._interrupt()
         self.take(states, seq)
         self._interrupt()
+        self.has_leapt = True
 
     def _interrupt(self) -> None:
         for pulse in self.topics.values():

@@ -22,7 +22,7 @@ _JUDGEMENT = {
     "reason": text("For people"),
     "pace": or_null(number("The usual seconds between arrivals")),
     "age": number("Seconds since the last arrival"),
-    "delay": or_null(number("Seconds from the end of the newest data to the last arrival")),
+    "delay": or_null(number("Seconds from the end of the newest data to its arrival")),
 }
 _QUEUE = fields(
     _JUDGEMENT | {"faults": array(text(), "The topics that are at fault, the worst first")},

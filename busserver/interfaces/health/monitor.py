@@ -16,14 +16,15 @@ from busserver.core.errors import Refusal
 from busserver.core.limits import KB, MB
 from busserver.core.messages.message import Message
 from busserver.core.names import INTERNAL, QueueId
-from busserver.core.storage.store import Change
+from busserver.core.selection.selector import Selector
+from busserver.core.storage.store import Bounds, Change
 from busserver.core.tasks import paced, slices
-from busserver.core.times import now_ms
+from busserver.core.times import format_ms, now_ms
 from busserver.site.deriving import Chore, Notes, runs_to_head
 
 from .feeds import MOST_TOPICS, Feed, Paces, Room
 from .pulses import Pulse
-from .verdicts import Health, health_of
+from .verdicts import Health, health_of, windows_of_live_data
 
 QUEUE = INTERNAL + "paces"
 
@@ -75,6 +76,20 @@ class BusMonitor:
             for name, pulse in first_pulses.items():
                 if pulse.is_steady:
                     behind[name].pulse.adopt(pulse.pace)
+            await self._look_back({name: feed for name in names if (feed := self.feeds.get(name)) and feed.has_leapt})
+
+    async def _look_back(self, feeds: dict[str, Feed]) -> None:
+        """A tail may hold only old data that was filled in. The store finds the live data before it by its times."""
+        now = now_ms()
+        windows = {name: windows_of_live_data(feed, now) async for name, feed in paced(feeds.items())}
+        while windows := {name: left for name, left in windows.items() if left}:
+            selectors = {name: Selector(bounds=_bounds(*left.pop())) for name, left in windows.items()}
+            starts = {name: feeds[name].summary.first_seq for name in windows}
+            async with aclosing(runs_to_head(self.bus, starts, selectors)) as runs:
+                async for name, run in runs:
+                    feeds[name].recall(run.messages)
+        for feed in feeds.values():
+            feed.has_leapt = False
 
     async def _leap(self, name: str, feed: Feed, seq: int) -> None:
         topics, states = set[str](), list[Message]()
@@ -106,6 +121,10 @@ class BusMonitor:
             raise
         for feed, noted in paces.values():
             feed.noted = noted
+
+
+def _bounds(start: int, end: int) -> Bounds:
+    return Bounds(format_ms(start), format_ms(end))
 
 
 def _start_of_tail(feed: Feed) -> int:

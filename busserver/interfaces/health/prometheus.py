@@ -9,7 +9,7 @@ MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SECONDS = {
     "pace": "The usual time between arrivals",
     "age": "The time since the last arrival",
-    "delay": "The time from the end of the newest data to the last arrival",
+    "delay": "The time from the end of the newest data to its arrival",
 }
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 

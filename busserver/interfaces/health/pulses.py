@@ -19,7 +19,8 @@ class Pulse:
     """The arrivals of one queue or one topic, and the times of its data, as text."""
 
     __slots__ = (
-        "_longest", "_period_end", "_samples", "arrival", "end_time", "is_steady", "newest_time", "pace", "start_time",
+        "_longest", "_period_end", "_samples", "arrival", "end_time", "is_steady", "newest_arrival", "newest_start",
+        "newest_time", "pace", "start_time",
     )  # fmt: skip
 
     def __init__(self) -> None:
@@ -28,6 +29,7 @@ class Pulse:
         self.is_steady = False  # otherwise its messages come at random, and a long pause means nothing
         self.start_time = self.end_time = ""  # of the message that arrived last
         self.newest_time = ""  # the latest end that was not from a wrong clock
+        self.newest_start, self.newest_arrival = "", 0  # of the message that has that end
         self._samples: tuple[int, ...] = ()
         self._period_end = 0  # while no period has begun
         self._longest = 0

@@ -23,7 +23,7 @@ class Judgement(NamedTuple):
     reason: str
     pace: int | None
     age: int  # since its last arrival
-    delay: int | None  # from the end of its newest data to that arrival
+    delay: int | None  # from the end of its newest data to that data's arrival, or to the last if newer data is overdue
 
 
 def _late_after(pace: int) -> int:
@@ -68,8 +68,14 @@ def _of_channel(pulse: Pulse, now: int) -> Judgement:
     if end - pulse.arrival > AHEAD_MS and age <= _silent_after(pace):
         reason = f"its last record is dated {in_words(end - pulse.arrival)} ahead"
         return Judgement(AHEAD, reason, pace, age, pulse.arrival - end)
-    newest = to_ms(pulse.newest_time) if pulse.newest_time > pulse.end_time else end
-    return _by_pace(pace, age, pulse.arrival - newest, _DELAYED_MS)
+    delay = pulse.arrival - end
+    if (pulse.newest_time, pulse.arrival) > (pulse.end_time, pulse.newest_arrival):
+        # Old data has been filled in. Its arrival counts for the delay only once the live data is overdue.
+        newest = to_ms(pulse.newest_time)
+        pace = max(pace, newest - to_ms(pulse.newest_start))
+        is_overdue = pulse.arrival - pulse.newest_arrival > _late_after(pace)
+        delay = (pulse.arrival if is_overdue else pulse.newest_arrival) - newest
+    return _by_pace(pace, age, delay, _DELAYED_MS)
 
 
 class Health(NamedTuple):
@@ -108,6 +114,23 @@ def health_of(feed: Feed, now: int) -> Health:
         if RANK[(worst := topics[faults[0]]).verdict] > RANK[whole.verdict]:
             whole = whole._replace(verdict=worst.verdict, reason=f"{_named(faults)}{worst.reason}")
     return Health(whole, topics, faults, whole.age > _late_after(whole.pace or 0))
+
+
+def windows_of_live_data(feed: Feed, now: int) -> list[tuple[int, int]]:
+    """Where the channels that look delayed would have data if they were not. In order, and apart from each other."""
+    windows = []
+    for topic, judgement in health_of(feed, now).topics.items() if feed.is_station else ():
+        if judgement.pace and judgement.delay and judgement.delay > _DELAYED_MS:
+            arrival = feed.topics[topic].arrival
+            earliest = arrival - min(judgement.delay, _late_after(judgement.pace) + _DELAYED_MS)
+            windows.append((earliest, arrival + AHEAD_MS))
+    apart: list[tuple[int, int]] = []
+    for start, end in sorted(windows):
+        if apart and start <= apart[-1][1]:
+            apart[-1] = (apart[-1][0], max(end, apart[-1][1]))
+        else:
+            apart.append((start, end))
+    return apart
 
 
 def _named(faults: list[str]) -> str:

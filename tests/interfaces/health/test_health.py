@@ -123,6 +123,37 @@ def test_old_data_and_a_wrong_clock_are_faults_and_a_backfill_is_not(any_stepped
     assert [health(bus, WLF)[key] for key in ("verdict", "delay")] == ["ok", -1]
 
 
+@pytest.mark.parametrize(("old", "lasts"), [(86_400, 4000), (86_400, 10), (1800, 500)])
+def test_a_backfill_between_long_records_is_no_fault_until_the_live_data_is_late(any_stepped, old, lasts):
+    bus = any_stepped
+    bus.send(packet(bus, "_VHZ_D", old=2, lasts=4000))
+    bus.daemon.advance(1800)
+    bus.send(packet(bus, "_VHZ_D", old=old + 2, lasts=lasts))
+    bus.daemon.advance(2000)
+    assert [health(bus, WLF)[key] for key in ("verdict", "delay", "pace")] == ["ok", 2, 4000]
+    bus.daemon.advance(13_000)
+    bus.send(packet(bus, "_VHZ_D", old=86_400, lasts=lasts))
+    assert [health(bus, WLF)[key] for key in ("verdict", "delay")] == ["delayed", 16_802]
+
+
+def test_a_restart_finds_the_live_data_behind_a_long_backfill(stepped):
+    bus, day = stepped, 86_400
+    bus.send(packet(bus, "_BHN_D"), packet(bus, "_BHN_D", old=day))
+    bus.daemon.advance(7200)
+    bus.send(packet(bus, old=-20 * 365 * day), packet(bus, old=12), packet(bus, old=2))
+    bus.send(packet(bus, "_VHZ_D", old=3, lasts=4000), packet(bus, "_VHZ_D", old=day, lasts=4000))
+    bus.daemon.advance(5)
+    bus.send(*(packet(bus, topic, old=day - 10 * n) for n in range(1500) for topic in ("_BHZ_D", "_BHE_D")))
+    for _ in range(2):
+        assert {topic: (each["verdict"], each["delay"]) for topic, each in health(bus, WLF)["topics"].items()} == {
+            "_BHE_D": ("delayed", day - 14_990),
+            "_BHN_D": ("silent", 0),
+            "_BHZ_D": ("ok", 2),
+            "_VHZ_D": ("ok", 3),
+        }
+        bus.daemon.restart()
+
+
 def test_a_log_is_no_fault_and_does_not_hide_one(any_stepped):
     bus, logs = any_stepped, ("_LOG_L", "_LOG_D", "_ACE_T")
     for _ in range(5):
