@@ -50,12 +50,12 @@ class Records(Selecting):
         return MEDIA_TYPE + "3" if request.options["format"] == "miniseed3" else MEDIA_TYPE
 
     async def answer(self, request: Request, source: Source) -> bool:
-        channels = await selecting.channels(self.bus, self.index, request, with_true_starts=False)
+        least, longest_only = request.options["minimumlength"], request.options["longestonly"]
+        channels = await selecting.channels(self.bus, self.index, request, with_true_starts=bool(least or longest_only))
         size, limit = await dataselect.likely_size(channels), self.site.settings.max_dataselect
         if size > limit * MB:
             cause = f"the request is for about {size / MB:.0f} MB, and at most {limit} are given at once"
             raise past_limit("max_dataselect", cause, advice="ask for fewer channels or a shorter time")
-        least, longest_only = request.options["minimumlength"], request.options["longestonly"]
         if least or longest_only:
             narrow = partial(dataselect.in_long_spans, least_seconds=least, longest_only=longest_only)
             channels = [
@@ -114,13 +114,14 @@ class _Availability(Selecting):
     ) -> list[Row]:
         options, rows = request.options, list[Row]()
         limit, order = options.get("limit", MOST_ROWS + 1), options["orderby"]
+        exact = source.with_every_gap_if_quick if self.is_extent else source.with_every_gap
 
         def rows_of(channel: Channel) -> list[Row]:
             spans = availability.rows_of(channel, merge, options.get("mergegaps", 0))
             return availability.extents_of(spans) if self.is_extent else spans
 
         async for channel in paced(channels):
-            rows += await _in_turn(self, rows_of, channel if self.is_extent else await source.with_every_gap(channel))
+            rows += await _in_turn(self, rows_of, await exact(channel))
             if len(rows) >= limit <= MOST_ROWS and order.startswith("nslc"):
                 break
             if len(rows) > MOST_ROWS:

@@ -27,6 +27,7 @@ from .spans import Series, Station
 
 MOST_WINDOWS = 200_000  # a line counts once for each channel that it matches
 MOST_SPANS_READ = 50_000
+_MOST_READ_QUICKLY = 50_000  # messages, for one request. They cannot make more spans than may be read.
 
 Window = tuple[int, int]  # in Unix microseconds, with both its ends
 
@@ -39,6 +40,8 @@ class Channel(msgspec.Struct, gc=False):
     codes: tuple[str, str, str, str]
     series: list[Series]  # of the qualities that are asked for
     windows: list[Window]  # in order, and apart from each other
+    indexed: list[Series]  # the same series as the index has them, with the times of what retention has taken
+    floor: int
 
     @property
     def is_rough(self) -> bool:
@@ -54,12 +57,12 @@ class Channel(msgspec.Struct, gc=False):
 
     def numbers(self, window: Window) -> range:
         """They include those of all its records in the window."""
-        spans = [span for each in self.series for span in each.within(*window)]
-        return (
-            range(min(span.first_seq for span in spans), max(span.last_seq for span in spans) + 1)
-            if spans
-            else range(0)
-        )
+        start, end = window
+        # A record without samples may lie at its span's very end.
+        spans = [span for each in self.indexed for span in each.within(start - 1, end)]
+        if not spans:
+            return range(0)
+        return range(max(self.floor, min(span.first_seq for span in spans)), max(span.last_seq for span in spans) + 1)
 
 
 def merged(windows: Iterable[Window]) -> list[Window]:
@@ -113,7 +116,7 @@ async def channels(bus: Bus, index: Index, request: Request, with_true_starts: b
 
     def each_channel() -> Iterable[Channel | None]:
         count = 0
-        for queue, station in stations.items():
+        for queue, (station, floor, starts) in stations.items():
             own, station_codes = tuple(lines[queue]), station_of(queue)
             windows_of = known.setdefault(own, {})
             for topic, series in list(station.by_topic.items()):
@@ -124,7 +127,8 @@ async def channels(bus: Bus, index: Index, request: Request, with_true_starts: b
                     yield None  # that may have taken a while
                 if windows and (series := [each for each in series if each.quality in request.qualities]):
                     _check_count(count := count + len(windows), "channels")
-                    yield Channel(queue, topic, station_codes + codes[:2], series, windows)
+                    shown = [each.with_starts(starts) for each in series] if starts else series
+                    yield Channel(queue, topic, station_codes + codes[:2], shown, windows, series, floor)
 
     return sorted([each async for each in paced(each_channel()) if each], key=attrgetter("codes"))
 
@@ -142,6 +146,7 @@ class Source:
         self._bus = bus
         self._reader = reader
         self._turns = turns
+        self._quick_reads_left = _MOST_READ_QUICKLY
         turns.is_patient = False
 
     async def runs(self, queue: str, numbers: range, window: Window) -> AsyncGenerator[Run, None]:
@@ -161,6 +166,13 @@ class Source:
         if self._turns.is_stopped:
             self._bus.readable(queue)  # it is stopped if the grant is taken away
             raise ShuttingDown
+
+    async def with_every_gap_if_quick(self, channel: Channel) -> Channel:
+        """Otherwise as the index has it, which cannot tell whether a gap that it has left out has been filled."""
+        if not channel.is_rough or (count := len(channel.numbers(channel.whole_window))) > self._quick_reads_left:
+            return channel
+        self._quick_reads_left -= count
+        return await self.with_every_gap(channel)
 
     async def with_every_gap(self, channel: Channel) -> Channel:
         """If the index has left out some of its gaps, they are found again from the records."""
