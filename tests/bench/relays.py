@@ -41,9 +41,9 @@ def _cpu_seconds(daemon):
 
 
 @contextmanager
-def _network(database="sqlite://bus.db"):
+def _network():
     with servers.scratch() as folder:
-        network = Network(lambda *flags: Daemon(folder, database, "--no-fsync", *flags))
+        network = Network(lambda *flags: Daemon(folder, "sqlite://bus.db", "--no-fsync", *flags))
         with closing(network.daemon):
             yield network
 
@@ -65,13 +65,19 @@ def _backlog(url, total):
 
 def _cost_of_the_check(database, turns):
     """One server has a bus with the check and one without. They take short turns, so that both see the same machine."""
-    with _network(database) as network:
-        seconds = dict.fromkeys([network.daemon.bus("plain"), network.bus], 0)
-        for turn in range(turns + 1):
-            for bus in list(seconds)[:: 1 if turn % 2 else -1]:
-                before = _cpu_seconds(network.daemon)
-                _send(bus, _requests(3 * turn, 3))
-                seconds[bus] += (_cpu_seconds(network.daemon) - before) * (turn > 0)
+    with servers.scratch() as folder:
+        # The bus keeps the check from this start. The rest of --seedlink, such as the FDSN index, is not to be measured.
+        Network(lambda *flags: Daemon(folder, database, *flags)).daemon.close()
+        with closing(Daemon(folder, database, "--no-fsync")) as daemon:
+            seconds = dict.fromkeys([daemon.bus("plain"), daemon.bus("wave")], 0)
+            for turn in range(turns + 1):
+                for bus in list(seconds)[:: 1 if turn % 2 else -1]:
+                    before = _cpu_seconds(daemon)
+                    _send(bus, _requests(3 * turn, 3))
+                    seconds[bus] += (_cpu_seconds(daemon) - before) * (turn > 0)
+            for bus in seconds:
+                _send(bus, _requests(0, 3)[:1])
+            assert daemon.metric("busserver_repeated_records_total") == BATCH
     plain, checked = (each * 1e6 / (3 * turns * STATIONS) for each in seconds.values())
     return {"plain": plain, "checked": checked}
 

@@ -12,6 +12,7 @@ from tests.rig import eventually, free_port
 from tests.rig.daemon import STEPPED
 from tests.rig.hmb import at, message, payloads, seqs
 from tests.rig.link import Link
+from tests.rig.seedlink import Network, record, resuming, wave
 from tests.rig.users import bearer, user
 
 from . import contents, following, replace_store
@@ -136,6 +137,26 @@ def test_a_reader_of_a_restored_mirror_waits_at_its_number_and_gets_nothing_twic
         output("relay", any_bus.url, target.url)
         assert [each.data for each in subscription] == [5]
         assert next(json.loads(line) for line in stream.iter_lines() if line.strip())["data"] == 5
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_seedlink_client_of_a_restored_mirror_waits_at_its_stations_number(any_bus, launch, version):
+    mirror, station = Network(launch), "STATION WLF GE" if version == 3 else "STATION GE_WLF"
+
+    def copy(numbers):
+        any_bus.send(*map(wave, numbers), form="bson")
+        output("relay", any_bus.url, mirror.bus.url)
+
+    copy(range(2))
+    backup = back_up(mirror.daemon)
+    copy(range(2, 900))
+    last = mirror.fetch(station, "FETCH 0" if version == 3 else "DATA ALL", version=version)[-1]
+    replace_store(mirror.daemon, backup)
+    link = mirror.link(station, resuming(last, version).replace("FETCH", "DATA"), version=version)
+    link.say("END")
+    mirror.daemon.wait_for_readers(1, "seedlink")
+    copy([900])
+    assert link.packet().raw == record(900)
 
 
 def test_whoever_else_publishes_to_a_restored_mirror_does_not_use_its_lost_numbers(any_bus, launch):

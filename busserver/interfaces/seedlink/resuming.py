@@ -40,7 +40,9 @@ async def resume(
         return await timeline.starts(summaries, place or _place_by_time(time if version == 3 else None)), bool(place)
     ((queue, summary),) = summaries.items()
     delta = timeline.bus.limits.delta
-    if version == 4:
+    if timeline.bus.awaits_refill(queue) and (seq := _among_lost(version, summary, number, time)):
+        is_found = True
+    elif version == 4:
         is_found = number <= summary.head + delta
         seq = number if is_found else summary.first_seq
     elif time is None:
@@ -50,6 +52,15 @@ async def resume(
     else:
         seq, is_found = await _checked_by_time(timeline, queue, summary, number, time)
     return {queue: seq}, is_found
+
+
+def _among_lost(version: int, summary: Summary, number: int, time: str | None) -> int | None:
+    """For a restored mirror. It will get these numbers again, so a client that was further waits at its own."""
+    ahead = (number - summary.head) % SEQ_RANGE_3 if version == 3 else number - summary.head
+    is_later = (
+        time is None or not summary.last_end_time or to_ms(time) > to_ms(summary.last_end_time) - CLOCK_TOLERANCE_MS
+    )
+    return summary.head + ahead if 0 < ahead < _MOST_LOST and is_later else None
 
 
 async def _after_stamp(

@@ -25,7 +25,7 @@ PATHS = DOCUMENT["paths"]
 OPERATIONS = [(path, method) for path, item in PATHS.items() for method in item if method != "parameters"]
 REAL = {"bus": "demo", "queue": "Q", "queues": "Q", "topic": "t", "group": "g", "sid": "none", "seq": -1}
 LEASE = {"seq": 0, "attempt": 1}
-PLAIN_BODIES = {"send": message(1), "ack": [0], "nack": LEASE, "extend": LEASE}
+PLAIN_BODIES = {"send": message(1), "ack": [0], "nack": LEASE, "extend": LEASE, "relay": {"ask": "check"}}
 NOT_DESCRIBED = ("console", "topics")  # a page, and a WebSocket
 ONLY_TO_REFUSE = ("States", "delete")
 
