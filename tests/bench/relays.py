@@ -66,7 +66,7 @@ def _backlog(url, total):
 def _cost_of_the_check(database, turns):
     """One server has a bus with the check and one without. They take short turns, so that both see the same machine."""
     with servers.scratch() as folder:
-        # The bus keeps the check from this start. The rest of --seedlink, such as the FDSN index, is not to be measured.
+        # The bus keeps the check from this start, without the rest of --seedlink, such as the FDSN index.
         Network(lambda *flags: Daemon(folder, database, *flags)).daemon.close()
         with closing(Daemon(folder, database, "--no-fsync")) as daemon:
             seconds = dict.fromkeys([daemon.bus("plain"), daemon.bus("wave")], 0)
