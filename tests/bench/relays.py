@@ -1,5 +1,6 @@
 """Relays in the server, and the check for repeated records."""
 
+import sys
 import time
 from contextlib import closing, contextmanager
 from functools import cache
@@ -18,6 +19,7 @@ from . import servers
 from .report import shown, verdict
 
 STATIONS, BATCH, IDLE_RELAYS = 2000, 100, 100
+CHECKING = [sys.executable, "-P", Path(__file__).with_name("checking.py")]
 
 
 @cache
@@ -65,19 +67,16 @@ def _backlog(url, total):
 
 def _cost_of_the_check(database, turns):
     """One server has a bus with the check and one without. They take short turns, so that both see the same machine."""
-    with servers.scratch() as folder:
-        # The bus keeps the check from this start, without the rest of --seedlink, such as the FDSN index.
-        Network(lambda *flags: Daemon(folder, database, *flags)).daemon.close()
-        with closing(Daemon(folder, database, "--no-fsync")) as daemon:
-            seconds = dict.fromkeys([daemon.bus("plain"), daemon.bus("wave")], 0)
-            for turn in range(turns + 1):
-                for bus in list(seconds)[:: 1 if turn % 2 else -1]:
-                    before = _cpu_seconds(daemon)
-                    _send(bus, _requests(3 * turn, 3))
-                    seconds[bus] += (_cpu_seconds(daemon) - before) * (turn > 0)
-            for bus in seconds:
-                _send(bus, _requests(0, 3)[:1])
-            assert daemon.metric("busserver_repeated_records_total") == BATCH
+    with servers.scratch() as folder, closing(Daemon(folder, database, "--no-fsync", program=CHECKING)) as daemon:
+        seconds = dict.fromkeys([daemon.bus("plain"), daemon.bus("wave")], 0)
+        for turn in range(turns + 1):
+            for bus in list(seconds)[:: 1 if turn % 2 else -1]:
+                before = _cpu_seconds(daemon)
+                _send(bus, _requests(3 * turn, 3))
+                seconds[bus] += (_cpu_seconds(daemon) - before) * (turn > 0)
+        for bus in seconds:
+            _send(bus, _requests(0, 3)[:1])
+        assert daemon.metric("busserver_repeated_records_total") == BATCH
     plain, checked = (each * 1e6 / (3 * turns * STATIONS) for each in seconds.values())
     return {"plain": plain, "checked": checked}
 

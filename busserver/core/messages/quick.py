@@ -90,6 +90,7 @@ _usual_bson = re.compile(
 _BINARY, _BEFORE_DATA, _BEFORE_SEQ = 5, len(b"\x05data\0"), len(b"\x12seq\0")
 # The data's value begins with a length. It takes this many bytes more than that says, by its type.
 _BEYOND_LENGTH = {_BINARY: 5, 2: 4, 3: 0, 4: 0}
+_UPSTREAM = b"\x03upstream\0"
 
 
 def bson_drafts(body: bytes, sender: str, max_nesting: int) -> list[Draft] | None:
@@ -105,8 +106,12 @@ def bson_drafts(body: bytes, sender: str, max_nesting: int) -> list[Draft] | Non
             (size,), data_at = int32_at(body, at), found.end()
             kind, final_zero = body[data_at - _BEFORE_DATA], at + size - 1
             data_end = data_at + int32_at(body, data_at)[0] + _BEYOND_LENGTH[kind]
-            if data_end != final_zero or data_end < data_at + 5 or body[final_zero]:  # the data is not all the rest
+            if not data_at + 5 <= data_end <= final_zero or body[final_zero]:
                 return None
+            if data_end != final_zero:
+                if not _is_upstream(rest := body[data_end:final_zero]):
+                    return None
+                structured.append(as_document(rest))
             if kind != _BINARY:
                 structured.append(body[at : final_zero + 1])
             seq, kept = None, body[at + 4 : final_zero]
@@ -127,6 +132,11 @@ def bson_drafts(body: bytes, sender: str, max_nesting: int) -> list[Draft] | Non
     except (Invalid, UnicodeDecodeError, IndexError, struct.error):
         return None
     return None if any(too_deep(raw, max_nesting) for raw in structured) else _if_times_are_canonical(drafts)
+
+
+def _is_upstream(rest: bytes) -> bool:
+    """Whether all that follows the data is the object that a relay from SeedLink adds to each record."""
+    return rest.startswith(_UPSTREAM) and int32_at(rest, len(_UPSTREAM))[0] == len(rest) - len(_UPSTREAM)
 
 
 @lru_cache(REMEMBERED_NAMES)

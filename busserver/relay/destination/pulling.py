@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import AsyncIterator, Iterable
+from functools import lru_cache
 
 import msgspec
 
@@ -10,7 +11,7 @@ from busserver.core.buses import OwnBus
 from busserver.core.errors import Invalid
 from busserver.core.grants import refusal
 from busserver.core.messages.message import Draft, Message, server_draft
-from busserver.core.names import NOT_IN_A_QUEUE, PULLED, QueueId, escaped
+from busserver.core.names import NOT_IN_A_QUEUE, PULLED, REMEMBERED_NAMES, QueueId, escaped
 from busserver.core.patterns import Patterns
 from busserver.core.tasks import paced
 from busserver.miniseed.records import WAVE
@@ -18,6 +19,7 @@ from busserver.miniseed.records import WAVE
 from .requests import Answer, Positions, Pull, StationPosition, Topics
 
 
+@lru_cache(REMEMBERED_NAMES)
 def queue_of(station: str) -> str:
     return f"{WAVE}{escaped(station, NOT_IN_A_QUEUE)}"
 

@@ -102,11 +102,12 @@ def as_bson(batch):
 
 
 USUAL = [
-    bson.encode({"type": "T", "queue": "Q", **names, **seq, "starttime": at(0), "endtime": at(1), "data": data})
-    for names, seq, data in (
-        ({"topic": "t"}, {}, b"binary"),
-        ({"topic": "ü"}, {"seq": bson.Int64(5)}, "text"),
-        ({}, {"seq": 5}, {"a": [1, {"b": 2}]}),
+    bson.encode({"type": "T", "queue": "Q", **names, **seq, "starttime": at(0), "endtime": at(1), **rest})
+    for names, seq, rest in (
+        ({"topic": "t"}, {}, {"data": b"binary"}),
+        ({"topic": "t"}, {}, {"data": b"binary", "upstream": {"server": "s", "seq": 3}}),
+        ({"topic": "ü"}, {"seq": bson.Int64(5)}, {"data": "text"}),
+        ({}, {"seq": 5}, {"data": {"a": [1, {"b": 2}]}}),
     )
 ]
 
@@ -163,7 +164,7 @@ def test_the_quick_check_of_a_batch_agrees_with_the_full_one(case):
 
 
 def test_the_usual_messages_take_the_quick_check():
-    assert [each.seq for each in quick.bson_drafts(b"".join(USUAL), "me", 4)] == [None, 5, 5]
+    assert [each.seq for each in quick.bson_drafts(b"".join(USUAL), "me", 4)] == [None, None, 5, 5]
     assert len(quick.json_drafts([message(0, starttime=at(0)), message([1], topic="t")], "me", 4)) == 2
 
 
