@@ -15,7 +15,7 @@ from .status import Status
 
 log = logging.getLogger(__name__)
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 15.0
 _AFTER_A_REFUSAL = 20.0  # seconds more; a wrong password that is tried often is throttled, for the whole address
 _STEADY = 10.0  # a round that has worked for so long has ended the trouble before it
 
