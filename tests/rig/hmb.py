@@ -7,6 +7,7 @@ from functools import cached_property
 from urllib.parse import quote
 
 import bson
+from bson.codec_options import DatetimeConversion
 
 from . import eventually
 
@@ -96,7 +97,10 @@ class Session:
         response = self.bus.get(self.path("recv", after))
         assert response.status_code == 200, response.text
         if self.form == "bson":
-            return bson.decode_all(response.content)
+            # BSON has dates that Python has not.
+            return bson.decode_all(
+                response.content, bson.CodecOptions(datetime_conversion=DatetimeConversion.DATETIME_AUTO)
+            )
         reply = response.json()
         assert list(reply) == [str(n) for n in range(len(reply))]
         return list(reply.values())
