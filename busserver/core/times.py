@@ -7,6 +7,7 @@ It has a fixed width, so strings compare as times do. Arrival times are Unix mil
 import calendar
 import re
 import time
+from collections.abc import Iterable
 from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 
@@ -71,6 +72,17 @@ class _TimeOfDay:
 
 _time_of_day = _TimeOfDay()
 now_ms, steps_back = _time_of_day.now_ms, _time_of_day.steps_back
+
+
+def merged_windows(windows: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+    """In order, with one for all that touch or overlap. Each is a start and an end."""
+    result: list[tuple[int, int]] = []
+    for start, end in sorted(windows):
+        if result and start <= result[-1][1]:
+            result[-1] = (result[-1][0], max(end, result[-1][1]))
+        else:
+            result.append((start, end))
+    return result
 
 
 def format_time(moment: datetime) -> str:

@@ -19,12 +19,12 @@ from busserver.core.limits import MB
 from busserver.core.messages.message import Message
 from busserver.core.tasks import paced
 from busserver.core.threads import in_thread
-from busserver.core.times import microseconds, time_at
+from busserver.core.times import merged_windows, microseconds, time_at
 from busserver.miniseed.packing import as_version
 from busserver.miniseed.stored import record_in, sampling_of
 
 from .availability import rows_of
-from .selecting import Channel, Source, Window, merged
+from .selecting import Channel, Source, Window
 
 SLICE_SIZE = 4 * MB
 _WINDOWS_ON_THE_LOOP = 5000
@@ -40,7 +40,7 @@ def in_long_spans(channel: Channel, least_seconds: float, longest_only: bool) ->
     windows = [(each.earliest, each.latest) for each in rows if each.latest - each.earliest >= least_seconds * 1e6]
     if longest_only and windows:
         windows = [max(windows, key=lambda window: window[1] - window[0])]
-    return replace(channel, windows=merged(windows))
+    return replace(channel, windows=merged_windows(windows))
 
 
 async def likely_size(channels: list[Channel]) -> int:
@@ -65,7 +65,7 @@ class _Wanted:
     """Which of a station's messages go out. One that reaches into several windows belongs to the first."""
 
     def __init__(self, channels: list[Channel]) -> None:
-        self.reads = _few(merged({window for each in channels for window in each.windows}))
+        self.reads = _few(merged_windows({window for each in channels for window in each.windows}))
         self._topics = {
             each.topic: (
                 [time_at(start) for start, _ in each.windows],

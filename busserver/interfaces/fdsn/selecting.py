@@ -18,7 +18,7 @@ from busserver.core.reading.run import Run
 from busserver.core.selection.selector import Selector
 from busserver.core.storage.store import Bounds
 from busserver.core.tasks import paced
-from busserver.core.times import time_at
+from busserver.core.times import merged_windows, time_at
 from busserver.miniseed.stored import channel_of, station_of
 
 from .index import Index
@@ -63,16 +63,6 @@ class Channel(msgspec.Struct, gc=False):
         if not spans:
             return range(0)
         return range(max(self.floor, min(span.first_seq for span in spans)), max(span.last_seq for span in spans) + 1)
-
-
-def merged(windows: Iterable[Window]) -> list[Window]:
-    result: list[Window] = []
-    for start, end in sorted(windows):
-        if result and start <= result[-1][1]:
-            result[-1] = (result[-1][0], max(end, result[-1][1]))
-        else:
-            result.append((start, end))
-    return result
 
 
 def _check_count(count: int, what: str) -> None:
@@ -134,7 +124,7 @@ async def channels(bus: Bus, index: Index, request: Request, with_true_starts: b
 
 
 def _windows(selections: list[Selection], location: str, channel: str) -> list[Window]:
-    return merged(
+    return merged_windows(
         (each.start, each.end) for each in selections if each.channel.match(channel) and each.location.match(location)
     )
 

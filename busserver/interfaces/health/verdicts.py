@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from busserver.core.times import to_ms
+from busserver.core.times import merged_windows, to_ms
 from busserver.miniseed.stored import channel_of
 
 from .feeds import AHEAD_MS, Feed
@@ -124,13 +124,7 @@ def windows_of_live_data(feed: Feed, now: int) -> list[tuple[int, int]]:
             arrival = feed.topics[topic].arrival
             earliest = arrival - min(judgement.delay, _late_after(judgement.pace) + _DELAYED_MS)
             windows.append((earliest, arrival + AHEAD_MS))
-    apart: list[tuple[int, int]] = []
-    for start, end in sorted(windows):
-        if apart and start <= apart[-1][1]:
-            apart[-1] = (apart[-1][0], max(end, apart[-1][1]))
-        else:
-            apart.append((start, end))
-    return apart
+    return merged_windows(windows)
 
 
 def _named(faults: list[str]) -> str:

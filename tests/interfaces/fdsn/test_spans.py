@@ -5,7 +5,7 @@ from itertools import count
 from hypothesis import given
 from hypothesis import strategies as st
 
-from busserver.interfaces.fdsn.selecting import merged
+from busserver.core.times import merged_windows
 from busserver.interfaces.fdsn.spans import Series, joined
 
 SECOND = 10**6
@@ -74,4 +74,4 @@ def test_merged_windows_are_apart_and_hold_the_same_times(windows):
     def times(some):
         return [half for start, end in some for half in range(2 * start, 2 * end + 1)]
 
-    assert times(merged(windows)) == sorted(set(times(windows)))
+    assert times(merged_windows(windows)) == sorted(set(times(windows)))
