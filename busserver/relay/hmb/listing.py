@@ -32,9 +32,8 @@ class _Info(msgspec.Struct):
 class Listed(msgspec.Struct, frozen=True):
     """One of them."""
 
-    numbers: (
-        Summary  # with only `head`, `floor`, `first_seq`, `skips`, `fills`, and `count`, which is -1 if it is not told
-    )
+    # With only `head`, `floor`, `first_seq`, `skips`, `fills`, and `count`, which is -1 if it is not told.
+    numbers: Summary
     is_refilling: bool = False  # the source is itself a restored mirror, and has yet to get all that it had
 
 

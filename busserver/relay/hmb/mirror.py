@@ -53,7 +53,9 @@ class MirroredQueue:
     @property
     def whole_as_of(self) -> Listed | None:
         """A busy queue is always a little short of the latest listing."""
-        return None if self.is_stopped else self.listed if self.is_whole else self.passed
+        if self.is_stopped:
+            return None
+        return self.listed if self.is_whole else self.passed
 
     def note(self, listed: Listed) -> None:
         if self.cursor >= self.listed.numbers.head:
